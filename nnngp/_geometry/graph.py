@@ -1,0 +1,85 @@
+"""Sites in their order, each with its neighbors."""
+
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._inputs.arrays import reject_rows
+from .neighbors import build_tree, nearest, ordered_neighbors
+from .ordering import order_sites
+
+
+@final
+class Graph(eqx.Module):
+    """A directed acyclic graph whose first `num_reference` sites are the reference set.
+
+    The remaining sites have reference sites as neighbors, and are neighbors to none.
+
+    Attributes:
+        points: Positions relative to `origin`, so that large coordinates lose no digits.
+        neighbors: Indexes of earlier sites, nearest first, padded with -1.
+    """
+
+    origin: Float[Any, " axes"]
+    points: Float[Any, "sites axes"]
+    neighbors: Int[Any, "sites neighbors"]
+    num_reference: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
+    def reference(self) -> "Graph":
+        size = self.num_reference
+        return Graph(self.origin, self.points[:size], self.neighbors[:size], size)
+
+
+def build_graph(
+    points: Float[np.ndarray, "sites axes"],
+    metric: Float[np.ndarray, "axes axes"],
+    num_neighbors: int,
+    ordering: str,
+    num_reference: int,
+) -> tuple[Graph, Int[np.ndarray, " sites"]]:
+    """The graph on distinct `points`, and the row of `points` at each position in it."""
+    origin = points[:num_reference].min(0) / 2 + points[:num_reference].max(0) / 2
+    scaled = (points - origin) @ metric
+    order = np.r_[order_sites(scaled[:num_reference], ordering), num_reference : len(points)]
+    reference, others = np.split(scaled[order], [num_reference])
+    count = min(num_neighbors, num_reference)
+    neighbors = ordered_neighbors(reference, count)
+    if len(others):
+        neighbors = np.vstack([neighbors, nearest(build_tree(reference), others, count)])
+    return Graph(origin, points[order] - origin, neighbors, num_reference), order
+
+
+def tolerance(scaled: Float[np.ndarray, "sites axes"]) -> float:
+    """The distance below which two sites are one."""
+    return 1e-8 * float(np.linalg.norm(np.ptp(scaled, axis=0)))
+
+
+def distinct_sites(
+    scaled: Float[np.ndarray, "rows axes"], within: float
+) -> tuple[Int[np.ndarray, " sites"], Int[np.ndarray, " rows"]]:
+    """The first row of each distinct site, in the order of the rows, and each row's site."""
+    order = np.lexsort(scaled.T)
+    is_new = np.r_[True, (np.diff(scaled[order], axis=0) != 0).any(1)]
+    unique = order[is_new]
+    leader = unique.copy()
+    pairs = build_tree(scaled[unique]).query_pairs(within, output_type="ndarray")
+    while (leader[pairs[:, 0]] != leader[pairs[:, 1]]).any():
+        np.minimum.at(leader, pairs, leader[pairs].min(1, keepdims=True))
+    first = np.empty(len(scaled), int)
+    first[order] = leader[np.cumsum(is_new) - 1]
+    is_first = first == np.arange(len(scaled))
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first]
+
+
+def check_distinct(scaled: Float[np.ndarray, "sites axes"], name: str) -> None:
+    if len(scaled) < 2:
+        raise ValueError(f"`{name}` has too few sites: {len(scaled)}. Pass at least two.")
+    first, site = distinct_sites(scaled, tolerance(scaled))
+    remedy = "A reference set needs distinct points: drop these."
+    reject_rows(first[site] != np.arange(len(scaled)), name, "repeats an earlier point", remedy)

@@ -1,0 +1,74 @@
+"""Nearest neighbors by tree search, sorted by distance and then by index."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from .._devices import in_threads
+
+_CANDIDATES_AT_ONCE = 2**18
+
+
+def build_tree(points: Float[np.ndarray, "sites axes"]) -> KDTree:
+    return KDTree(points, leafsize=16, balanced_tree=False, compact_nodes=False)
+
+
+def nearest(
+    tree: KDTree,
+    points: Float[np.ndarray, "rows axes"],
+    count: int,
+    before: Int[np.ndarray, " rows"] | None = None,
+) -> Int[np.ndarray, "rows count"]:
+    """The `count` nearest sites with an index below `before`, padded with -1."""
+    result = np.full((len(points), count), -1, np.int32)
+    limit = np.full(len(points), tree.n) if before is None else before
+    pending = np.arange(len(points))
+    width = count + 3 if before is None else 3 * count // 2 + 3
+    while len(pending):
+        width = min(width, tree.n)
+        unsettled = []
+        for rows in np.array_split(pending, 1 + len(pending) * width // _CANDIDATES_AT_ONCE):
+            found, settled = _search(tree, points[rows], count, limit[rows], width)
+            result[rows, : found.shape[1]] = found
+            unsettled.append(rows[~settled])
+        pending, width = np.concatenate(unsettled), 2 * width
+    return result
+
+
+def ordered_neighbors(
+    points: Float[np.ndarray, "sites axes"], count: int
+) -> Int[np.ndarray, "sites count"]:
+    """Each site's nearest predecessors.
+
+    The sites are taken in blocks that grow by half, each searched in a tree of everything up
+    to its end, so that most candidates are predecessors.
+    """
+    result = np.empty((len(points), count), np.int32)
+    start = 0
+    while start < len(points):
+        stop = min(len(points), max(4 * count, 3 * start // 2))
+        tree = build_tree(points[:stop])
+        block = tree.indices[tree.indices >= start]  # The tree's own order is kind to the cache.
+
+        def search(rows: np.ndarray, tree: KDTree = tree) -> None:
+            result[rows] = nearest(tree, points[rows], count, before=rows)
+
+        list(in_threads(search, np.array_split(block, 1 + len(block) // 8192)))
+        start = stop
+    return result
+
+
+def _search(
+    tree: KDTree, points: np.ndarray, count: int, limit: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best among `width` candidates, and whether a wider search could change them."""
+    distance, index = (a.reshape(len(points), width) for a in tree.query(points, width))
+    # Distances equal but for rounding share a shell, so that a grid's ties survive a shift.
+    shell = np.zeros(index.shape, np.int64)
+    np.cumsum(distance[:, 1:] > distance[:, :-1] * (1 + 1e-7), axis=1, out=shell[:, 1:])
+    excluded = np.int64(width) << 32
+    keys = np.where(index < limit[:, None], shell << 32 | index, excluded)
+    keys.sort(axis=1)
+    keys = keys[:, :count]
+    settled = (keys[:, -1] >> 32 < shell[:, -1]) | (width == tree.n)
+    return np.where(keys < excluded, keys & (2**32 - 1), -1), settled

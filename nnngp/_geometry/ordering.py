@@ -1,0 +1,93 @@
+"""The order in which sites are conditioned on one another."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+ORDERINGS = ("maximin", "coordinate", "random", "given")
+EXACT_MAXIMIN_SIZE = 5000
+
+
+def order_sites(points: Float[np.ndarray, "sites axes"], method: str) -> Int[np.ndarray, " sites"]:
+    """All but `"given"` are independent of the order of the rows."""
+    if method == "given":
+        return np.arange(len(points))
+    unit = _unit_cube(points)
+    order = np.lexsort(unit.T[::-1])
+    if method == "random":
+        return np.random.default_rng(0).permutation(order)
+    if method == "maximin":
+        if len(order) > EXACT_MAXIMIN_SIZE:
+            order = order[coarse_to_fine(unit[order])]
+        head = order[:EXACT_MAXIMIN_SIZE]
+        head[:] = head[exact_maximin(unit[head])]
+    return order
+
+
+def exact_maximin(unit: Float[np.ndarray, "sites axes"]) -> Int[np.ndarray, " sites"]:
+    """From the site nearest the center, always on to the one farthest from all before it."""
+    axes = np.ascontiguousarray(unit.T)
+    ties = 1 + 1e-7  # Distances this close are equal, whatever the rounding; the first row wins.
+    gap = ((axes - axes.mean(1, keepdims=True)) ** 2).sum(0)
+    site = np.argmax(gap <= gap.min() * ties)
+    order, gap = np.empty(len(unit), int), np.full(len(unit), np.inf)
+    for position in range(len(unit)):
+        order[position] = site
+        np.minimum(gap, sum((axis - axis[site]) ** 2 for axis in axes), out=gap)
+        gap[site] = -1.0
+        site = np.argmax(gap >= gap.max() / ties)
+    return order
+
+
+def coarse_to_fine(unit: Float[np.ndarray, "sites axes"]) -> Int[np.ndarray, " sites"]:
+    """Approximate maximin in O(n log n).
+
+    A grid is halved level by level. Each cell that holds no earlier site gives the site nearest
+    its center. Within a level the order is random.
+    """
+    cells, bits = _cells(unit)
+    code = _interleave(cells, bits)
+    active = np.argsort(code, kind="stable")
+    level = np.full(len(unit), bits + 1)
+    for depth in range(bits + 1):
+        if not len(active):
+            break
+        shift = bits - depth
+        cell = code[active] >> (shift * cells.shape[1])
+        is_first = np.r_[True, cell[1:] != cell[:-1]]
+        starts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+        within = (cells[active] & ((1 << shift) - 1)) / (1 << shift) - 0.5
+        score = np.where(level[active] < depth, -1.0, np.einsum("ij,ij->i", within, within))
+        best = np.flatnonzero(score == np.minimum.reduceat(score, starts)[group])
+        best = best[np.r_[True, np.diff(group[best]) > 0] & (score[best] >= 0)]
+        level[active[best]] = depth
+        active = active[np.logical_or.reduceat(level[active] > depth, starts)[group]]
+    shuffled = np.random.default_rng(0).permutation(len(unit))
+    return shuffled[np.argsort(level[shuffled].astype(np.int8), kind="stable")]
+
+
+def curve_position(points: Float[np.ndarray, "sites axes"]) -> Int[np.ndarray, " sites"]:
+    """Position along a space-filling (Morton) curve: sorting by it keeps near sites together."""
+    return _interleave(*_cells(_unit_cube(points)))
+
+
+def _unit_cube(points: Float[np.ndarray, "sites axes"]) -> Float[np.ndarray, "sites axes"]:
+    shifted = points - points.min(0)
+    return shifted / (shifted.max() or 1.0)
+
+
+def _cells(unit: Float[np.ndarray, "sites axes"]) -> tuple[Int[np.ndarray, "sites used"], int]:
+    unit = unit[:, :31]
+    bits = min(62 // unit.shape[1], 26)
+    return np.rint(unit * (2**bits - 1) + 0.1).astype(np.int64), bits
+
+
+def _interleave(cells: Int[np.ndarray, "sites axes"], bits: int) -> Int[np.ndarray, " sites"]:
+    dimension = cells.shape[1]
+    width = min(bits, 13)
+    spread = sum(((np.arange(2**width) >> bit) & 1) << (bit * dimension) for bit in range(width))
+    code = np.zeros(len(cells), np.int64)
+    for axis in range(dimension):
+        for low in range(0, bits, width):
+            digits = (cells[:, axis] >> low) & (2**width - 1)
+            code |= np.take(spread, digits) << (low * dimension + axis)
+    return code

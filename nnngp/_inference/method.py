@@ -1,0 +1,37 @@
+"""What an inference method must provide."""
+
+import abc
+import dataclasses
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from .._parts.model import Model
+from .draws import Draws
+from .prepare import Start
+from .run import Run
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """`covariance` is that of `b`. The rest is described by `Report`."""
+
+    method: str
+    draws: Draws
+    covariance: Float[np.ndarray, "free free"]
+    trace: Float[np.ndarray, "*chains steps"]
+    problems: tuple[str, ...]
+    chains: Int[np.ndarray, "chains draws"] | None = None
+    diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+class AbstractMethod(eqx.Module):
+    @abc.abstractmethod
+    def _accept(self, model: Model, num_sites: int) -> Model:
+        """The model as this method will fit it, or an error if the two do not suit."""
+
+    @abc.abstractmethod
+    def _infer(self, start: Start, key: PRNGKeyArray, run: Run) -> Outcome: ...

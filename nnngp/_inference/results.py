@@ -1,0 +1,57 @@
+"""What inference hands on. The field names here are part of the saved format."""
+
+from typing import Any, final
+
+import equinox as eqx
+from jaxtyping import Float, Int
+
+from .._geometry.graph import Graph
+from .._parts.model import Model
+
+
+@final
+class Posterior(eqx.Module):
+    """Draws, in an order whose every prefix is a fair sample. An axis of one serves all draws.
+
+    Attributes:
+        model: The point estimates.
+        varying: Under NUTS, the model's sampled parameters with a leading axis of draws.
+        metric: The metric of the neighbor search.
+        field: The field `w`, in the order of the graph.
+        nuggets: In the response form, each site's share of the noise variance.
+    """
+
+    model: Model
+    varying: Model | None
+    graph: Graph
+    metric: Float[Any, "axes axes"]
+    field: Float[Any, "sites #draws"]
+    shared: Float[Any, "draws rank"]
+    coefficients: Float[Any, "#draws terms"]
+    nuggets: Float[Any, " sites"] | None
+
+    @property
+    def num_draws(self) -> int:
+        return len(self.shared)
+
+
+@final
+class Report(eqx.Module):
+    """How the fit went.
+
+    Attributes:
+        problems: Why it did not converge; empty if it did.
+        trace: The objective at each step, or under NUTS the log density at each draw.
+        covariance: That of the regression coefficients.
+        rows: The position in the graph of each of the caller's rows; -1 if left out.
+        chains: Under NUTS, where each chain's draws lie among the posterior's.
+        diagnostics: Under NUTS, `r_hat`, `ess_bulk` and `ess_tail` by quantity, and `diverging`.
+    """
+
+    method: str
+    problems: tuple[str, ...]
+    trace: Float[Any, "*chains steps"]
+    covariance: Float[Any, "terms terms"]
+    rows: Int[Any, " rows"]
+    chains: Int[Any, "chains draws"] | None
+    diagnostics: dict[str, Any]

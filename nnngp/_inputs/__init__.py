@@ -1,0 +1,1 @@
+"""The edge: users' arrays and frames become checked float64 arrays."""

@@ -1,0 +1,168 @@
+"""Lists, arrays, series and frames as float64, with NaN for every kind of missing value."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from .._errors import name_rows
+
+
+def named_columns(table: Any, name: str) -> dict[str, Any] | None:
+    """The columns of a frame or a dictionary; `None` for anything else."""
+    if isinstance(table, Mapping):
+        labels = list(table)
+    elif hasattr(table, "columns"):
+        labels = list(table.columns)
+    else:
+        return None
+    if len(set(map(str, labels))) < len(labels):
+        raise ValueError(f"`{name}` has columns with the same name: {labels}. Rename them.")
+    return {str(label): table[label] for label in labels}
+
+
+def select_columns(columns: dict[str, Any], wanted: Sequence[str], name: str) -> list[Any]:
+    if absent := [label for label in wanted if label not in columns]:
+        raise ValueError(
+            f"`{name}` lacks the columns {absent}, which the fit used; it has {list(columns)}. "
+            "Add or rename them."
+        )
+    return [columns[label] for label in wanted]
+
+
+def as_array(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
+    if hasattr(values, "toarray"):
+        raise TypeError(f"`{name}` is sparse. Pass `{name}.toarray()`.")
+    if isinstance(values, np.ma.MaskedArray):
+        numeric = values.dtype.kind in "biuf"
+        return np.where(
+            np.ma.getmaskarray(values), np.nan, values.data.astype(float if numeric else object)
+        )
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"`{name}` has rows of different lengths. Make them equal.") from error
+    # NumPy would turn the numbers in a mixed list into text.
+    return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+
+
+def is_missing(value: Any) -> bool:
+    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, float | np.floating) and bool(np.isnan(value))
+
+
+def as_floats(values: Any, name: str) -> Float[np.ndarray, "..."]:
+    """Any shape. Infinities pass; text, dates and complex numbers do not."""
+    array = as_array(values, name)
+    if array.dtype.kind == "O":
+        flat = [np.nan if is_missing(value) else value for value in array.flat]
+        for value in flat:
+            if isinstance(value, str | bytes):
+                raise TypeError(
+                    f"`{name}` holds text, such as {value!r}, where numbers are needed. "
+                    "Convert it, for example with `pandas.to_numeric`."
+                )
+            if not isinstance(value, numbers.Real | Decimal | np.bool_):
+                raise TypeError(
+                    f"`{name}` holds a {type(value).__name__}. Convert it to real numbers."
+                )
+        return np.array(flat, dtype=float).reshape(array.shape)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"`{name}` has type {array.dtype}. Convert it to real numbers "
+            "(dates, for example, to days since a start)."
+        )
+    return array.astype(float, copy=False)
+
+
+def reject_rows(bad: Bool[np.ndarray, " rows"], name: str, cause: str, remedy: str) -> None:
+    if bad.any():
+        raise ValueError(f"`{name}` {cause} in {name_rows(bad)} (counting from 0). {remedy}")
+
+
+def check_length(name: str, length: int, expected: int) -> None:
+    if length != expected:
+        raise ValueError(
+            f"`{name}` has length {length}, but there are {expected} sites. Pass one row for each."
+        )
+
+
+def as_vector(values: Any, name: str, length: int) -> Float[np.ndarray, " rows"]:
+    """One finite or missing number for each site, flat or as a column."""
+    array = as_floats(values, name)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}. Pass one value for each site, shape ({length},)."
+        )
+    check_length(name, len(array), length)
+    reject_rows(np.isinf(array), name, "is infinite", "Correct these values or set them to NaN.")
+    return array
+
+
+def per_site(values: Any, name: str, length: int, default: float) -> Float[np.ndarray, " rows"]:
+    """Like `as_vector`, but one number, or none, serves all sites."""
+    if values is None or np.ndim(values) == 0:
+        number = as_vector([default if values is None else np.asarray(values).item()], name, 1)
+        return np.broadcast_to(number, (length,))
+    return as_vector(values, name, length)
+
+
+def as_coordinates(
+    coords: Any, name: str, axes: Sequence[str] | None = None, dimension: int | None = None
+) -> Float[np.ndarray, "rows axes"]:
+    """A frame's columns are picked by the names in `axes`, where those are known."""
+    if axes is not None and (columns := named_columns(coords, name)) is not None:
+        picked = select_columns(columns, axes, name)
+        coords = np.column_stack([as_vector(c, name, len(picked[0])) for c in picked])
+    array = as_floats(coords, name)
+    if array.ndim == 1:
+        array = array.reshape(-1, dimension if dimension and not array.size else 1)
+    if array.ndim != 2 or array.shape[1] == 0 or dimension not in (None, array.shape[1]):
+        raise ValueError(
+            f"`{name}` has shape {array.shape}. Pass a row for each site and a column for each "
+            f"axis, shape (sites, {dimension or 'axes'})."
+        )
+    reject_rows(np.isinf(array).any(1), name, "is infinite", "Correct or drop these rows.")
+    return array
+
+
+def complete_coordinates(
+    coords: Any, name: str, axes: Sequence[str] | None = None, dimension: int | None = None
+) -> Float[np.ndarray, "rows axes"]:
+    array = as_coordinates(coords, name, axes, dimension)
+    reject_rows(np.isnan(array).any(1), name, "is missing", "Fill in or drop these rows.")
+    return array
+
+
+def index_of(value: Any) -> Any:
+    """The index of a pandas object, or an index itself; `None` for anything else."""
+    index = getattr(value, "index", value)
+    return index if hasattr(index, "get_indexer") else None
+
+
+def check_indexes(**arguments: Any) -> None:
+    """Rows are paired by position, so pandas indexes that differ would pair the wrong ones."""
+    indexes = [(name, i) for name, value in arguments.items() if (i := index_of(value)) is not None]
+    for name, index in indexes[1:]:
+        first, expected = indexes[0]
+        if len(index) == len(expected) and not index.equals(expected):
+            raise ValueError(
+                f"`{first}` and `{name}` have different indexes. Align them, for example with "
+                f"`{name}.loc[{first}.index]`, or pass arrays to pair the rows by position."
+            )
+
+
+def as_key(key: Any) -> jax.Array:
+    if isinstance(key, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jax.numpy.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+    raise TypeError(f"`key` is {key!r:.60}, not one JAX key. Pass `key=jax.random.key(0)`.")

@@ -1,0 +1,1 @@
+"""The families that a model is composed of, one to a file."""

@@ -1,0 +1,117 @@
+"""Finite stand-ins for g, the Gaussian process on the rescaled neighbor values."""
+
+import abc
+import warnings
+from typing import Any, ClassVar, Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .._errors import check_count
+from .kernels import matern32
+from .neighborhood import jitter, safe_sqrt
+from .parameters import AbstractPart, Parameter, as_parameter, replace
+
+
+class AbstractLowRank(AbstractPart):
+    """`g(x) ≈ features(x) · u + sqrt(extra(x)) · ξ`, with `u` shared and `ξ` the site's own.
+
+    Write `__call__` for one input. `g` has variance one, so aim for
+    `features @ features + extra = 1`. Write `adapt` to place a basis among the inputs.
+    """
+
+    _dense: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(
+        self, point: Float[Array, " neighbors"]
+    ) -> tuple[Float[Array, " rank"], Float[Array, ""]]:
+        """The features and the extra variance at one input."""
+
+    def adapt(self, inputs: Float[np.ndarray, "sample neighbors"]) -> Self:
+        """A copy that suits a sample of the inputs. Called once, before fitting."""
+        return self
+
+    def _bind(self, inputs: Float[Array, "sites neighbors"]) -> Self:
+        """Where `_dense`, a copy whose basis is these inputs."""
+        return self
+
+
+class AbstractInducing(AbstractLowRank):
+    """A projection on inducing points.
+
+    Args:
+        points: How many to place by k-means, or an array of them, one to a row.
+        train: Move them during the fit. Held points mostly predict better.
+    """
+
+    points: Parameter
+    count: int = eqx.field(static=True)
+
+    def __init__(self, points: Any = 50, *, train: bool = False) -> None:
+        counted = np.ndim(points) == 0
+        self.count = check_count("points", points if counted else len(points))
+        given = as_parameter(None if counted else points, "points", ndim=2)
+        self.points = replace(given, fixed=not train, name="")
+
+    def adapt(self, inputs: Float[np.ndarray, "sample neighbors"]) -> Self:
+        if self.points.value is not None:
+            if self.points.value.shape[1] != inputs.shape[1]:
+                raise ValueError(
+                    f"`points` has {self.points.value.shape[1]} columns, but sites have "
+                    f"{inputs.shape[1]} neighbors. Pass one column for each neighbor."
+                )
+            return self
+        centers = np.unique(inputs, axis=0)
+        if len(centers) > self.count:
+            from scipy.cluster.vq import kmeans2
+
+            with warnings.catch_warnings(action="ignore"):  # An empty cluster keeps its center.
+                centers, _ = kmeans2(inputs, self.count, minit="++", rng=0)
+        return replace(self, points=self.points.start_at(centers))
+
+
+@final
+class FIC(AbstractInducing):
+    """The paper's fully independent conditional: what the projection misses becomes noise."""
+
+    def __call__(self, point: Float[Array, " neighbors"]) -> tuple[Array, Array]:
+        return _project(self.points.value, point)
+
+
+@final
+class Nystrom(AbstractInducing):
+    """The projection alone."""
+
+    def __call__(self, point: Float[Array, " neighbors"]) -> tuple[Array, Array]:
+        return _project(self.points.value, point)[0], jnp.zeros(())
+
+
+@final
+class Exact(AbstractLowRank):
+    """No approximation: the paper's Propositions 1 and 2, at a cost cubic in the sites."""
+
+    inputs: Float[Array, "sites neighbors"] | None = eqx.field(default=None, init=False)
+    _dense: ClassVar[bool] = True
+
+    def __call__(self, point: Float[Array, " neighbors"]) -> tuple[Array, Array]:
+        return _project(point[None] if self.inputs is None else self.inputs, point)
+
+    def _bind(self, inputs: Float[Array, "sites neighbors"]) -> Self:
+        return replace(self, inputs=inputs)
+
+
+def _project(
+    basis: Float[Array, "rank neighbors"], point: Float[Array, " neighbors"]
+) -> tuple[Float[Array, " rank"], Float[Array, ""]]:
+    """Under `vmap` over points, the factorization is done once."""
+    basis = jnp.asarray(basis)
+    norms, identity = (basis**2).sum(1), jnp.eye(len(basis))
+    gram = matern32(safe_sqrt(norms[:, None] + norms - 2 * basis @ basis.T))
+    factor = jnp.linalg.cholesky(gram + 10 * jitter(gram) * identity)
+    cross = matern32(safe_sqrt(norms + point @ point - 2 * point @ basis.T))
+    features = cross @ solve_triangular(factor, identity, lower=True).T
+    return features, jnp.maximum(1 - (features**2).sum(), 0.0)

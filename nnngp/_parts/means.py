@@ -1,0 +1,133 @@
+"""The location of a site's conditional distribution."""
+
+import abc
+import math
+from typing import Any, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import check_instance
+from .._precision import is_traced
+from .low_rank import FIC, AbstractLowRank
+from .neighborhood import Neighborhood
+from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, constant, replace, start
+
+
+class AbstractMean(AbstractPart):
+    """`location + features · u + sqrt(extra) · ξ`, with `u` shared and `ξ` the site's own.
+
+    Write `__call__`, the location of one site. Write `residual` only if the mean is random.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
+        """The location, given the neighbors' values."""
+
+    def residual(
+        self, site: Neighborhood, values: Float[Array, " neighbors"]
+    ) -> tuple[Float[Array, " rank"], Float[Array, ""]]:
+        """The features and the extra variance. By default there are none."""
+        return jnp.zeros(0), jnp.zeros(())
+
+    @property
+    def _dense(self) -> bool:
+        return False
+
+    def _bind(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
+        return self
+
+
+@final
+class LinearMean(AbstractMean):
+    """The kriging mean, `B w_N`."""
+
+    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
+        return (site.weights * values).sum()
+
+
+@final
+class GPResidualMean(AbstractMean):
+    """The paper's mean, `B w_N + τ g(Λ^½ w_N)`, with `g` a Gaussian process.
+
+    `τ² = exp(θτ1) l^θτ2`, where `l` is the distance to the nearest neighbor, and
+    `Λ_jj = exp(θλ1 + θλ2 d_j)`. A site with too few neighbors has τ = 0.
+
+    Args:
+        low_rank: How `g` is represented; by default `FIC(50)`.
+        theta_tau: The pair (θτ1, θτ2 > 0). `fixed(-inf)` as θτ1 gives τ = 0.
+        theta_lambda: The pair (θλ1, θλ2 < 0).
+    """
+
+    low_rank: AbstractLowRank
+    tau_level: Parameter
+    tau_power: Parameter
+    tau_length: Parameter
+    lambda_level: Parameter
+    lambda_slope: Parameter
+
+    def __init__(
+        self,
+        low_rank: AbstractLowRank | None = None,
+        *,
+        theta_tau: Any = (None, None),
+        theta_lambda: Any = (None, None),
+    ) -> None:
+        for name, pair in (("theta_tau", theta_tau), ("theta_lambda", theta_lambda)):
+            if not hasattr(pair, "__len__") or len(pair) != 2:
+                raise ValueError(f"`{name}` is not a pair. Pass two entries, as in (0.0, None).")
+        low_rank = FIC() if low_rank is None else low_rank
+        self.low_rank = check_instance("low_rank", low_rank, AbstractLowRank, "nnngp.FIC(50)")
+        self.tau_level = as_parameter(theta_tau[0], "theta_tau1")
+        self.tau_power = as_parameter(theta_tau[1], "theta_tau2", lower=0.0)
+        # Left to us, the level is measured at a typical distance, where it is least tied to
+        # the power. The caller's value, bounds or prior refer to a distance of one.
+        level = self.tau_level
+        ours = all(x is None for x in (level.value, level.prior, level.lower, level.upper))
+        self.tau_length = constant(None if ours else 1.0)
+        self.lambda_level = as_parameter(theta_lambda[0], "theta_lambda1")
+        self.lambda_slope = as_parameter(theta_lambda[1], "theta_lambda2", upper=0.0)
+
+    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
+        return LinearMean()(site, values)
+
+    def residual(
+        self, site: Neighborhood, values: Float[Array, " neighbors"]
+    ) -> tuple[Float[Array, " rank"], Float[Array, ""]]:
+        active = site.mask[-1] & (site.distances[0] > 0)
+        log_length = jnp.log(jnp.where(active, site.distances[0] / self.tau_length.value, 1.0))
+        tau = active * jnp.exp((self.tau_level.value + self.tau_power.value * log_length) / 2)
+        features, extra = self.low_rank(self._rescale(site.distances, values))
+        return tau * features, tau**2 * extra
+
+    def initialize(self, data: DataSummary) -> Self:
+        mean = start(
+            self,
+            tau_level=2 * math.log(data.innovation / 2),
+            tau_power=0.5,
+            tau_length=data.spacing,
+            lambda_level=-2 * math.log(data.spread),
+            lambda_slope=-0.5 / data.spacing,
+        )
+        level, slope = mean.lambda_level.value, mean.lambda_slope.value
+        if is_traced((level, slope)):  # The basis must not depend on what is differentiated.
+            level, slope = -2 * math.log(data.spread), -0.5 / data.spacing
+        inputs = np.exp((level + slope * data.distances) / 2) * data.values
+        return replace(mean, low_rank=self.low_rank.initialize(data).adapt(inputs))
+
+    def estimates(self) -> dict[str, Any]:
+        shift = self.tau_power.value * np.log(self.tau_length.value)
+        return super().estimates() | {str(self.tau_level.name): self.tau_level.value - shift}
+
+    def _rescale(self, distances: Array, values: Array) -> Array:
+        return jnp.exp((self.lambda_level.value + self.lambda_slope.value * distances) / 2) * values
+
+    @property
+    def _dense(self) -> bool:
+        return self.low_rank._dense
+
+    def _bind(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
+        inputs = jax.vmap(self._rescale)(sites.distances, values)
+        return replace(self, low_rank=self.low_rank._bind(inputs))

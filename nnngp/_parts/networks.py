@@ -1,0 +1,123 @@
+"""Graph networks that correct the mean and the scale."""
+
+from typing import Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float
+
+from .._errors import check_count, check_instance
+from .means import AbstractMean, LinearMean
+from .neighborhood import Neighborhood, safe_sqrt
+from .parameters import DataSummary, Parameter, constant, replace
+from .variances import AbstractVariance, RoughnessVariance
+
+
+@final
+class GraphNetwork(eqx.Module):
+    """A message from each neighbor, pooled by distance and by kriging weight. Starts at zero."""
+
+    message: eqx.nn.Linear
+    mix: eqx.nn.Linear
+    hidden: eqx.nn.Linear
+    output: eqx.nn.Linear
+    spacing: Parameter
+
+    def __init__(self, data: DataSummary, width: int, seed: int) -> None:
+        keys = jr.split(jr.key(seed), 4)
+        self.message = eqx.nn.Linear(2 * len(data.center) + 4, width, key=keys[0])
+        self.mix = eqx.nn.Linear(width, width, key=keys[1])
+        self.hidden = eqx.nn.Linear(2 * width + 4, width, key=keys[2])
+        output = eqx.nn.Linear(width, 1, key=keys[3])
+        self.output = jax.tree.map(jnp.zeros_like, output)
+        self.spacing = constant(data.spacing)
+
+    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> tuple[Array, ...]:
+        """The correction, and the local scale that it is measured in."""
+        count = jnp.maximum(site.mask.sum(), 1)
+        center = LinearMean()(site, values)
+        deviations = site.mask * (values - center)
+        floor = site.kriging_variance / 16
+        spread = jnp.sqrt((deviations**2).sum() / count + floor)
+        scale = jnp.sqrt(((site.weights * deviations) ** 2).sum() + floor)
+        radius = safe_sqrt((site.distances**2).sum() / count) + 1e-6 * self.spacing.value
+        offsets, distances = site.offsets / radius, site.distances / radius
+        deviations = deviations / spread
+        edges = jnp.column_stack(
+            [
+                2 * offsets,
+                2 * offsets * deviations[:, None],
+                distances,
+                2 * deviations,
+                4 * site.weights,
+                4 * site.weights * deviations,
+            ]
+        )
+        messages = jax.vmap(lambda e: jax.nn.silu(self.mix(jax.nn.silu(self.message(e)))))(edges)
+        closeness = site.mask * jnp.exp(-distances)
+        context = [
+            jnp.log(spread**2 / site.kriging_variance) / 4,
+            jnp.log(scale / spread) / 2,
+            jnp.tanh(jnp.log(radius / self.spacing.value) / 2),
+            jnp.tanh(center / jnp.sqrt(site.marginal_variance)),
+        ]
+        pooled = [(pool[:, None] * messages).sum(0) for pool in (closeness, 2 * site.weights)]
+        correction = self.output(jax.nn.silu(self.hidden(jnp.hstack(pooled + context))))[0]
+        # Training holds no site far from all of its neighbors, so inside gaps the network yields.
+        cluster = ((site.offsets - site.offsets.sum(0) / count) ** 2).sum() / count / radius**2
+        return site.mask[-1] * jnp.minimum(4 * cluster, 1.0) * correction, scale
+
+
+@final
+class NetworkMean(AbstractMean):
+    """The kriging mean plus a graph network's correction, which starts at zero.
+
+    It is invariant to translation and to the order of the neighbors.
+
+    Args:
+        width: The size of the messages and of the hidden layers.
+    """
+
+    network: GraphNetwork | None
+    width: int = eqx.field(static=True)
+
+    def __init__(self, width: int = 32) -> None:
+        self.network, self.width = None, check_count("width", width)
+
+    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
+        assert self.network is not None
+        correction, scale = self.network(site, values)
+        return LinearMean()(site, values) + scale * correction
+
+    def initialize(self, data: DataSummary) -> Self:
+        return replace(self, network=self.network or GraphNetwork(data, self.width, seed=0))
+
+
+@final
+class NetworkVariance(AbstractVariance):
+    """Another variance times a graph network's correction, which starts at one.
+
+    Args:
+        base: The variance to correct; by default `RoughnessVariance()`.
+        width: The size of the messages and of the hidden layers.
+    """
+
+    base: AbstractVariance
+    network: GraphNetwork | None
+    width: int = eqx.field(static=True)
+
+    def __init__(self, base: AbstractVariance | None = None, width: int = 16) -> None:
+        base = RoughnessVariance() if base is None else base
+        self.base = check_instance("base", base, AbstractVariance, "nnngp.KrigingVariance()")
+        self.network, self.width = None, check_count("width", width)
+
+    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
+        assert self.network is not None
+        correction, _ = self.network(site, values)
+        return self.base(site, values) * jnp.exp(4 * jnp.tanh(correction / 2))
+
+    def initialize(self, data: DataSummary) -> Self:
+        network = self.network or GraphNetwork(data, self.width, seed=1)
+        return replace(self, base=self.base.initialize(data), network=network)

@@ -1,0 +1,191 @@
+"""Parameters, and the base class of everything that holds them."""
+
+import copy
+import dataclasses
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._inputs.arrays import as_floats
+from .._precision import is_traced
+
+T = TypeVar("T")
+
+
+def replace(module: T, **changes: Any) -> T:
+    """A copy with some fields changed, whatever the class's constructor takes."""
+    changed = copy.copy(module)
+    for name, value in changes.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+@final
+class Parameter(eqx.Module):
+    """A number or array in the caller's units, which a fit estimates unless it is fixed.
+
+    Args:
+        value: The starting value; `None` starts from the data.
+        fixed: Hold the value.
+        prior: For `NUTS`, a log density of the value: a function written with JAX, or a FlowJAX
+            distribution. `None` gives the weak default.
+        lower: A bound that the fit keeps the value above.
+        upper: A bound that the fit keeps the value below.
+        name: Its name in summaries, by default that of its field. `""` hides it.
+    """
+
+    value: Any
+    fixed: bool = eqx.field(static=True)
+    prior: Callable | None = eqx.field(static=True)
+    lower: float | None = eqx.field(static=True)
+    upper: float | None = eqx.field(static=True)
+    name: str | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        value: Any = None,
+        *,
+        fixed: bool = False,
+        prior: Any = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.value = value if value is None or is_traced(value) else as_floats(value, "value")
+        if hasattr(prior, "log_prob"):
+            self.prior = lambda x: prior.log_prob(x)  # A static field must be hashable.
+        elif prior is None or callable(prior):
+            self.prior = prior
+        else:
+            raise TypeError(f"`prior` is {prior!r}. Pass a function that returns a log density.")
+        self.fixed, self.lower, self.upper, self.name = fixed, lower, upper, name
+        if self.value is None or is_traced(value):
+            return
+        low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        inside = (low < self.value) & (self.value < high)
+        if not np.all(inside | (fixed & ((self.value == low) | (self.value == high)))):
+            raise ValueError(
+                f"`{name or 'value'}` is {value}, which is out of bounds. "
+                f"Pass a number strictly between {low} and {high}."
+            )
+
+    def start_at(self, value: ArrayLike) -> Self:
+        """This parameter, with `value` as its start unless it has one."""
+        if self.value is not None:
+            return self
+        start = np.asarray(value, float)
+        low = -np.inf if self.lower is None else self.lower
+        high = np.inf if self.upper is None else self.upper
+        if np.any((start <= low) | (start >= high)):  # The caller's bounds exclude our guess.
+            bounded = np.isfinite(high - low)
+            start = np.full_like(
+                start,
+                (low + high) / 2
+                if bounded
+                else (low + (abs(low) or 1) if self.upper is None else high - (abs(high) or 1)),
+            )
+        return replace(self, value=start)
+
+
+def fixed(value: Any) -> Parameter:
+    """A parameter that the fit holds at `value`."""
+    return Parameter(value, fixed=True)
+
+
+def constant(value: Any = None) -> Parameter:
+    """An array that is neither estimated nor reported."""
+    return Parameter(value, fixed=True, name="")
+
+
+def as_parameter(
+    given: Any, name: str, lower: float | None = None, upper: float | None = None, ndim: int = 0
+) -> Parameter:
+    """A constructor's argument as a parameter, within both its own bounds and these."""
+    if not isinstance(given, Parameter):
+        given = replace(Parameter(), value=given)
+    if given.value is not None and not is_traced(given.value):
+        shape = as_floats(given.value, name).shape
+        if len(shape) != ndim:
+            wanted = f"an array with {ndim} axes" if ndim else "one number"
+            raise ValueError(f"`{name}` has shape {shape}. Pass {wanted}.")
+    return Parameter(
+        given.value,
+        fixed=given.fixed,
+        prior=given.prior,
+        lower=max((b for b in (lower, given.lower) if b is not None), default=None),
+        upper=min((b for b in (upper, given.upper) if b is not None), default=None),
+        name=given.name or name,
+    )
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class DataSummary:
+    """What a part may use to choose its starting values, all in the caller's units.
+
+    Attributes:
+        spread: The standard deviation of the field, after the regression.
+        innovation: The typical difference between a site's value and its nearest neighbor's.
+        center: The center of the sites.
+        extent: The diagonal of their bounding box.
+        spacing: The typical distance from a site to its nearest earlier one.
+        distances: For a sample of sites, the distances to their neighbors.
+        values: For the same sites, a rough estimate of the field at their neighbors.
+    """
+
+    spread: float
+    innovation: float
+    center: Float[np.ndarray, " axes"]
+    extent: float
+    spacing: float
+    distances: Float[np.ndarray, "sample neighbors"]
+    values: Float[np.ndarray, "sample neighbors"]
+
+
+class AbstractPart(eqx.Module):
+    """Anything a model is composed of.
+
+    A fit estimates its `Parameter` fields and its floating-point arrays. Equinox layers among
+    them are trained last, and stopped early. Python numbers are constants.
+    """
+
+    def initialize(self, data: DataSummary) -> Self:
+        """A copy with a starting value for every parameter. By default, asks the parts within."""
+        return replace(
+            self,
+            **{
+                name: value.initialize(data)
+                for name, value in self._fields().items()
+                if isinstance(value, AbstractPart)
+            },
+        )
+
+    def estimates(self) -> dict[str, Any]:
+        """The values to report in a summary, by name."""
+        found: list[tuple[str, Any]] = []
+        for name, value in self._fields().items():
+            for item in value if isinstance(value, tuple) else (value,):
+                if isinstance(item, AbstractPart):
+                    found += item.estimates().items()
+                elif isinstance(item, Parameter) and item.name != "":
+                    found.append((item.name or name, item.value))
+                elif eqx.is_inexact_array(item):
+                    found.append((name, item))
+        totals, seen = Counter(name for name, _ in found), Counter[str]()
+        named = {}
+        for name, value in found:
+            seen[name] += 1
+            named[f"{name}_{seen[name]}" if totals[name] > 1 else name] = value
+        return named
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def start(part: T, **values: Any) -> T:
+    """`part`, with these starts for those of the named parameters that have none."""
+    return replace(part, **{k: getattr(part, k).start_at(value) for k, value in values.items()})

@@ -1,0 +1,128 @@
+"""How coordinates become distances."""
+
+import abc
+from typing import Any, Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs.arrays import reject_rows
+from .parameters import AbstractPart, Parameter, as_parameter, constant, replace, start
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+class AbstractSpace(AbstractPart):
+    """Coordinates are embedded once, and offsets are then multiplied by a learnable matrix."""
+
+    def embed(
+        self, coords: Float[np.ndarray, "rows axes"], name: str
+    ) -> Float[np.ndarray, "rows embedded"]:
+        return coords
+
+    def adapt(self, points: Float[np.ndarray, "rows embedded"]) -> Self:
+        """A copy with starting values that suit these embedded sites."""
+        return self
+
+    @abc.abstractmethod
+    def metric(self, dimension: int) -> Float[Array | np.ndarray, "embedded embedded"]:
+        """The matrix `M` for which the distance of an offset `h` is the length of `h M`."""
+
+
+@final
+class Euclidean(AbstractSpace):
+    """Straight-line distance in the units of the coordinates."""
+
+    def metric(self, dimension: int) -> Float[np.ndarray, "axes axes"]:
+        return np.eye(dimension)
+
+
+@final
+class Anisotropic(AbstractSpace):
+    """A range for each axis, and a rotation of the first two.
+
+    The kernel's range holds along the first axis, after the rotation.
+
+    Args:
+        ratios: For each further axis, its range divided by that of the first.
+        angle: The direction of the first axis, in radians anticlockwise.
+        rotate: Pass `False` where the first two axes differ in kind, as distance and time do.
+    """
+
+    ratios: Parameter
+    angle: Parameter
+    rotate: bool = eqx.field(static=True)
+
+    def __init__(self, ratios: Any = None, angle: Any = None, *, rotate: bool = True) -> None:
+        if not rotate and angle is not None:
+            raise ValueError("`angle` is given with `rotate=False`. Leave one of them out.")
+        self.ratios = as_parameter(ratios, "range_ratio", lower=0.0, ndim=1)
+        self.angle = as_parameter(angle, "angle") if rotate else constant(0.0)
+        self.rotate = rotate
+
+    def adapt(self, points: Float[np.ndarray, "rows axes"]) -> Self:
+        if points.shape[1] < 2:
+            raise ValueError("`space` is anisotropic, but `coords` has one axis. Use Euclidean().")
+        plane = 2 if self.rotate else 1
+        ratios = _relative_extents(points, plane)
+        if self.rotate:  # Slightly off round, or the angle would have no gradient.
+            ratios = np.r_[0.9, ratios]
+        return replace(start(self, angle=0.4), ratios=_start_ratios(self.ratios, ratios))
+
+    def metric(self, dimension: int) -> Float[Array, "axes axes"]:
+        cos, sin = jnp.cos(self.angle.value), jnp.sin(self.angle.value)
+        rotation = jnp.eye(dimension).at[:2, :2].set(jnp.array([[cos, -sin], [sin, cos]]))
+        return rotation / jnp.append(1.0, self.ratios.value)
+
+
+@final
+class LonLat(AbstractSpace):
+    """Longitude and latitude in degrees, with chordal distance in km.
+
+    Args:
+        ratios: For each further axis, such as depth or time, how many of its units are as far
+            as one km. Estimated unless fixed.
+    """
+
+    ratios: Parameter
+
+    def __init__(self, ratios: Any = None) -> None:
+        self.ratios = as_parameter(ratios, "range_ratio", lower=0.0, ndim=1)
+
+    def embed(
+        self, coords: Float[np.ndarray, "rows axes"], name: str
+    ) -> Float[np.ndarray, "rows embedded"]:
+        if coords.shape[1] < 2:
+            raise ValueError(f"`{name}` has one column. LonLat() needs longitude, then latitude.")
+        remedy = "Pass degrees, with longitude in the first column and latitude in the second."
+        reject_rows(np.abs(coords[:, 1]) > 90, name, "has a latitude beyond ±90", remedy)
+        lon, lat = np.radians(coords[:, 0] % 360), np.radians(coords[:, 1])
+        sphere = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
+        return np.hstack([EARTH_RADIUS_KM * sphere, coords[:, 2:]])
+
+    def adapt(self, points: Float[np.ndarray, "rows embedded"]) -> Self:
+        return replace(self, ratios=_start_ratios(self.ratios, _relative_extents(points, 3)))
+
+    def metric(self, dimension: int) -> Float[Array | np.ndarray, "embedded embedded"]:
+        if dimension == 3:
+            return np.eye(3)
+        return jnp.diag(1 / jnp.append(jnp.ones(3), self.ratios.value))
+
+
+def _relative_extents(points: np.ndarray, leading: int) -> np.ndarray:
+    """The extent of each later axis over that of the leading ones."""
+    extents = np.ptp(points, axis=0)
+    base = extents[:leading].max() or 1.0
+    return np.where(extents[leading:] > 0, extents[leading:] / base, 1.0)
+
+
+def _start_ratios(ratios: Parameter, values: np.ndarray) -> Parameter:
+    ratios = ratios.start_at(values)
+    if len(ratios.value) != len(values):
+        raise ValueError(
+            f"`ratios` has {len(ratios.value)} values, but these coordinates need {len(values)}. "
+            "Pass one for each further axis."
+        )
+    return ratios

@@ -1,0 +1,63 @@
+"""The squared scale of a site's conditional distribution."""
+
+import abc
+from typing import Any, Self, final
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .neighborhood import Neighborhood
+from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, start
+
+
+class AbstractVariance(AbstractPart):
+    """Write `__call__` for one site.
+
+    A multiple of `site.kriging_variance` has the right units, and vanishes as the site nears
+    a neighbor.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
+        """The positive squared scale, given the neighbors' values."""
+
+
+@final
+class KrigingVariance(AbstractVariance):
+    """The paper's F, which ignores the neighbors' values."""
+
+    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
+        return site.kriging_variance
+
+
+@final
+class RoughnessVariance(AbstractVariance):
+    """F, widened where the neighbors are rougher than the kernel expects and narrowed elsewhere.
+
+    `F (1 + Σ ω_j e_j²) / (1 + Σ ω_j)`, where `e` are the whitened neighbors after the first
+    and `ω_j = strength · exp(−decay · j/m) · min(1, F_j/F)`. `F_j` is neighbor j's own variance
+    given the nearer ones. Deep inside a gap it is far below F: roughness at the edge then says
+    little, and the variance returns to F.
+
+    Args:
+        strength: How far the neighbors outweigh the kernel.
+        decay: How fast farther neighbors lose their say.
+    """
+
+    strength: Parameter
+    decay: Parameter
+
+    def __init__(self, strength: Any = None, decay: Any = None) -> None:
+        self.strength = as_parameter(strength, "roughness_strength", lower=0.0)
+        self.decay = as_parameter(decay, "roughness_decay", lower=0.0)
+
+    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
+        whitened = (site.whitener * values).sum(1)
+        position = jnp.arange(len(values)) / len(values)
+        relevance = 1 / (1 + site.kriging_variance * jnp.diagonal(site.whitener) ** 2)
+        weight = self.strength.value * jnp.exp(-self.decay.value * position) * relevance
+        weight = jnp.where(site.mask & (position > 0), weight, 0.0)
+        return site.kriging_variance * (1 + (weight * whitened**2).sum()) / (1 + weight.sum())
+
+    def initialize(self, data: DataSummary) -> Self:
+        return start(self, strength=1.0, decay=1.0)

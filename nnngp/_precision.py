@@ -1,0 +1,35 @@
+"""Double precision for our own calls, with no change to the caller's JAX settings."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def to_numpy(tree: T) -> T:
+    """JAX arrays as NumPy arrays, which keep their precision outside an x64 scope."""
+    return jax.tree.map(
+        lambda x: np.asarray(x) if isinstance(x, jax.Array) and not is_traced(x) else x, tree
+    )
+
+
+def double_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run in float64. Under the caller's `jit`, `grad` or `vmap`, keep the caller's precision."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_traced((args, kwargs)) or is_traced(jax.lax.add(0, 0)):
+            return function(*args, **kwargs)
+        with jax.enable_x64(True):
+            return to_numpy(function(*args, **kwargs))
+
+    return wrapped

@@ -1,0 +1,1 @@
+"""A model on a set of sites: kriging, density and simulation."""

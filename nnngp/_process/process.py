@@ -1,0 +1,197 @@
+"""The process on its own: density, conditional law and simulation."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._errors import check_instance, check_memory
+from .._geometry.graph import Graph, build_graph, check_distinct
+from .._inputs.arrays import as_key, complete_coordinates
+from .._parts.model import Model
+from .._parts.parameters import replace
+from .._precision import double_precision, is_traced, to_numpy
+from ..distributions import AbstractDistribution
+from .density import check_size, collapse, shared_rank, site_laws, site_log_probs
+from .kriging import neighbor_values, neighborhoods
+from .starts import initialize, summarize
+
+Vector = Float[Array | np.ndarray, " sites"]
+
+
+@final
+class ConditionalLaw(eqx.Module):
+    """The field at the new sites, given its values on the reference set.
+
+    Attributes:
+        mean: One for each new site.
+        variance: One for each new site.
+    """
+
+    mean: Vector
+    variance: Vector
+    _laws: AbstractDistribution
+    _loadings: Float[Array | np.ndarray, "sites rank"]
+
+    @double_precision
+    def covariance(self) -> Float[Array | np.ndarray, "sites sites"]:
+        """The dense covariance matrix, the paper's Proposition 2."""
+        size = len(self.mean)
+        check_memory(f"A covariance of {size:,} sites", 3.0 * size**2, "Use `sample` instead.")
+        return jnp.fill_diagonal(self._loadings @ self._loadings.T, self.variance, inplace=False)
+
+    @double_precision
+    def sample(self, key: PRNGKeyArray) -> Vector:
+        """One exact joint draw, at a cost linear in the sites."""
+        own, common = jr.split(as_key(key))
+        draw = eqx.filter_vmap(lambda law, k: law.sample(k))
+        shared = jr.normal(common, self._loadings.shape[1:])
+        return draw(self._laws, jr.split(own, len(self.mean))) + self._loadings @ shared
+
+
+@final
+class Process(eqx.Module):
+    """A model's field on a reference set, with no regression and no likelihood.
+
+    Its methods work under `jit`, `grad` and `vmap`, in JAX's current precision. Called plainly,
+    they run in float64 and return NumPy. Values are in the order of the caller's rows.
+
+    Args:
+        model: Parameters without a value get one that suits a field of variance one. They may
+            be traced. With `latent=False` the field includes the nugget.
+        coords: The reference set: distinct sites, which cannot be traced.
+        new_coords: Further sites, each conditioned on its nearest reference sites.
+
+    Attributes:
+        model: The model, with every parameter set.
+    """
+
+    model: Model
+    _graph: Graph
+    _order: Int[Array | np.ndarray, " reference"]
+
+    def __init__(self, model: Model, coords: Any, new_coords: Any = None) -> None:
+        check_instance("model", model, Model, "nnngp.zoo.nnngp()")
+        coords = complete_coordinates(coords, "coords")
+        points = model.space.embed(coords, "coords")
+        space = model.space.adapt(points) if len(points) else model.space
+        if is_traced(space):
+            raise ValueError(
+                "`model.space` is traced, but it decides the neighbors. Build the Process first, "
+                "then differentiate with respect to it by `equinox.filter_grad`."
+            )
+        metric = search_metric(replace(model, space=space), points.shape[1])
+        check_distinct(points @ metric, "coords")
+        size = len(points)
+        if new_coords is not None:
+            new = complete_coordinates(new_coords, "new_coords", dimension=coords.shape[1])
+            points = np.vstack([points, space.embed(new, "new_coords")])
+        check_size(model, len(points))
+        self._graph, order = build_graph(points, metric, model.num_neighbors, model.ordering, size)
+        self._order = order[:size]
+        field = np.random.default_rng(0).standard_normal(size)
+        summary = summarize(self._graph.reference(), metric, field / np.sqrt(np.mean(field**2)))
+        self.model = to_numpy(initialize(replace(model, space=space), summary))
+
+    @double_precision
+    def log_prob(self, values: Any, shared: Any = None) -> Float[Array | np.ndarray, ""]:
+        """The log density of the field on the reference set.
+
+        Args:
+            values: One for each reference site.
+            shared: The variables `u` of a random mean to condition on. Left out, they are
+                integrated out, which only a Gaussian conditional allows.
+        """
+        return _log_prob(self.model, self._graph.reference(), *self._read(values, shared))
+
+    @double_precision
+    def condition(self, values: Any, shared: Any = None) -> ConditionalLaw:
+        """The law at `new_coords`. The arguments are those of `log_prob`."""
+        if self._graph.size == self._graph.num_reference:
+            raise ValueError("There are no new sites. Pass `new_coords` to `Process`.")
+        return _condition(self.model, self._graph, *self._read(values, shared))
+
+    @double_precision
+    def simulate(self, key: PRNGKeyArray) -> Vector:
+        """One draw of the field: the rows of `coords`, then those of `new_coords`."""
+        field = _simulate(self.model, self._graph, as_key(key))
+        return field.at[self._order].set(field[: len(self._order)])
+
+    def _read(self, values: Any, shared: Any) -> tuple[Array, Array | None]:
+        values = jnp.asarray(values, float)
+        if values.shape != self._order.shape:
+            raise ValueError(
+                f"`values` has shape {values.shape}. Pass one for each reference site, "
+                f"shape {self._order.shape}."
+            )
+        return values[self._order], None if shared is None else jnp.asarray(shared, float)
+
+
+def search_metric(model: Model, dimension: int) -> Float[np.ndarray, "axes axes"]:
+    """The space's metric as NumPy, for the neighbor search."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        return np.asarray(model.space.metric(dimension))
+
+
+def _setting(model: Model, graph: Graph, field: Array, shared: Array | None) -> tuple:
+    """The bound conditional, every neighborhood, their values, and `u` if it is known."""
+    nuggets = None if model.latent else jnp.ones(graph.size)
+    sites = neighborhoods(model, graph, jnp.arange(graph.size), nuggets)
+    values = neighbor_values(field, graph.neighbors)
+    rank = shared_rank(model, graph)
+    if rank == 0 and shared is None:
+        shared = jnp.zeros(0)
+    if not (model.conditional._conjugate if shared is None else shared.shape == (rank,)):
+        raise ValueError(
+            f"`shared` must hold the mean's {rank} shared variables, which integrate out only "
+            f"under a Gaussian conditional. Pass an array of shape ({rank},)."
+        )
+    return model.conditional._bind(sites, values), sites, values, shared
+
+
+@eqx.filter_jit
+def _log_prob(model: Model, graph: Graph, field: Array, shared: Array | None) -> Array:
+    conditional, sites, values, shared = _setting(model, graph, field, shared)
+    if shared is None:
+        return collapse(conditional, sites, values, field, jnp.ones_like(field))[0]
+    return site_log_probs(site_laws(conditional, sites, values, shared), field).sum()
+
+
+@eqx.filter_jit
+def _condition(model: Model, graph: Graph, field: Array, shared: Array | None) -> ConditionalLaw:
+    conditional, sites, values, shared = _setting(model, graph, field, shared)
+    old, new = _split((sites, values), len(field))
+    loadings = jnp.zeros((len(new[1]), 0))
+    if shared is None:
+        shared, factor = collapse(conditional, old[0], old[1], field, jnp.ones_like(field))[1]
+        loadings = solve_triangular(factor, jax.vmap(conditional._features)(*new).T, lower=True).T
+    laws = site_laws(conditional, new[0], new[1], shared)
+    mean, variance = eqx.filter_vmap(lambda law: (law.mean(), law.variance()))(laws)
+    return ConditionalLaw(mean, variance + (loadings**2).sum(1), laws, loadings)
+
+
+@eqx.filter_jit
+def _simulate(model: Model, graph: Graph, key: PRNGKeyArray) -> Array:
+    """Draw `u`, then each site in turn."""
+    own, common = jr.split(key)
+    shared = jr.normal(common, (shared_rank(model, graph),))
+    sites = _setting(model, graph, jnp.zeros(graph.size), shared)[1]
+
+    def draw(field: Array, inputs: tuple) -> tuple[Array, None]:
+        index, site, neighbors, key = inputs
+        # A dense basis is nested: a site's features do not depend on the sites still to come.
+        conditional = model.conditional._bind(sites, neighbor_values(field, graph.neighbors))
+        law = conditional(site, neighbor_values(field, neighbors), shared)
+        return field.at[index].set(law.sample(key)), None
+
+    inputs = jnp.arange(graph.size), sites, graph.neighbors, jr.split(own, graph.size)
+    return jax.lax.scan(draw, jnp.zeros(graph.size), inputs)[0]
+
+
+def _split(tree: Any, at: int) -> tuple[Any, Any]:
+    return jax.tree.map(lambda x: x[:at], tree), jax.tree.map(lambda x: x[at:], tree)

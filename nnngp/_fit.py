@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, final
 
-import jax.random as jr
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -31,6 +30,7 @@ from ._parts.parameters import replace
 from ._precision import double_precision
 from ._prediction.prediction import Prediction
 from ._prediction.stream import Stream
+from ._seeds import from_key
 from ._storage import load_tree, save_tree
 from ._summary import Summary, parameter_draws, summarize_fit
 
@@ -161,7 +161,7 @@ def fit(
     check_instance("model", model, Model, "nnngp.zoo.adaptive()")
     method = VI() if method is None else method
     check_instance("method", method, AbstractMethod, "nnngp.VI() or nnngp.NUTS()")
-    key, placement = as_key(key), Placement(devices)
+    seed, placement = from_key(as_key(key)), Placement(devices)
     schema, rows, y = read_training(coords, y, covariates, offset, trials)
     model.likelihood.check(y, rows.trials if schema.has_trials else None)
     rows = rows._replace(coords=model.space.embed(rows.coords, "coords"))
@@ -180,10 +180,10 @@ def fit(
                 f"`coefficients` is {coefficients}. Pass a number for each of {terms}."
             )
 
-    arguments = model, rows, y, reference, coefficients, method
-    run = Run(placement, progress, checkpoint, (arguments, jr.key_data(key)))
+    arguments = model, rows, y, reference, coefficients, method, seed
+    run = Run(placement, progress, checkpoint, arguments)
     try:
-        posterior, report = estimate(*arguments, key, run)
+        posterior, report = estimate(*arguments, run)
     finally:
         run.flush()
     if report.problems:

@@ -15,6 +15,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def under_transformation(arguments: Any) -> bool:
+    """A `jit` shows in what an operation on constants returns, even if no argument is traced."""
+    return is_traced(arguments) or is_traced(jax.lax.stop_gradient(jax.device_put(0.0)))
+
+
 def to_numpy(tree: T) -> T:
     """JAX arrays as NumPy arrays, which keep their precision outside an x64 scope."""
     return jax.tree.map(
@@ -27,7 +32,7 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if is_traced((args, kwargs)) or is_traced(jax.lax.add(0, 0)):
+        if under_transformation((args, kwargs)):
             return function(*args, **kwargs)
         with jax.enable_x64(True):
             return to_numpy(function(*args, **kwargs))

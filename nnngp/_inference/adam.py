@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
+from .._compile import compiled
+from .._seeds import Seed, derive, to_key
 from .batches import Batch
 from .objective import Problem, State
 from .run import Run
@@ -37,7 +38,8 @@ class Ascent(NamedTuple):
 
 
 def begin(state: State) -> Ascent:
-    moments = _optimizer().init(eqx.filter(state, eqx.is_inexact_array))
+    shapes = jax.eval_shape(_optimizer().init, eqx.filter(state, eqx.is_inexact_array))
+    moments = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
     return Ascent(state, moments, np.zeros(0), np.zeros((0, len(state.point))))
 
 
@@ -47,7 +49,7 @@ def advance(
     rates: Rates,
     steps: int,
     batch_at: Callable[[int], Batch],
-    key: PRNGKeyArray,
+    seed: Seed,
     run: Run,
 ) -> Ascent:
     """One more segment of an ascent of `steps`, under a cosine decay with a short warm-up.
@@ -60,8 +62,8 @@ def advance(
     batches = [batch_at(number) for number in numbers]
     size = placement.round_up(len(batches[0].index))
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *[b.padded(size) for b in batches])
-    seed = jr.key_data(jr.fold_in(key, done))
-    inputs = placement.share((ascent.state, ascent.moments, rates, decay, np.asarray(count), seed))
+    seeds = derive(seed, done, (SEGMENT, 2))
+    inputs = placement.share((ascent.state, ascent.moments, rates, decay, np.asarray(count), seeds))
     state, moments, values, gradient = _segment(problem, placement.split(stacked, 1), *inputs)
     trace = np.r_[ascent.trace, np.asarray(values)[:count]]
     return Ascent(
@@ -75,7 +77,7 @@ def _optimizer() -> Any:
     return optax.scale_by_adam(b2=0.99)
 
 
-@eqx.filter_jit
+@compiled
 def _segment(
     problem: Problem,
     batches: Batch,
@@ -84,7 +86,7 @@ def _segment(
     rates: Rates,
     decay: Array,
     count: Array,
-    seed: Array,
+    seeds: Array,
 ) -> tuple[State, Any, Array, Array]:
     arrays, rest = eqx.partition(state, eqx.is_inexact_array)
     by_leaf = State(
@@ -95,9 +97,9 @@ def _segment(
 
     def step(i: Array, carry: tuple) -> tuple:
         arrays, moments, values, total = carry
-        batch, key = Batch(batches.index[i], batches.weight[i]), jr.wrap_key_data(seed)
+        batch = Batch(batches.index[i], batches.weight[i])
         value, gradient = jax.value_and_grad(
-            lambda a: problem.elbo(eqx.combine(a, rest), batch, jr.fold_in(key, i))
+            lambda a: problem.elbo(eqx.combine(a, rest), batch, to_key(seeds[i]))
         )(arrays)
         finite = jnp.isfinite(value + sum(g.sum() for g in jax.tree.leaves(gradient)))
         gradient = jax.tree.map(lambda g: jnp.where(finite, g, 0.0), gradient)

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import blackjax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.adaptation.window_adaptation import build_schedule
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
+from .._compile import compiled
+from .._seeds import Seed, derive, to_key
 from .run import Run
 
 LogDensity = Callable[[Array], Array]
@@ -43,7 +43,7 @@ def run_chain(
     density: LogDensity,
     position: Float[Array, " size"],
     settings: Settings,
-    key: PRNGKeyArray,
+    seed: Seed,
     run: Run,
     stage: str,
     tick: Callable[[int], Any],
@@ -65,7 +65,7 @@ def run_chain(
         step_size = jnp.exp(size.log_step_size) if warming else final_size(size)
         size, mass, step_size = jax.tree.map(np.asarray, (size, mass, step_size))
         state, diverged, *adapted = _step(
-            density, state, size, mass, step_size, jr.fold_in(key, i), *settings[2:]
+            density, state, size, mass, step_size, derive(seed, i), *settings[2:]
         )
         if warming:
             slow, window_ends = schedule[i]
@@ -84,23 +84,25 @@ def gradient(density: LogDensity, position: Float[np.ndarray, " size"]) -> np.nd
     return np.asarray(_initial(density, position).logdensity_grad)
 
 
-@eqx.filter_jit
+@compiled
 def _initial(density: LogDensity, position: Array) -> Any:
     return blackjax.nuts.init(position, density)
 
 
-@eqx.filter_jit
+@compiled
 def _step(
     density: LogDensity,
     state: Any,
     size: Any,
     mass: Any,
     step_size: Array,
-    key: PRNGKeyArray,
+    seed: Seed,
     target_acceptance: float,
     max_doublings: int,
 ) -> tuple:
     kernel = blackjax.nuts.build_kernel()
-    state, info = kernel(key, state, density, step_size, mass.inverse_mass_matrix, max_doublings)
+    state, info = kernel(
+        to_key(seed), state, density, step_size, mass.inverse_mass_matrix, max_doublings
+    )
     size = dual_averaging_adaptation(target_acceptance)[1](size, info.acceptance_rate)
     return state, info.is_divergent, size, mass_matrix_adaptation(True)[1](mass, state.position)

@@ -8,6 +8,7 @@ import numpy as np
 from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 from jaxtyping import Bool, Int
 
+from .._compile import compiled
 from .._precision import to_numpy
 from .draws import Draws
 from .objective import Problem
@@ -55,6 +56,6 @@ def diagnose(
     return found | {"diverging": diverging}, tuple(problems)
 
 
-@jax.jit
+@compiled
 def _statistics(draws: jax.Array) -> tuple[jax.Array, ...]:
     return rhat(draws).ravel(), ess_bulk(draws).ravel(), ess_tail(draws).ravel()

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
+from .._compile import compiled
 from .._devices import Placement, in_threads
 from .._process.density import collapse
+from .._seeds import Seed, derive, to_key
 from .objective import Problem, State
 
 
@@ -42,35 +42,33 @@ def completer(problem: Problem, point: Array) -> Callable:
     return complete
 
 
-def from_state(problem: Problem, state: State, count: int, key: PRNGKeyArray) -> Draws:
+def from_state(problem: Problem, state: State, count: int, seed: Seed) -> Draws:
     """Antithetic pairs where the guide allows, which makes a few draws give an accurate mean."""
     point = np.asarray(state.point)
     if problem.frame is None and not problem.rank:
-        b = point[len(point) - problem.data.design.shape[1] :]
-        field = problem.data.target - problem.data.design @ b
+        field = problem.data.target - problem.data.design @ problem.read(point)[1]
         return Draws(point[None], field[None], np.zeros((1, 0)))
     problem, state = Placement().share((problem, state))
-    keys = jr.split(key, (-(-count // 16), 8))
-    parts = list(in_threads(lambda some: jax.device_get(_pairs(problem, state, some)), keys))
+    rounds = -(-count // 16)
+    noise = np.random.default_rng(derive(seed, 0)).standard_normal((rounds, 8, problem.rank))
+    inputs = zip(derive(seed, 1, (rounds, 8)), noise, strict=True)
+    parts = list(in_threads(lambda some: jax.device_get(_pairs(problem, state, *some)), inputs))
     field, shared = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
     return Draws(point[None], field[:1] if problem.frame is None else field, shared)
 
 
-@eqx.filter_jit
-def _pairs(problem: Problem, state: State, keys: PRNGKeyArray) -> tuple[Array, Array]:
-    def pair(key: PRNGKeyArray) -> tuple[Array | None, Array]:
-        noise, z = jr.normal(jr.fold_in(key, 1), (problem.rank,)), None
-        if state.guide is not None and problem.frame is not None:
-            z = state.guide._pair(problem.frame.layout, jr.fold_in(key, 0))
-        return z, jnp.stack([noise, -noise])
-
-    complete = completer(problem, state.point)
+@compiled
+def _pairs(problem: Problem, state: State, seeds: Array, noise: Array) -> tuple[Array, Array]:
+    complete, guide, frame, z = completer(problem, state.point), state.guide, problem.frame, None
+    if guide is not None and frame is not None:
+        z = jax.lax.map(lambda key: guide._pair(frame.layout, key), to_key(seeds))
+        z = z.reshape(-1, frame.layout.size)
 
     def one(draw: tuple) -> tuple[Array, Array]:
         z, noise = draw
-        shared = None if state.shared is None else state.shared.transform(noise)
-        return complete(z, shared, noise)
+        return complete(z, None if state.shared is None else state.shared.transform(noise), noise)
 
-    flat = jax.tree.map(lambda x: x.reshape(2 * len(keys), x.shape[2]), jax.vmap(pair)(keys))
     # Not `vmap`: two batched LAPACK calls at once can deadlock XLA's CPU thread pool.
-    return jax.lax.map(one, flat)
+    return jax.lax.map(
+        one, (z, jnp.stack([noise, -noise], 1).reshape(2 * len(noise), problem.rank))
+    )

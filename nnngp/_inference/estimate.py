@@ -1,9 +1,8 @@
 """Inference from checked rows to a posterior in the caller's units."""
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from .._errors import FitError
 from .._geometry.graph import check_distinct
@@ -13,6 +12,7 @@ from .._parts.parameters import replace
 from .._precision import to_numpy
 from .._process.density import check_size
 from .._process.process import search_metric
+from .._seeds import Seed
 from .data import observe
 from .method import AbstractMethod
 from .packing import free_part, map_parameters, unpack
@@ -28,7 +28,7 @@ def estimate(
     reference: Float[np.ndarray, "reference axes"] | None,
     coefficients: Float[np.ndarray, " terms"] | None,
     method: AbstractMethod,
-    key: PRNGKeyArray,
+    seed: Seed,
     run: Run,
 ) -> tuple[Posterior, Report]:
     """`rows.coords` and `reference` must be embedded."""
@@ -47,7 +47,7 @@ def estimate(
     model = replace(model, space=model.space.adapt(rows.coords))
 
     start = prepare(model, seen, metric, reference, run)
-    outcome = method._infer(start, key, run)
+    outcome = method._infer(start, seed, run)
     if not all(np.isfinite(part).all() for part in (*outcome.draws, outcome.covariance)):
         raise FitError(
             "The fit ended on values that are not finite. Leave parameters out so that they start "
@@ -59,7 +59,7 @@ def estimate(
     bare = map_parameters(lambda p: replace(p, prior=None), start.problem.model)
     varying = jax.vmap(lambda p: free_part(unpack(bare, p)))(points) if len(points) > 1 else None
     posterior = Posterior(
-        model=_unpack(bare, points.mean(0)),
+        model=unpack(bare, points.mean(0)),
         varying=varying if jax.tree.leaves(varying) else None,
         graph=data.graph,
         metric=start.metric,
@@ -80,6 +80,3 @@ def estimate(
         diagnostics=outcome.diagnostics,
     )
     return to_numpy(posterior), report
-
-
-_unpack = eqx.filter_jit(unpack)

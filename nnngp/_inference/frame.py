@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
+from .._compile import compiled
 from .._devices import Placement
 from .._geometry.graph import Graph
 from .._parts.likelihoods import AbstractLikelihood
@@ -18,7 +19,7 @@ from .._process.density import site_log_probs
 from .._process.kriging import neighborhoods
 from .batches import whole
 from .data import Data
-from .layout import FieldLayout, schedule
+from .layout import FieldLayout
 
 
 @final
@@ -54,7 +55,7 @@ def log_likelihoods(
     return jax.ops.segment_sum(site_log_probs(laws, data.y), data.site, data.graph.size)
 
 
-@eqx.filter_jit
+@compiled
 def expand(
     likelihood: AbstractLikelihood, data: Data, signal: Float[Array, " rows"]
 ) -> tuple[Array, Array, Array]:
@@ -113,11 +114,11 @@ def build_frame(
     draws = factor.solve(np.random.default_rng(0).standard_normal((size, 16)))
     spreads = np.maximum(np.sqrt((draws**2).mean(1)), guess[1])
     scaled = guess[0] * unit[neighbors] / unit[:, None]
-    layout = FieldLayout(neighbors, scaled, guess[1] / unit, spreads / unit, schedule(neighbors))
+    layout = FieldLayout(neighbors, scaled, guess[1] / unit, spreads / unit)
     return Frame(w + trend, base + w[data.site], score, precision, layout)
 
 
-@eqx.filter_jit
+@compiled
 def _kriging(model: Model, graph: Graph, index: Array) -> tuple[Array, Array]:
     sites = neighborhoods(model, graph, index)
     return sites.weights, sites.kriging_variance

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import ClassVar, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -41,7 +41,7 @@ class AbstractGuide(eqx.Module):
 
     def _pair(self, layout: FieldLayout, key: PRNGKeyArray) -> Float[Array, "2 sites"]:
         """Two draws, which need not be independent."""
-        return jax.vmap(lambda k: self.sample_and_log_prob(layout, k)[0])(jr.split(key))
+        return jax.lax.map(lambda k: self.sample_and_log_prob(layout, k)[0], jr.split(key))
 
 
 class AbstractGaussianGuide(AbstractGuide):
@@ -63,7 +63,7 @@ class AbstractGaussianGuide(AbstractGuide):
 
     def _pair(self, layout: FieldLayout, key: PRNGKeyArray) -> Float[Array, "2 sites"]:
         noise = self._noise(layout, key)
-        return jax.vmap(lambda n: self._transform(layout, n))(jnp.stack([noise, -noise]))
+        return jax.lax.map(lambda n: self._transform(layout, n), jnp.stack([noise, -noise]))
 
 
 @final
@@ -74,9 +74,12 @@ class VecchiaGuide(AbstractGaussianGuide):
     exact sparse triangular solve.
     """
 
-    shift: Field = eqx.field(default_factory=lambda: np.zeros(0), init=False)
-    log_scale: Field = eqx.field(default_factory=lambda: np.zeros(0), init=False)
-    coupling: Array = eqx.field(default_factory=lambda: np.zeros(0), init=False)
+    shift: Float[Any, " sites"]
+    log_scale: Float[Any, " sites"]
+    coupling: Float[Any, "sites neighbors"]
+
+    def __init__(self) -> None:
+        self.shift, self.log_scale, self.coupling = np.zeros(0), np.zeros(0), np.zeros((0, 0))
 
     def initialize(self, layout: FieldLayout, key: PRNGKeyArray) -> Self:
         zeros = np.zeros(layout.size)
@@ -101,8 +104,11 @@ class VecchiaGuide(AbstractGaussianGuide):
 class MeanFieldGuide(AbstractGaussianGuide):
     """Independent normals. Where the noise is large it understates the uncertainty."""
 
-    shift: Field = eqx.field(default_factory=lambda: np.zeros(0), init=False)
-    log_scale: Field = eqx.field(default_factory=lambda: np.zeros(0), init=False)
+    shift: Float[Any, " sites"]
+    log_scale: Float[Any, " sites"]
+
+    def __init__(self) -> None:
+        self.shift, self.log_scale = np.zeros(0), np.zeros(0)
 
     def initialize(self, layout: FieldLayout, key: PRNGKeyArray) -> Self:
         return replace(self, shift=np.zeros(layout.size), log_scale=np.zeros(layout.size))

@@ -5,7 +5,6 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 
@@ -27,7 +26,6 @@ class FieldLayout(eqx.Module):
     weights: Float[Any, "sites neighbors"]
     scales: Float[Any, " sites"]
     spreads: Float[Any, " sites"]
-    _schedule: tuple[Any, Any, Any]
 
     @property
     def size(self) -> int:
@@ -39,58 +37,40 @@ class FieldLayout(eqx.Module):
     ) -> Float[Array, " sites"]:
         """The `z` with `z_i = weights_i · z[neighbors_i] + innovations_i`, in linear time."""
         masked = jnp.where(self.neighbors >= 0, weights, 0.0)
-        return _solve(masked, innovations, jnp.maximum(self.neighbors, 0), self._schedule)
+        return _solve(masked, innovations, jnp.maximum(self.neighbors, 0))
 
 
-def schedule(neighbors: Int[np.ndarray, "sites neighbors"]) -> tuple[np.ndarray, ...]:
-    """The sites sorted by depth in the graph, the starts of blocks, and the number of blocks.
+def _sweep(z: Array, weights: Array, neighbors: Array, transpose: bool) -> Array:
+    """One edge at a time: XLA compiles a loop this small into a single native one."""
+    count, weights, neighbors = weights.shape[1], weights.ravel(), neighbors.ravel()
 
-    No site depends on another of its block. The shapes depend on the number of sites alone.
-    """
-    size = len(neighbors)
-    depths = [0] * (size + 1)  # The last entry serves the empty slots.
-    for site, row in enumerate(neighbors.tolist()):
-        depths[site] = 1 + max(map(depths.__getitem__, row))
-    order = np.argsort(depths[:size], kind="stable")
-    ranked = np.take(depths, order)
-    starts = np.flatnonzero((np.arange(size) - np.searchsorted(ranked, ranked)) % _width(size) == 0)
-    padded = np.pad(starts, (0, size + 1 - len(starts)), constant_values=size)
-    return np.pad(order, (0, _width(size))), padded, np.asarray(len(starts))
+    def take(array: Array, index: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
+    def relax(step: Array, z: Array) -> Array:
+        edge = len(weights) - 1 - step if transpose else step
+        site, neighbor = jax.lax.div(edge, count), take(neighbors, edge)
+        source, sink = (site, neighbor) if transpose else (neighbor, site)
+        value = take(z, sink) + take(weights, edge) * take(z, source)
+        return jax.lax.dynamic_update_index_in_dim(z, value, sink, 0, allow_negative_indices=False)
 
-def _width(size: int) -> int:
-    return min(max(size // 48, 4), 512)
-
-
-def _block(plan: tuple, step: Array, size: int) -> tuple[Array, Array]:
-    order, starts, _ = map(jnp.asarray, plan)
-    index = jax.lax.dynamic_slice(order, (starts[step],), (_width(size),))
-    return index, jnp.arange(len(index)) < starts[step + 1] - starts[step]
+    return jax.lax.fori_loop(0, len(weights), relax, z)
 
 
 @jax.custom_vjp
-def _solve(weights: Array, innovations: Array, neighbors: Array, plan: tuple) -> Array:
-    def advance(step: Array, z: Array) -> Array:
-        index, active = _block(plan, step, len(z))
-        return z.at[index].add(active * (weights[index] * z[neighbors[index]]).sum(1))
-
-    return jax.lax.fori_loop(0, plan[2], advance, innovations)
+def _solve(weights: Array, innovations: Array, neighbors: Array) -> Array:
+    return _sweep(innovations, weights, neighbors, transpose=False)
 
 
-def _solve_forward(weights: Array, innovations: Array, neighbors: Array, plan: tuple) -> tuple:
-    z = _solve(weights, innovations, neighbors, plan)
-    return z, (weights, z, neighbors, plan)
+def _solve_forward(weights: Array, innovations: Array, neighbors: Array) -> tuple:
+    z = _solve(weights, innovations, neighbors)
+    return z, (weights, z, neighbors)
 
 
 def _solve_backward(saved: tuple, cotangent: Array) -> tuple:
-    weights, z, neighbors, plan = saved
-
-    def retreat(step: Array, adjoint: Array) -> Array:
-        index, active = _block(plan, plan[2] - 1 - step, len(z))
-        return adjoint.at[neighbors[index]].add(weights[index] * (active * adjoint[index])[:, None])
-
-    adjoint = jax.lax.fori_loop(0, plan[2], retreat, cotangent)
-    return adjoint[:, None] * z[neighbors], adjoint, None, None
+    weights, z, neighbors = saved
+    adjoint = _sweep(cotangent, weights, neighbors, transpose=True)
+    return adjoint[:, None] * z[neighbors], adjoint, None
 
 
 _solve.defvjp(_solve_forward, _solve_backward)

@@ -6,9 +6,10 @@ from typing import Any, final
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int
 
 from .._parts.model import Model
+from .._seeds import Seed
 from .draws import Draws
 from .prepare import Start
 from .run import Run
@@ -34,4 +35,4 @@ class AbstractMethod(eqx.Module):
         """The model as this method will fit it, or an error if the two do not suit."""
 
     @abc.abstractmethod
-    def _infer(self, start: Start, key: PRNGKeyArray, run: Run) -> Outcome: ...
+    def _infer(self, start: Start, seed: Seed, run: Run) -> Outcome: ...

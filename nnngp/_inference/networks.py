@@ -1,10 +1,10 @@
 """Training a model's Equinox layers, with everything else held, and stopping early."""
 
-import equinox as eqx
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool
 
+from .._compile import compiled
+from .._seeds import Seed, derive, to_key
 from .adam import Rates, advance, begin
 from .batches import Batch, whole
 from .objective import Problem, State
@@ -14,7 +14,7 @@ _BATCH, _FOLDS, _RATE = 256, 8, 0.005
 
 
 def train_networks(
-    problem: Problem, state: State, weights: Bool[np.ndarray, " size"], key: PRNGKeyArray, run: Run
+    problem: Problem, state: State, weights: Bool[np.ndarray, " size"], seed: Seed, run: Run
 ) -> State:
     """The best state on a validation split, if it beats the start by two standard errors."""
     size, placement = problem.data.graph.size, run.placement
@@ -25,11 +25,11 @@ def train_networks(
     validation, training = sites[:count], sites[count:]
     width = placement.round_up(count // _FOLDS)
     folds = [placement.split(whole(fold).padded(width)) for fold in np.split(validation, _FOLDS)]
-    problem, seed = placement.share(problem), placement.share(jr.key_data(key))
+    problem, seeds = placement.share((problem, derive(seed, 1, (2,))))
 
     def scores(state: State) -> np.ndarray:
         shared = placement.share(state)
-        return np.array([np.asarray(_score(problem, shared, fold, seed)) for fold in folds])
+        return np.array([np.asarray(_score(problem, shared, fold, seeds)) for fold in folds])
 
     def batch_at(step: int) -> Batch:
         return whole(np.random.default_rng(step).choice(training, _BATCH))
@@ -41,7 +41,7 @@ def train_networks(
     ascent, best, best_scores, best_step = run.restore("networks", fresh)
     with run.bar("Networks", steps, len(ascent.trace)) as bar:
         while len(ascent.trace) < min(steps, best_step + max(steps // 3, 200)):
-            ascent = advance(problem, ascent, rates, steps, batch_at, key, run)
+            ascent = advance(problem, ascent, rates, steps, batch_at, seed, run)
             if (found := scores(ascent.state)).sum() > best_scores.sum():
                 best, best_scores = np.asarray(ascent.state.point), found
                 best_step = np.asarray(len(ascent.trace))
@@ -53,6 +53,6 @@ def train_networks(
     return state
 
 
-@eqx.filter_jit
-def _score(problem: Problem, state: State, batch: Batch, seed: Array) -> Array:
-    return problem.elbo(state, batch, jr.wrap_key_data(seed))
+@compiled
+def _score(problem: Problem, state: State, batch: Batch, seeds: Array) -> Array:
+    return problem.elbo(state, batch, to_key(seeds))

@@ -11,8 +11,8 @@ from .batches import Batch, Strata
 from .objective import Problem, log_likelihood_and_gradient
 from .run import Run
 
-SEARCH_SITES = 12288
-POLISH_SITES = 131072
+SEARCH_SITES = 6144
+POLISH_SITES = 65536
 _REACH = 14.0  # How far a parameter may go from its start, on the unconstrained scale.
 
 

@@ -6,14 +6,15 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
+from .._compile import compiled
 from .._devices import Placement, in_threads
 from .._errors import FitError, check_count, check_instance, check_memory
 from .._parts.model import Model
 from .._parts.parameters import replace
+from .._seeds import Seed, derive
 from .draws import Draws, completer
 from .guides import AbstractGaussianGuide
 from .method import AbstractMethod, Outcome
@@ -118,16 +119,16 @@ class NUTS(AbstractMethod):
             )
         return map_parameters(lambda p: replace(p, fixed=p.fixed or p.value is not None), model)
 
-    def _infer(self, start: Start, key: PRNGKeyArray, run: Run) -> Outcome:
+    def _infer(self, start: Start, seed: Seed, run: Run) -> Outcome:
         from .diagnostics import diagnose
 
-        state = VI()._optimize(start, jr.fold_in(key, 0), run)[0]
+        state = VI()._optimize(start, derive(seed, 0), run)[0]
         head = len(start.origin)
         sampled = np.r_[~network_mask(start.problem.model), np.ones(len(start.point) - head, bool)]
         free = np.flatnonzero(sampled & self.sample_parameters)
         target = Target(start.problem, state, free, np.eye(len(free)), start.origin)
         target = _whiten(Placement().share(target))
-        rows = self._sample(target, jr.fold_in(key, 1), run)
+        rows = self._sample(target, derive(seed, 1), run)
         if not np.isfinite(rows).all():
             raise FitError(
                 "NUTS started where the log density is not finite. Check that each `prior` is "
@@ -135,8 +136,9 @@ class NUTS(AbstractMethod):
             )
         count = self.num_chains * self.num_draws
         order = np.random.default_rng(0).permutation(count)
+        noise = np.random.default_rng(derive(seed, 2)).standard_normal((count, start.problem.rank))
         positions = rows[..., 2:].reshape(count, -1)[order]
-        points, field, shared = map(np.asarray, _complete(target, positions, jr.fold_in(key, 2)))
+        points, field, shared = map(np.asarray, _complete(target, positions, noise))
         draws = Draws(points if len(free) else points[:1], field, shared)
         chains = np.argsort(order).reshape(self.num_chains, self.num_draws)
         diagnostics, problems = diagnose(start.problem, draws, chains, rows[..., 1] > 0)
@@ -145,7 +147,7 @@ class NUTS(AbstractMethod):
         covariance = b.T @ b / (count - 1)
         return Outcome("NUTS", draws, covariance, rows[..., 0], problems, chains, diagnostics)
 
-    def _sample(self, target: Target, key: PRNGKeyArray, run: Run) -> np.ndarray:
+    def _sample(self, target: Target, seed: Seed, run: Run) -> np.ndarray:
         from .chain import Settings, run_chain  # BlackJAX is slow to import.
 
         settings = Settings(
@@ -155,8 +157,8 @@ class NUTS(AbstractMethod):
         with run.bar("NUTS", self.num_chains * (self.num_warmup + self.num_draws)) as bar:
 
             def chain(number: int) -> np.ndarray:
-                begin, walk = jr.split(jr.fold_in(key, number))
-                position = 0.5 * jr.normal(begin, (sum(target.sizes()),))
+                begin, walk = derive(seed, number, (2,))
+                position = np.random.default_rng(begin).normal(0, 0.5, sum(target.sizes()))
                 stage = f"chain{number}"
                 return run_chain(target, position, settings, walk, run, stage, bar.update, stop)
 
@@ -181,10 +183,10 @@ def _whiten(target: Target) -> Target:
     return replace(target, root=jnp.asarray(vectors / np.sqrt(np.abs(values) + 1)))
 
 
-@eqx.filter_jit
-def _complete(target: Target, positions: Array, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+@compiled
+def _complete(target: Target, positions: Array, noise: Array) -> tuple[Array, Array, Array]:
     def one(inputs: tuple) -> tuple[Array, Array, Array]:
         point, z, shared = target.read(inputs[0])
         return point, *completer(target.problem, point)(z, shared, inputs[1])
 
-    return jax.lax.map(one, (positions, jr.normal(key, (len(positions), target.problem.rank))))
+    return jax.lax.map(one, (positions, noise))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._compile import compiled
 from .._parts.model import Model
 from .._parts.neighborhood import Neighborhood
 from .._process.density import collapse, site_laws, site_log_probs
@@ -43,7 +44,7 @@ class Problem(eqx.Module):
     frame: Frame | None = None
     rank: int = eqx.field(static=True, default=0)
 
-    def read(self, point: Float[Array, " size"]) -> tuple[Model, Float[Array, " free"]]:
+    def read(self, point: Float[Any, " size"]) -> tuple[Model, Float[Any, " free"]]:
         return unpack(self.model, point), point[len(point) - self.data.design.shape[1] :]
 
     def level(self, model: Model, z: Array | None) -> tuple[Array, Array | None]:
@@ -86,14 +87,14 @@ class Problem(eqx.Module):
         local = log_likelihoods(model.likelihood, data, signal) + log_jacobian
         return total + batch.weight @ local[batch.index]
 
-    def elbo(self, state: State, batch: Batch, key: PRNGKeyArray | None) -> Array:
-        """A one-draw estimate. With nothing latent it is the log likelihood, and needs no key."""
+    def elbo(self, state: State, batch: Batch, keys: PRNGKeyArray) -> Array:
+        """A one-draw estimate, from two keys. With nothing latent it is the log likelihood."""
         z, shared, penalty = None, None, jnp.zeros(())
-        if state.guide is not None and self.frame is not None and key is not None:
-            z, log_q = state.guide.sample_and_log_prob(self.frame.layout, jr.fold_in(key, 0))
+        if state.guide is not None and self.frame is not None:
+            z, log_q = state.guide.sample_and_log_prob(self.frame.layout, keys[0])
             penalty += batch.weight @ log_q[batch.index] if log_q.ndim else log_q
-        if state.shared is not None and key is not None:
-            shared = state.shared.transform(jr.normal(jr.fold_in(key, 1), (self.rank,)))
+        if state.shared is not None:
+            shared = state.shared.transform(jr.normal(keys[1], (self.rank,)))
             penalty += state.shared.divergence()
         return self.log_joint(state.point, z, shared, batch) - penalty
 
@@ -107,7 +108,7 @@ class Problem(eqx.Module):
         return -(count * jnp.log(2 * jnp.pi * noise) + squares / noise) / 2
 
 
-@eqx.filter_jit
+@compiled
 def log_likelihood_and_gradient(problem: Problem, point: Array, batch: Batch) -> Array:
     value, gradient = jax.value_and_grad(problem.log_joint)(point, None, None, batch)
     return jnp.append(value, gradient)

@@ -23,7 +23,7 @@ def pack(model: Model) -> Float[np.ndarray, " size"]:
     return np.concatenate([np.zeros(0)] + [_unconstrain(p).ravel() for p, _ in _free(model)])
 
 
-def unpack(model: Model, point: Float[Array, " size"]) -> Model:
+def unpack(model: Model, point: Float[Any, " size"]) -> Model:
     """Reads the head of `point`, which may go on with other unknowns."""
     leaves, structure = jax.tree.flatten(model, _is_parameter)
     slots = _free(model)
@@ -92,11 +92,14 @@ def _free(model: Model) -> Iterator[tuple[Parameter, slice]]:
         offset += parameter.value.size
 
 
-def _constrain(parameter: Parameter, raw: Array) -> Array:
+def _constrain(parameter: Parameter, raw: Any) -> Any:
+    """NumPy stays NumPy, so that the host compiles nothing."""
+    xp = jnp if isinstance(raw, jax.Array) else np
     low, high = parameter.lower, parameter.upper
     if low is None:
-        return raw if high is None else high - jnp.exp(raw)
-    return low + (jnp.exp(raw) if high is None else (high - low) * jax.nn.sigmoid(raw))
+        return xp.asarray(raw if high is None else high - xp.exp(raw))
+    share = xp.exp(raw) if high is None else (high - low) * (1 + xp.tanh(raw / 2)) / 2
+    return xp.asarray(low + share)
 
 
 def _unconstrain(parameter: Parameter) -> np.ndarray:

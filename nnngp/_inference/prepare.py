@@ -3,7 +3,6 @@
 import dataclasses
 from typing import final
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -11,7 +10,6 @@ from .._parts.conditionals import Gaussian
 from .._parts.likelihoods import GaussianNoise
 from .._parts.model import Model
 from .._parts.parameters import replace
-from .._precision import to_numpy
 from .._process.density import shared_rank
 from .._process.process import search_metric
 from .._process.starts import initialize, summarize
@@ -66,7 +64,7 @@ def prepare(
         problem = Problem(initialize(pilot, summarize(data.graph, metric, data.target)), data)
         point = np.r_[pack(problem.model), b]
         point = maximize(problem, point, np.ones(len(point), bool), 200, run, stage).point
-        return *to_numpy(problem.read(jnp.asarray(point))), (problem, point)
+        return *problem.read(point), (problem, point)
 
     for number in range(2 if len(pack(model.space)) else 0):  # A learned metric moves neighbors.
         simple, b, _ = fit_pilot(simple, f"metric{number}")

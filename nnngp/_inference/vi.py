@@ -3,15 +3,12 @@
 import numbers
 from typing import final
 
-import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from .._errors import FitError, check_count, check_instance, check_memory
 from .._geometry.ordering import curve_position
 from .._parts.model import Model
-from .._precision import to_numpy
+from .._seeds import Seed, derive, to_key
 from .adam import SEGMENT, Ascent, Rates, advance, begin
 from .batches import Strata
 from .draws import from_state
@@ -36,7 +33,7 @@ class VI(AbstractMethod):
 
     Args:
         guide: By default `VecchiaGuide()`. The response form takes none.
-        steps: The number of Adam steps, or the most L-BFGS steps. By default 800 of Adam, more
+        steps: The number of Adam steps, or the most L-BFGS steps. By default 600 of Adam, more
             for large data, repeated up to twice if the fit has not converged; or 500 of L-BFGS.
         learning_rate: Adam's peak rate, which then decays to zero along a cosine.
         num_draws: How many posterior draws the fit keeps: by default 512, and down to 64 for
@@ -77,19 +74,19 @@ class VI(AbstractMethod):
             check_memory(request, 3.0 * self.num_draws * num_sites, "Lower `num_draws`.")
         return model
 
-    def _infer(self, start: Start, key: PRNGKeyArray, run: Run) -> Outcome:
+    def _infer(self, start: Start, seed: Seed, run: Run) -> Outcome:
         problem = start.problem
-        state, trace, problems, information = self._optimize(start, jr.fold_in(key, 0), run)
+        state, trace, problems, information = self._optimize(start, derive(seed, 0), run)
         count = self.num_draws or int(np.clip(2**21 // problem.data.graph.size, 64, 512))
-        draws = from_state(problem, state, count, jr.fold_in(key, 1))
+        draws = from_state(problem, state, count, derive(seed, 1))
         if information is None:
-            fitted = to_numpy(problem.read(jnp.asarray(state.point))[0])
+            fitted = problem.read(state.point)[0]
             information = pilot_information(start, fitted, run)
         name = "maximum likelihood" if state.guide is state.shared else "variational inference"
         return Outcome(name, draws, np.linalg.pinv(information), trace, problems)
 
     def _optimize(
-        self, start: Start, key: PRNGKeyArray, run: Run
+        self, start: Start, seed: Seed, run: Run
     ) -> tuple[State, np.ndarray, tuple[str, ...], np.ndarray | None]:
         """The state, the trace, any problems, and the information on `b` where it is known."""
         problem, information = start.problem, None
@@ -102,20 +99,20 @@ class VI(AbstractMethod):
             gap = f"the log likelihood could still rise by about {found.shortfall:.1f}"
             problems: tuple[str, ...] = (f"{gap}; raise `steps`",) if found.shortfall > 1 else ()
         else:
-            state, trace, problems = self._ascend(problem, start.point, ~weights, key, run)
+            state, trace, problems = self._ascend(problem, start.point, ~weights, seed, run)
         if weights.any():
-            state = train_networks(problem, state, weights, jr.fold_in(key, 99), run)
+            state = train_networks(problem, state, weights, derive(seed, 99), run)
         return run.placement.fetch(state), trace, problems, information
 
     def _ascend(
-        self, problem: Problem, point: np.ndarray, free: np.ndarray, key: PRNGKeyArray, run: Run
+        self, problem: Problem, point: np.ndarray, free: np.ndarray, seed: Seed, run: Run
     ) -> tuple[State, np.ndarray, tuple[str, ...]]:
         """Rounds of Adam. A round that diverges is done again at a lower rate."""
         graph, conditional = problem.data.graph, problem.model.conditional
         size = graph.size if conditional._dense else min(graph.size, BATCH_SITES)
         guide, shared = None, None
         if problem.frame is not None:
-            guide = (self.guide or VecchiaGuide()).initialize(problem.frame.layout, key)
+            guide = (self.guide or VecchiaGuide()).initialize(problem.frame.layout, to_key(seed))
             # A compact batch holds a site together with those that depend on it.
             strata = Strata(curve_position(graph.points), size)
         else:
@@ -123,13 +120,13 @@ class VI(AbstractMethod):
         if problem.rank and (size < graph.size or not conditional._conjugate):
             shared = SharedGuide(problem.rank)
         state, problem = State(point, guide, shared), run.placement.share(problem)
-        steps = self.steps or int(np.clip(graph.size // 100, 800, 4000))
+        steps = self.steps or int(np.clip(graph.size // 100, 600, 4000))
         relative = (1.0 if guide is None else guide.relative_rate) * (size / graph.size) ** 0.25
         rate, traces, failures = self.learning_rate, [], 0
         while True:
             number = len(traces) + failures
             rates = Rates(rate * free, np.asarray(rate * relative), np.asarray(rate))
-            ascent = _round(problem, state, rates, steps, strata, key, run, number)
+            ascent = _round(problem, state, rates, steps, strata, seed, run, number)
             if _diverged(ascent.trace, graph.size):
                 rate, failures = min(rate / 5, 0.03), failures + 1
                 if failures == 4:
@@ -152,16 +149,16 @@ def _round(
     rates: Rates,
     steps: int,
     strata: Strata,
-    key: PRNGKeyArray,
+    seed: Seed,
     run: Run,
     number: int,
 ) -> Ascent:
-    stage, key = f"adam{number}", jr.fold_in(key, number)
+    stage, seed = f"adam{number}", derive(seed, number)
     ascent = run.restore(stage, begin(state))
     with run.bar("Variational inference", steps, len(ascent.trace)) as bar:
         while len(ascent.trace) < steps and not _stuck(ascent.trace):
             ascent = advance(
-                problem, ascent, rates, steps, lambda i: strata.batch(i * _GOLDEN % 1), key, run
+                problem, ascent, rates, steps, lambda i: strata.batch(i * _GOLDEN % 1), seed, run
             )
             run.record(stage, ascent)
             bar.update(len(ascent.trace) - bar.n)

@@ -94,8 +94,11 @@ class Nystrom(AbstractInducing):
 class Exact(AbstractLowRank):
     """No approximation: the paper's Propositions 1 and 2, at a cost cubic in the sites."""
 
-    inputs: Float[Array, "sites neighbors"] | None = eqx.field(default=None, init=False)
+    inputs: Float[Array, "sites neighbors"] | None
     _dense: ClassVar[bool] = True
+
+    def __init__(self) -> None:
+        self.inputs = None
 
     def __call__(self, point: Float[Array, " neighbors"]) -> tuple[Array, Array]:
         return _project(point[None] if self.inputs is None else self.inputs, point)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._compile import compiled
 from .._geometry.graph import Graph
 from .._parts.model import Model
 from .._process.density import site_laws
 from .._process.kriging import krige, neighbor_values, neighborhoods
+from .._seeds import to_key
 from ..distributions import AbstractDistribution, Mixture, Normal, Scalar
 
 _SIGNAL_NODES = 96
@@ -69,7 +71,7 @@ class Shifted(AbstractDistribution):
         return self.base.variance()
 
 
-@eqx.filter_jit
+@compiled
 def conditioned(ensemble: Ensemble, chunk: Chunk, observe: bool) -> tuple:
     """At sites off the graph: a mixture, over the draws, of each one's conditional."""
     laws_at = _conditionals(ensemble, chunk)
@@ -77,7 +79,7 @@ def conditioned(ensemble: Ensemble, chunk: Chunk, observe: bool) -> tuple:
     return _mix(ensemble, lambda d: (laws_at(d), trend[:, d]), chunk.trials, observe)
 
 
-@eqx.filter_jit
+@compiled
 def smoothed(
     ensemble: Ensemble, centers: Array, width: Array, trials: Array, observe: bool
 ) -> tuple:
@@ -86,7 +88,7 @@ def smoothed(
     return _mix(ensemble, lambda d: (Normal(zero, width), centers[:, d]), trials, observe)
 
 
-@eqx.filter_jit
+@compiled
 def joint_draws(
     ensemble: Ensemble,
     chunk: Chunk,
@@ -94,7 +96,7 @@ def joint_draws(
     noisy: Bool[Array, " sites"],
     names: Int[Array, "sites 2"],
     draws: Int[Array, " samples"],
-    seed: Array,
+    seeds: Array,
 ) -> Float[Array, "sites samples"]:
     """Keys follow `names`, a row's site and the row itself, so rows at one site share its value.
 
@@ -116,10 +118,10 @@ def joint_draws(
         signal = jnp.where(known, _at(chunk.values, draw)[:, 0], drawn) + _at(chunk.trend, draw)
         return jnp.where(noisy, jax.vmap(response)(signal, chunk.trials, names[:, 1]), signal)
 
-    return jax.lax.map(one, (draws, jr.split(jr.wrap_key_data(seed), (len(draws), 2)))).T
+    return jax.lax.map(one, (draws, to_key(seeds))).T
 
 
-@eqx.filter_jit
+@compiled
 def evaluate(
     query: Callable, laws: AbstractDistribution, arguments: Float[Array, "sites queries *rest"]
 ) -> Float[Array, "sites queries"]:

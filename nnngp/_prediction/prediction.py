@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._errors import FitError, check_count, check_memory, import_extra, name_rows
 from .._inputs.arrays import as_floats, as_key, as_vector, check_length
 from .._precision import double_precision
+from .._seeds import from_key
 from ..distributions import AbstractDistribution
 from .grids import to_dataset
 from .stream import Stream
@@ -78,7 +79,7 @@ class Prediction:
             float(count) * (size + 4 * self._stream.size),
             "Draw fewer at a time with different keys, or use `quantile` and `cdf`.",
         )
-        return self._stream.sample(count, as_key(key))
+        return self._stream.sample(count, from_key(as_key(key)))
 
     def to_frame(
         self, quantiles: Sequence[float] = (0.025, 0.975), exceed: Sequence[float] = ()

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any, final
 
 import jax
-import jax.random as jr
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from .._devices import Placement
 from .._geometry.graph import distinct_sites, tolerance
 from .._geometry.neighbors import build_tree, nearest
 from .._inference.results import Posterior
 from .._inputs.table import Rows
+from .._seeds import Seed, derive
 from . import laws
 
 CACHE_BYTES = 2**27
@@ -77,10 +77,10 @@ class Stream:
 
         return self._collect(work, arguments.shape[1])
 
-    def sample(self, count: int, key: PRNGKeyArray) -> Float[np.ndarray, "samples rows"]:
+    def sample(self, count: int, seed: Seed) -> Float[np.ndarray, "samples rows"]:
         total, usable = self.posterior.num_draws, np.flatnonzero(self.rows.usable)
         # Independent choices, so that the samples are independent too.
-        chosen = np.asarray(jr.randint(jr.fold_in(key, 0), (count,), 0, total))
+        chosen = np.random.default_rng(derive(seed, 0)).integers(total, size=count)
         draws, position = (
             (np.arange(total), chosen) if count >= total else (chosen, np.arange(count))
         )
@@ -91,7 +91,7 @@ class Stream:
         # In the response form, rows at one site share its field and get their nuggets apart.
         noisy = (self.target == "response") & (repeated | self.observe)
         ensemble = self._ensemble(draws)
-        common = self.placement.share((position, jr.key_data(jr.fold_in(key, 1))))
+        common = self.placement.share((position, derive(seed, 1, (count, 2))))
 
         def work(number: int) -> Any:
             index = self._pad(self.chunks[number])

@@ -34,9 +34,7 @@ def krige(
     diagonal = jnp.full(present.shape, variance * (1 + jitter(pairs)))
     if nuggets is not None:
         diagonal += model.likelihood._noise_variance() * nuggets.T
-    slot = np.diag(len(rows) + np.arange(count + 1))
-    slot[rows, columns] = slot[columns, rows] = np.arange(len(rows))
-    whitener, weights, kriging_variance = _condition(jnp.vstack([pairs, diagonal])[slot])
+    whitener, weights, kriging_variance = _condition(pairs, diagonal)
     return Neighborhood(
         location=locations,
         offsets=offsets,
@@ -71,9 +69,14 @@ def neighbor_values(
 
 
 @jax.custom_jvp
-def _condition(covariance: Float[Array, "size size sites"]) -> tuple[Array, Array, Array]:
+def _condition(
+    pairs: Float[Array, "pairs sites"], diagonal: Float[Array, "size sites"]
+) -> tuple[Array, Array, Array]:
     """The neighbors' whitener, the weights and the variance, with the sites first again."""
-    size = len(covariance)
+    size = len(diagonal)
+    slot, below = np.diag(len(pairs) + np.arange(size)), np.tril_indices(size, -1)
+    slot[below] = slot.T[below] = np.arange(len(pairs))
+    covariance = jnp.vstack([pairs, diagonal])[slot]
     position = jnp.arange(size)[:, None]
 
     def eliminate(j: Array, matrix: Array) -> Array:
@@ -92,7 +95,11 @@ def _condition(covariance: Float[Array, "size size sites"]) -> tuple[Array, Arra
 @_condition.defjvp
 def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     whitener, weights, _ = result = _condition(*primals)
-    change = jnp.moveaxis(tangents[0], -1, 0)
+    size = weights.shape[1] + 1
+    # Slices, because a gather would transpose into a slow scatter.
+    rows = jnp.split(tangents[0].T, np.cumsum(np.arange(size - 1)), axis=1)
+    below = jnp.stack([jnp.pad(row, ((0, 0), (0, size - i))) for i, row in enumerate(rows)], 1)
+    change = below + below.mT + tangents[1].T[..., None] * np.eye(size)
     contrast = jnp.pad(-weights, ((0, 0), (0, 1)), constant_values=1.0)
     pushed = jnp.einsum("sij,sj->si", change, contrast)
     whitened = jnp.einsum("sij,sj->si", whitener, pushed[:, :-1])

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._compile import compiled
 from .._errors import check_instance, check_memory
 from .._geometry.graph import Graph, build_graph, check_distinct
 from .._inputs.arrays import as_key, complete_coordinates
@@ -154,7 +155,7 @@ def _setting(model: Model, graph: Graph, field: Array, shared: Array | None) -> 
     return model.conditional._bind(sites, values), sites, values, shared
 
 
-@eqx.filter_jit
+@compiled
 def _log_prob(model: Model, graph: Graph, field: Array, shared: Array | None) -> Array:
     conditional, sites, values, shared = _setting(model, graph, field, shared)
     if shared is None:
@@ -162,7 +163,7 @@ def _log_prob(model: Model, graph: Graph, field: Array, shared: Array | None) ->
     return site_log_probs(site_laws(conditional, sites, values, shared), field).sum()
 
 
-@eqx.filter_jit
+@compiled
 def _condition(model: Model, graph: Graph, field: Array, shared: Array | None) -> ConditionalLaw:
     conditional, sites, values, shared = _setting(model, graph, field, shared)
     old, new = _split((sites, values), len(field))
@@ -175,7 +176,7 @@ def _condition(model: Model, graph: Graph, field: Array, shared: Array | None) -
     return ConditionalLaw(mean, variance + (loadings**2).sum(1), laws, loadings)
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(model: Model, graph: Graph, key: PRNGKeyArray) -> Array:
     """Draw `u`, then each site in turn."""
     own, common = jr.split(key)

@@ -1,0 +1,24 @@
+"""Random keys as NumPy, so that deriving one on the host compiles nothing."""
+
+from typing import Any
+
+import jax.random as jr
+import numpy as np
+from jaxtyping import PRNGKeyArray, UInt32
+
+Seed = UInt32[Any, "2"]
+
+
+def from_key(key: PRNGKeyArray) -> Seed:
+    return derive(np.asarray(jr.key_data(key)), 0)
+
+
+def derive(
+    seed: np.ndarray, label: int, shape: tuple[int, ...] = ()
+) -> UInt32[np.ndarray, "*shape 2"]:
+    sequence = np.random.SeedSequence(seed.tolist(), spawn_key=(label,))
+    return sequence.generate_state(2 * int(np.prod(shape))).reshape(*shape, 2)
+
+
+def to_key(seed: Any) -> PRNGKeyArray:
+    return jr.wrap_key_data(seed, impl="threefry2x32")

@@ -1,6 +1,6 @@
 """Ready-made models. Each only picks parts, so each is also an example of composing one.
 
-All take the arguments of `Model`, except `conditional`.
+All take the arguments of `Model`, except `conditional` and `two_stage`.
 """
 
 from ._parts.conditionals import Gaussian, NeighborMixture, StudentT
@@ -88,8 +88,10 @@ def adaptive(
 ) -> Model:
     """Student-t conditionals, a variance that follows local roughness, and a two-scale kernel.
 
-    By default it is in the response form, unless the likelihood needs a latent field.
+    By default it is in the response form, unless the likelihood needs a latent field. The
+    response form is fitted in two stages.
     """
+    latent = not getattr(likelihood, "_additive", True) if latent is None else latent
     return Model(
         kernel=Matern32() + Exponential() if kernel is None else kernel,
         conditional=StudentT(LinearMean(), RoughnessVariance()),
@@ -97,7 +99,8 @@ def adaptive(
         space=space,
         num_neighbors=num_neighbors,
         ordering=ordering,
-        latent=not getattr(likelihood, "_additive", True) if latent is None else latent,
+        latent=latent,
+        two_stage=not latent,
     )
 
 

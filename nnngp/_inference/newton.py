@@ -11,8 +11,9 @@ from .batches import Batch, Strata
 from .objective import Problem, log_likelihood_and_gradient
 from .run import Run
 
+MAX_STEPS = 500
 SEARCH_SITES = 6144
-POLISH_SITES = 65536
+POLISH_SITES = 131072
 _REACH = 14.0  # How far a parameter may go from its start, on the unconstrained scale.
 
 
@@ -24,6 +25,11 @@ class Optimum(NamedTuple):
     hessian: Float[np.ndarray, "size size"]
     trace: Float[np.ndarray, " steps"]
     shortfall: Float[np.ndarray, ""]
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        gap = f"the log likelihood could still rise by about {self.shortfall:.1f}; raise `steps`"
+        return (gap,) if self.shortfall > 1 else ()
 
 
 @final
@@ -73,7 +79,7 @@ def maximize(
     run: Run,
     stage: str,
 ) -> Optimum:
-    """L-BFGS on one minibatch, then Newton steps with its Hessian on a much larger one.
+    """L-BFGS on one minibatch, then BFGS from its Hessian on a much larger one.
 
     The `hessian` returned is minus that of the log likelihood, over the free entries.
     """
@@ -115,7 +121,7 @@ def maximize(
     hessian = likelihood.information(x)
     values, vectors = np.linalg.eigh(hessian)
     # Directions that the sample hardly determines get a damped step.
-    inverse = vectors / (np.abs(values) + likelihood.inflation) @ vectors.T
+    inverse = vectors / (np.abs(values) + 1) @ vectors.T
     value, gradient = likelihood(x)
     gradient = gradient * ((x > low) & (x < high))
     shortfall = gradient @ inverse @ gradient / 2 / likelihood.inflation
@@ -127,14 +133,20 @@ def maximize(
 
 
 def _polish(likelihood: Likelihood, x: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, float]:
+    """BFGS from a good inverse Hessian, until the gain is lost in the sampling error."""
     (value, gradient), length = likelihood(x), 1.0
-    for _ in range(3):
+    for _ in range(8):
         step = length * inverse @ gradient
-        if gradient @ step < 2 * likelihood.inflation:
+        if gradient @ step < likelihood.inflation:
             break
         step /= max(1.0, np.abs(step).max())
-        if (trial := likelihood(x + step))[0] > value:
-            x, (value, gradient) = x + step, trial
+        new_value, new_gradient = likelihood(x + step)
+        change = gradient - new_gradient
+        if np.isfinite(new_value) and (curvature := change @ step) > 0:
+            projection = np.eye(len(x)) - np.outer(step, change) / curvature
+            inverse = projection @ inverse @ projection.T + np.outer(step, step) / curvature
+        if new_value > value:
+            x, value, gradient, length = x + step, new_value, new_gradient, 1.0
         else:
-            length /= 3
+            length /= 2
     return x, value

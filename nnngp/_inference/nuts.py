@@ -19,7 +19,7 @@ from .draws import Draws, completer
 from .guides import AbstractGaussianGuide
 from .method import AbstractMethod, Outcome
 from .objective import Problem, State
-from .packing import log_prior, map_parameters, network_mask
+from .packing import log_prior, map_parameters
 from .prepare import Start
 from .run import Run
 from .vi import VI
@@ -111,7 +111,7 @@ class NUTS(AbstractMethod):
         request = f"Keeping {count:,} draws of {num_sites:,} sites"
         check_memory(request, 4.0 * count * num_sites, "Lower `num_draws`, or use `nnngp.VI()`.")
         if self.sample_parameters:
-            return model
+            return replace(model, two_stage=False)
         if not model.latent:
             raise ValueError(
                 "`sample_parameters=False` samples only the latent field, and the response form "
@@ -124,8 +124,7 @@ class NUTS(AbstractMethod):
 
         state = VI()._optimize(start, derive(seed, 0), run)[0]
         head = len(start.origin)
-        sampled = np.r_[~network_mask(start.problem.model), np.ones(len(start.point) - head, bool)]
-        free = np.flatnonzero(sampled & self.sample_parameters)
+        free = np.flatnonzero(start.problem.masks()[0] & self.sample_parameters)
         target = Target(start.problem, state, free, np.eye(len(free)), start.origin)
         target = _whiten(Placement().share(target))
         rows = self._sample(target, derive(seed, 1), run)

@@ -6,18 +6,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._compile import compiled
 from .._parts.model import Model
 from .._parts.neighborhood import Neighborhood
+from .._parts.parameters import replace
+from .._precision import is_traced
 from .._process.density import collapse, site_laws, site_log_probs
 from .._process.kriging import neighborhoods
 from .batches import Batch
 from .data import Data
 from .frame import Frame, log_likelihoods
 from .guides import AbstractGuide, SharedGuide
-from .packing import unpack
+from .packing import network_mask, pack, unpack
 
 
 @final
@@ -45,7 +48,18 @@ class Problem(eqx.Module):
     rank: int = eqx.field(static=True, default=0)
 
     def read(self, point: Float[Any, " size"]) -> tuple[Model, Float[Any, " free"]]:
-        return unpack(self.model, point), point[len(point) - self.data.design.shape[1] :]
+        model, b = unpack(self.model, point), point[len(point) - self.data.design.shape[1] :]
+        if model.two_stage and is_traced(point):  # This spares the derivatives of kriging.
+            held, b = unpack(self.model, jax.lax.stop_gradient(point)), jax.lax.stop_gradient(b)
+            model = replace(held, conditional=model.conditional)
+        return model, b
+
+    def masks(self) -> tuple[Bool[np.ndarray, " size"], Bool[np.ndarray, " size"]]:
+        """The entries of the point that the main stage estimates, and the network weights."""
+        weights = np.r_[network_mask(self.model), np.zeros(self.data.design.shape[1], bool)]
+        position = np.arange(len(weights)) - len(pack(self.model.kernel))
+        conditional = (position >= 0) & (position < len(pack(self.model.conditional)))
+        return ~weights & (conditional | (not self.model.two_stage)), weights
 
     def level(self, model: Model, z: Array | None) -> tuple[Array, Array | None]:
         """The field plus its regression at every site, and the log Jacobian of each."""

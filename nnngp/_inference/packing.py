@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._parts.model import Model
-from .._parts.parameters import Parameter, replace
+from .._parts.parameters import AbstractPart, Parameter, replace
 
 
 def map_parameters(function: Callable[[Parameter], Parameter], model: Model) -> Model:
@@ -19,7 +19,7 @@ def map_parameters(function: Callable[[Parameter], Parameter], model: Model) -> 
     )
 
 
-def pack(model: Model) -> Float[np.ndarray, " size"]:
+def pack(model: AbstractPart) -> Float[np.ndarray, " size"]:
     return np.concatenate([np.zeros(0)] + [_unconstrain(p).ravel() for p, _ in _free(model)])
 
 
@@ -84,7 +84,7 @@ def _is_free(leaf: Any) -> bool:
     return not leaf.fixed if _is_parameter(leaf) else eqx.is_inexact_array(leaf)
 
 
-def _free(model: Model) -> Iterator[tuple[Parameter, slice]]:
+def _free(model: AbstractPart) -> Iterator[tuple[Parameter, slice]]:
     offset = 0
     for leaf in filter(_is_free, jax.tree.leaves(model, _is_parameter)):
         parameter = leaf if _is_parameter(leaf) else replace(Parameter(), value=leaf)

@@ -15,12 +15,10 @@ from .._process.process import search_metric
 from .._process.starts import initialize, summarize
 from .data import Observations, arrange
 from .frame import build_frame, expand, linear_prior
-from .newton import SEARCH_SITES, Likelihood, maximize
+from .newton import MAX_STEPS, SEARCH_SITES, Likelihood, Optimum, maximize
 from .objective import Problem
-from .packing import network_mask, pack
+from .packing import pack
 from .run import Run
-
-_NEWTON_PARAMETERS = 100
 
 
 @final
@@ -32,7 +30,7 @@ class Start:
         origin: The parameters as they were before the pilot, where the default priors center.
         position: That in the graph of each observed site.
         pilot: A Gaussian NNGP in the response form, at its optimum. `None` where the problem
-            is itself a small one of maximum likelihood.
+            needs none.
     """
 
     problem: Problem
@@ -40,7 +38,7 @@ class Start:
     origin: Float[np.ndarray, " parameters"]
     metric: Float[np.ndarray, "axes axes"]
     position: Int[np.ndarray, " observed"]
-    pilot: tuple[Problem, Float[np.ndarray, " size"]] | None
+    pilot: tuple[Problem, Optimum] | None
 
 
 def prepare(
@@ -56,6 +54,7 @@ def prepare(
         conditional=Gaussian(),
         likelihood=model.likelihood if additive else GaussianNoise(),
         latent=False,
+        two_stage=False,
     )
     b = np.zeros(seen.design.shape[1])
     data, position = arrange(model, seen, metric)
@@ -63,8 +62,8 @@ def prepare(
     def fit_pilot(pilot: Model, stage: str) -> tuple[Model, np.ndarray, tuple]:
         problem = Problem(initialize(pilot, summarize(data.graph, metric, data.target)), data)
         point = np.r_[pack(problem.model), b]
-        point = maximize(problem, point, np.ones(len(point), bool), 200, run, stage).point
-        return *problem.read(point), (problem, point)
+        found = maximize(problem, point, np.ones(len(point), bool), MAX_STEPS, run, stage)
+        return *problem.read(found.point), (problem, found)
 
     for number in range(2 if len(pack(model.space)) else 0):  # A learned metric moves neighbors.
         simple, b, _ = fit_pilot(simple, f"metric{number}")
@@ -74,12 +73,12 @@ def prepare(
     origin = initialize(model, summarize(data.graph, metric, data.target))
     model = replace(origin, space=simple.space)
     rank = shared_rank(model, data.graph)
-    if not (model.latent or rank or (~network_mask(model)).sum() > _NEWTON_PARAMETERS):
+    if not (model.latent or model.two_stage or rank):
         point = np.r_[pack(model), b]
         return Start(Problem(model, data), point, pack(origin), metric, position, None)
 
     simple, b, pilot = fit_pilot(simple, "pilot")
-    model = replace(model, kernel=simple.kernel)
+    model = replace(model, kernel=simple.kernel, space=simple.space)
     model = replace(model, likelihood=simple.likelihood) if additive else model
     frame = None
     if reference is not None:
@@ -101,13 +100,14 @@ def pilot_information(start: Start, fitted: Model, run: Run) -> Float[np.ndarray
     nugget one over the likelihood's mean curvature.
     """
     assert start.pilot is not None
-    (problem, point), frame = start.pilot, start.problem.frame
-    size = len(point) - problem.data.design.shape[1]
-    if frame is not None and not fitted.likelihood._additive:
-        curvature = np.asarray(expand(fitted.likelihood, start.problem.data, frame.signal)[2])
-        noise = GaussianNoise(len(frame.signal) / curvature.sum())
-        working = replace(problem.model, kernel=fitted.kernel, likelihood=noise, space=fitted.space)
-        point = np.r_[pack(working), point[size:]]
+    (problem, found), frame = start.pilot, start.problem.frame
+    size = len(found.point) - problem.data.design.shape[1]
+    if frame is None or fitted.likelihood._additive:
+        return found.hessian[size:, size:]
+    curvature = np.asarray(expand(fitted.likelihood, start.problem.data, frame.signal)[2])
+    noise = GaussianNoise(len(frame.signal) / curvature.sum())
+    working = replace(problem.model, kernel=fitted.kernel, likelihood=noise, space=fitted.space)
+    point = np.r_[pack(working), found.point[size:]]
     free = np.arange(len(point)) >= size
     return Likelihood(problem, run, point, free, SEARCH_SITES).information(point[free])
 

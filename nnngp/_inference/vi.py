@@ -15,9 +15,8 @@ from .draws import from_state
 from .guides import AbstractGuide, SharedGuide, VecchiaGuide
 from .method import AbstractMethod, Outcome
 from .networks import train_networks
-from .newton import maximize
+from .newton import MAX_STEPS, maximize
 from .objective import Problem, State
-from .packing import network_mask
 from .prepare import Start, pilot_information
 from .run import Run
 
@@ -90,16 +89,17 @@ class VI(AbstractMethod):
     ) -> tuple[State, np.ndarray, tuple[str, ...], np.ndarray | None]:
         """The state, the trace, any problems, and the information on `b` where it is known."""
         problem, information = start.problem, None
-        terms = problem.data.design.shape[1]
-        weights = np.r_[network_mask(problem.model), np.zeros(terms, bool)]
-        if start.pilot is None:
-            found = maximize(problem, start.point, ~weights, self.steps or 500, run, "likelihood")
-            state, trace, head = State(found.point), found.trace, len(found.hessian) - terms
-            information = found.hessian[head:, head:]
-            gap = f"the log likelihood could still rise by about {found.shortfall:.1f}"
-            problems: tuple[str, ...] = (f"{gap}; raise `steps`",) if found.shortfall > 1 else ()
+        free, weights = problem.masks()
+        if problem.frame is None and not problem.rank:
+            found = maximize(problem, start.point, free, self.steps or MAX_STEPS, run, "likelihood")
+            state, trace, problems = State(found.point), found.trace, found.problems
+            if start.pilot is None:
+                head = len(found.hessian) - problem.data.design.shape[1]
+                information = found.hessian[head:, head:]
         else:
-            state, trace, problems = self._ascend(problem, start.point, ~weights, seed, run)
+            state, trace, problems = self._ascend(problem, start.point, free, seed, run)
+        if problem.model.two_stage and start.pilot is not None:
+            problems += start.pilot[1].problems
         if weights.any():
             state = train_networks(problem, state, weights, derive(seed, 99), run)
         return run.placement.fetch(state), trace, problems, information

@@ -26,6 +26,10 @@ class Model(AbstractPart):
         ordering: `"maximin"`, `"coordinate"`, `"random"` or `"given"`.
         latent: If false, the response form: the process models `y − Xβ` itself, with the noise
             as a nugget in the kernel, and is fitted by maximum likelihood.
+        two_stage: In the response form, first estimate the kernel, the noise, the space and the
+            regression as a Gaussian NNGP, then hold them and estimate the conditional. A variance
+            that adapts leaves the kernel's long range loose, which spoils predictions in large
+            gaps; this keeps kriging's. `NUTS` ignores it.
     """
 
     kernel: AbstractKernel
@@ -35,6 +39,7 @@ class Model(AbstractPart):
     num_neighbors: int = eqx.field(static=True)
     ordering: str = eqx.field(static=True)
     latent: bool = eqx.field(static=True)
+    two_stage: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -46,6 +51,7 @@ class Model(AbstractPart):
         num_neighbors: int = 10,
         ordering: str = "maximin",
         latent: bool = True,
+        two_stage: bool = False,
     ) -> None:
         for name, part, kind, default in (
             ("kernel", kernel, AbstractKernel, Matern32),
@@ -58,6 +64,9 @@ class Model(AbstractPart):
         self.num_neighbors = check_count("num_neighbors", num_neighbors)
         self.ordering = check_choice("ordering", ordering, ORDERINGS)
         self.latent = check_instance("latent", latent, bool, "True")
+        self.two_stage = check_instance("two_stage", two_stage, bool, "True")
+        if latent and two_stage:
+            raise ValueError("`two_stage` is for the response form. Pass `latent=False` with it.")
         if not latent and not self.likelihood._additive:
             raise ValueError(
                 f"`latent=False` needs Gaussian noise, not {type(self.likelihood).__name__}. "

@@ -35,7 +35,7 @@ class RoughnessVariance(AbstractVariance):
     """F, widened where the neighbors are rougher than the kernel expects and narrowed elsewhere.
 
     `F (1 + Σ ω_j e_j²) / (1 + Σ ω_j)`, where `e` are the whitened neighbors after the first
-    and `ω_j = strength · exp(−decay · j/m) · min(1, F_j/F)`. `F_j` is neighbor j's own variance
+    and `ω_j = strength · exp(−decay · j/m) · F_j / (F_j + F)`. `F_j` is neighbor j's own variance
     given the nearer ones. Deep inside a gap it is far below F: roughness at the edge then says
     little, and the variance returns to F.
 

@@ -1,6 +1,6 @@
 """Spatial prediction with nearest-neighbor non-Gaussian processes."""
 
-from . import distributions, metrics, zoo
+from . import distributions, metrics, plot, testing, zoo
 from ._errors import ConvergenceWarning, DataWarning, FitError
 from ._fit import Fit, fit, load
 from ._inference.flows import FlowGuide, MAFGuide
@@ -34,4 +34,72 @@ from ._parts.parameters import DataSummary, Parameter, fixed
 from ._parts.spaces import Anisotropic, Euclidean, LonLat
 from ._parts.variances import AbstractVariance, KrigingVariance, RoughnessVariance
 from ._prediction.prediction import Prediction
-from ._process.process import Process
+from ._process.process import ConditionalLaw, Process
+from ._summary import Summary
+from ._validation import Comparison, cross_validate
+
+__all__ = [
+    "FIC",
+    "NUTS",
+    "VI",
+    "AbstractConditional",
+    "AbstractGuide",
+    "AbstractKernel",
+    "AbstractLikelihood",
+    "AbstractLocationScale",
+    "AbstractLowRank",
+    "AbstractMean",
+    "AbstractScaledKernel",
+    "AbstractVariance",
+    "Anisotropic",
+    "Bernoulli",
+    "Binomial",
+    "Comparison",
+    "ConditionalLaw",
+    "ConvergenceWarning",
+    "DataSummary",
+    "DataWarning",
+    "Euclidean",
+    "Exact",
+    "Exponential",
+    "FieldLayout",
+    "Fit",
+    "FitError",
+    "FlowGuide",
+    "GPResidualMean",
+    "Gaussian",
+    "GaussianNoise",
+    "KrigingVariance",
+    "LinearMean",
+    "LonLat",
+    "LowRankGuide",
+    "MAFGuide",
+    "Matern32",
+    "Matern52",
+    "MeanFieldGuide",
+    "Model",
+    "NeighborMixture",
+    "Neighborhood",
+    "NetworkMean",
+    "NetworkVariance",
+    "Nystrom",
+    "Parameter",
+    "Poisson",
+    "Prediction",
+    "Process",
+    "RoughnessVariance",
+    "SkewNormal",
+    "SquaredExponential",
+    "StudentT",
+    "Summary",
+    "VecchiaGuide",
+    "cross_validate",
+    "distributions",
+    "fit",
+    "fixed",
+    "load",
+    "metrics",
+    "plot",
+    "testing",
+    "zoo",
+]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,6 @@ import numpy as np
 
 from ._precision import under_transformation
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 _QUICK_ON_CPU: dict[str, Any] = {
@@ -20,14 +19,15 @@ _QUICK_ON_CPU: dict[str, Any] = {
 }
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`equinox.filter_jit`, with options that halve the time to compile. No JAX setting changes."""
-    nested = eqx.filter_jit(function)  # Only an outermost `jit` may carry options.
-    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_options()))
+    jit: Any = eqx.filter_jit
+    nested = jit(function)  # Only an outermost `jit` may carry options.
+    outermost = functools.cache(lambda: jit(function, compiler_options=_options()))
 
     @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (nested if under_transformation((args, kwargs)) else outermost())(*args, **kwargs)
+    def wrapped(*args: Any) -> T:
+        return (nested if under_transformation(args) else outermost())(*args)
 
     return wrapped
 

@@ -71,7 +71,9 @@ def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Sum
             estimates[label] = float(column.mean())
             if len(column) > 1:
                 errors[label] = float(column.std(ddof=1))
-    diagnostics = {k: dict(v) for k, v in report.diagnostics.items() if k != "diverging"}
+    diagnostics: dict[str, Any] = {
+        k: dict(v) for k, v in report.diagnostics.items() if k != "diverging"
+    }
     status = "NOT CONVERGED: " + "; ".join(report.problems) if report.problems else "converged"
     if "diverging" in report.diagnostics:
         diagnostics |= {"divergences": int(report.diagnostics["diverging"].sum())}

@@ -111,7 +111,7 @@ def extreme_width(
 
 
 def pit(prediction: Prediction, y: Any) -> np.ndarray:
-    """Each value's predictive CDF, uniform if calibrated. For counts, randomized within the step."""
+    """Each value's predictive CDF, uniform if calibrated. For counts it is randomized."""
     y, _ = _read(prediction, y)
     values = prediction.cdf(y)
     if prediction._stream.discrete:
@@ -179,10 +179,12 @@ def _count_crps(law: AbstractDistribution, arguments: Array) -> Array:
     stride = jnp.ceil((stop - start) / 512)
 
     def add(state: tuple) -> tuple:
-        count, total = state
-        chance = law.cdf(count + (stride - 1) // 2)
+        count, below, total = state
+        mass = stride * jnp.exp(law.log_prob(count + (stride - 1) // 2))  # Cheaper than the CDF.
+        chance = below + mass * (1 + 1 / stride) / 2
         left, right = jnp.clip(count, low, high), jnp.clip(count + stride, low, high)
         cut = jnp.clip(y, left, right)
-        return count + stride, total + (cut - left) * chance**2 + (right - cut) * (1 - chance) ** 2
+        total += (cut - left) * chance**2 + (right - cut) * (1 - chance) ** 2
+        return count + stride, below + mass, total
 
-    return jax.lax.while_loop(lambda state: state[0] < stop, add, (start, jnp.zeros(())))[1]
+    return jax.lax.while_loop(lambda state: state[0] < stop, add, (start, 0 * y, 0 * y))[2]

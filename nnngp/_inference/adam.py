@@ -59,7 +59,7 @@ def advance(
     done, placement = len(ascent.trace), run.placement
     count, numbers = min(SEGMENT, steps - done), done + np.arange(SEGMENT)
     decay = np.minimum((numbers + 1) / 10, 1) * (1 + np.cos(np.pi * numbers / steps)) / 2
-    batches = [batch_at(number) for number in numbers]
+    batches = [batch_at(number) for number in numbers.tolist()]
     size = placement.round_up(len(batches[0].index))
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *[b.padded(size) for b in batches])
     seeds = derive(seed, done, (SEGMENT, 2))
@@ -97,7 +97,7 @@ def _segment(
 
     def step(i: Array, carry: tuple) -> tuple:
         arrays, moments, values, total = carry
-        batch = Batch(batches.index[i], batches.weight[i])
+        batch = jax.tree.map(lambda part: part[i], batches)
         value, gradient = jax.value_and_grad(
             lambda a: problem.elbo(eqx.combine(a, rest), batch, to_key(seeds[i]))
         )(arrays)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, final
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -10,23 +11,30 @@ from .._devices import Placement
 
 @final
 class Batch(NamedTuple):
+    """`neighbors`, if given, replace those of the graph."""
+
     index: Int[Any, "*steps sites"]
     weight: Float[Any, "*steps sites"]
+    neighbors: Int[Any, "*steps sites neighbors"] | None = None
 
     def padded(self, size: int) -> "Batch":
-        extra = (0, size - len(self.index))
-        return Batch(np.pad(self.index, extra, "edge"), np.pad(self.weight, extra))
+        rows = np.minimum(np.arange(size), len(self.index) - 1)
+        batch = jax.tree.map(lambda part: part[rows], self)
+        return batch._replace(weight=batch.weight * (np.arange(size) < len(self.index)))
 
     def blocks(self, placement: Placement, limit: int = 2048) -> list["Batch"]:
         """Equal blocks that fit the cache, in an even number where threads can share them."""
         count = 1 if len(self.index) <= 512 else 2 * -(-len(self.index) // (2 * limit))
         size = placement.round_up(-(-len(self.index) // count))
-        index, weight = (part.reshape(count, size) for part in self.padded(count * size))
-        return [placement.split(Batch(*block)) for block in zip(index, weight, strict=True)]
+        padded = self.padded(count * size)
+        return [
+            placement.split(jax.tree.map(lambda part, i=i: part[i : i + size], padded))
+            for i in range(0, count * size, size)
+        ]
 
 
-def whole(index: Int[np.ndarray, " sites"]) -> Batch:
-    return Batch(index, np.ones(len(index)))
+def whole(index: Int[np.ndarray, " sites"], neighbors: np.ndarray | None = None) -> Batch:
+    return Batch(index, np.ones(len(index)), neighbors)
 
 
 @final

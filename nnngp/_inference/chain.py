@@ -41,7 +41,7 @@ class Chain(NamedTuple):
 
 def run_chain(
     density: LogDensity,
-    position: Float[Array, " size"],
+    position: Float[np.ndarray, " size"],
     settings: Settings,
     seed: Seed,
     run: Run,
@@ -54,9 +54,10 @@ def run_chain(
     start_mass, _, final_mass = mass_matrix_adaptation(True)
     schedule = np.asarray(build_schedule(settings.warmup))
     rows = np.zeros((settings.draws, 2 + len(position)))
-    fresh = _initial(density, position), start_size(0.1), start_mass(len(position))
-    arrays = jax.tree.map(np.array, fresh)
-    step, state, size, mass, rows = run.restore(stage, Chain(np.asarray(0), *arrays, rows))
+    fresh = Chain(
+        np.asarray(0), _initial(density, position), start_size(0.1), start_mass(len(position)), rows
+    )
+    step, state, size, mass, rows = run.restore(stage, jax.tree.map(np.array, fresh))
     tick(int(step))
     for i in range(int(step), settings.warmup + settings.draws):
         if stop.is_set():

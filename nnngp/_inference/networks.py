@@ -4,43 +4,60 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._compile import compiled
+from .._geometry.neighbors import build_tree, nearest
 from .._seeds import Seed, derive, to_key
 from .adam import Rates, advance, begin
 from .batches import Batch, whole
 from .objective import Problem, State
+from .prepare import Start
 from .run import Run
 
-_BATCH, _FOLDS, _RATE = 256, 8, 0.005
+_BATCH, _FOLDS, _RATE, _MOST_SITES = 256, 16, 0.005, 200_000
 
 
 def train_networks(
-    problem: Problem, state: State, weights: Bool[np.ndarray, " size"], seed: Seed, run: Run
+    start: Start, state: State, weights: Bool[np.ndarray, " size"], seed: Seed, run: Run
 ) -> State:
-    """The best state on a validation split, if it beats the start by two standard errors."""
-    size, placement = problem.data.graph.size, run.placement
-    sites = np.random.default_rng(0).permutation(size)
-    count = min(size // 8, 8192) // _FOLDS * _FOLDS
-    if count < 4 * _FOLDS:
+    """The best state on a validation split, if it beats the start by two standard errors.
+
+    A site is predicted from its nearest others, as a new site will be, and not only from earlier
+    ones. Dropping some of them at random turns each site into many examples.
+    """
+    graph, placement = start.problem.data.graph, run.placement
+    sites = np.random.default_rng(0).permutation(graph.num_reference)[:_MOST_SITES]
+    count, size = min(len(sites) // 10, 8192) // _FOLDS * _FOLDS, graph.neighbors.shape[1]
+    if count < 2 * _FOLDS or len(sites) <= 2 * size:
         return state
-    validation, training = sites[:count], sites[count:]
+    scaled = graph.points[: graph.num_reference] @ start.metric
+    others = nearest(build_tree(scaled), scaled[sites], 2 * size + 1)[:, 1:]
     width = placement.round_up(count // _FOLDS)
-    folds = [placement.split(whole(fold).padded(width)) for fold in np.split(validation, _FOLDS)]
-    problem, seeds = placement.share((problem, derive(seed, 1, (2,))))
+    folds = [
+        placement.split(whole(sites[rows], others[rows, :size]).padded(width))
+        for rows in np.split(np.arange(count), _FOLDS)
+    ]
+    problem, seeds = placement.share((start.problem, derive(seed, 1, (2,))))
 
     def scores(state: State) -> np.ndarray:
         shared = placement.share(state)
         return np.array([np.asarray(_score(problem, shared, fold, seeds)) for fold in folds])
 
     def batch_at(step: int) -> Batch:
-        return whole(np.random.default_rng(step).choice(training, _BATCH))
+        rng = np.random.default_rng(step)
+        rows = rng.integers(count, len(sites), _BATCH)
+        dropped = rng.random((_BATCH, 2 * size)) < rng.uniform(0, 0.45, (_BATCH, 1))
+        kept = np.sort(np.argsort(dropped, axis=1, kind="stable")[:, :size])
+        neighbors = np.take_along_axis(others[rows], kept, 1)
+        # A few keep their ordered neighbors, so that the coarse scales are seen too.
+        neighbors[: _BATCH // 16] = graph.neighbors[sites[rows[: _BATCH // 16]]]
+        return whole(sites[rows], neighbors)
 
-    steps = int(np.clip(60 * size // _BATCH, 300, 8000))
+    steps = int(np.clip(len(sites) // 2, 400, 6000))
     rates = Rates(_RATE * weights, np.zeros(()), np.zeros(()))
     baseline = scores(state)
     fresh = begin(state), state.point, baseline, np.asarray(0)
     ascent, best, best_scores, best_step = run.restore("networks", fresh)
     with run.bar("Networks", steps, len(ascent.trace)) as bar:
-        while len(ascent.trace) < min(steps, best_step + max(steps // 3, 200)):
+        while len(ascent.trace) < min(steps, best_step + max(steps // 2, 200)):
             ascent = advance(problem, ascent, rates, steps, batch_at, seed, run)
             if (found := scores(ascent.state)).sum() > best_scores.sum():
                 best, best_scores = np.asarray(ascent.state.point), found

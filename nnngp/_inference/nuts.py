@@ -183,8 +183,8 @@ def _whiten(target: Target) -> Target:
 
 
 @compiled
-def _complete(target: Target, positions: Array, noise: Array) -> tuple[Array, Array, Array]:
-    def one(inputs: tuple) -> tuple[Array, Array, Array]:
+def _complete(target: Target, positions: Array, noise: Array) -> tuple[Array, ...]:
+    def one(inputs: tuple) -> tuple[Array, ...]:
         point, z, shared = target.read(inputs[0])
         return point, *completer(target.problem, point)(z, shared, inputs[1])
 

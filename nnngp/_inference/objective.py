@@ -63,7 +63,7 @@ class Problem(eqx.Module):
 
     def level(self, model: Model, z: Array | None) -> tuple[Array, Array | None]:
         """The field plus its regression at every site, and the log Jacobian of each."""
-        if self.frame is None:
+        if self.frame is None or z is None:
             return self.data.target, None
         center, scale = self.frame.place(model.likelihood, self.data)
         return center + scale * z, jnp.log(scale)
@@ -73,14 +73,16 @@ class Problem(eqx.Module):
 
     def sites(self, model: Model, batch: Batch) -> Neighborhood:
         nuggets = None if model.latent else self.data.nuggets
-        return neighborhoods(model, self.data.graph, batch.index, nuggets)
+        return neighborhoods(model, self.data.graph, batch.index, nuggets, batch.neighbors)
 
     def terms(
         self, model: Model, sites: Neighborhood, b: Array, level: Array, batch: Batch
     ) -> tuple:
         """The bound conditional, the values at the batch's neighbors, and those at its sites."""
         data = self.data
-        index = jnp.column_stack([data.graph.neighbors[batch.index], batch.index])
+        given = batch.neighbors
+        neighbors = data.graph.neighbors[batch.index] if given is None else given
+        index = jnp.column_stack([neighbors, batch.index])
         field = jnp.where(index >= 0, level[index] - (data.design[index] * b).sum(-1), 0.0)
         return model.conditional._bind(sites, field[:, :-1]), field[:, :-1], field[:, -1]
 

@@ -55,8 +55,8 @@ class Run:
         if f"{stage}.0" not in self._arrays:
             return fresh
         arrays, rest = eqx.partition(fresh, eqx.is_array)
-        structure = jax.tree.structure(arrays)
-        leaves = [self._arrays[f"{stage}.{i}"] for i in range(structure.num_leaves)]
+        old, structure = jax.tree.flatten(arrays)
+        leaves = [self._arrays[f"{stage}.{i}"] for i in range(len(old))]
         return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
 
     def record(self, stage: str, state: Any) -> None:

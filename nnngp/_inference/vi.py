@@ -101,7 +101,7 @@ class VI(AbstractMethod):
         if problem.model.two_stage and start.pilot is not None:
             problems += start.pilot[1].problems
         if weights.any():
-            state = train_networks(problem, state, weights, derive(seed, 99), run)
+            state = train_networks(start, state, weights, derive(seed, 99), run)
         return run.placement.fetch(state), trace, problems, information
 
     def _ascend(
@@ -122,7 +122,8 @@ class VI(AbstractMethod):
         state, problem = State(point, guide, shared), run.placement.share(problem)
         steps = self.steps or int(np.clip(graph.size // 100, 600, 4000))
         relative = (1.0 if guide is None else guide.relative_rate) * (size / graph.size) ** 0.25
-        rate, traces, failures = self.learning_rate, [], 0
+        rate, failures = self.learning_rate, 0
+        traces: list[np.ndarray] = []
         while True:
             number = len(traces) + failures
             rates = Rates(rate * free, np.asarray(rate * relative), np.asarray(rate))

@@ -164,5 +164,5 @@ def as_key(key: Any) -> jax.Array:
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jax.numpy.asarray(key)
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jax.numpy.asarray(key))
     raise TypeError(f"`key` is {key!r:.60}, not one JAX key. Pass `key=jax.random.key(0)`.")

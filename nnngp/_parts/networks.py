@@ -17,25 +17,34 @@ from .variances import AbstractVariance, RoughnessVariance
 
 @final
 class GraphNetwork(eqx.Module):
-    """A message from each neighbor, pooled by distance and by kriging weight. Starts at zero."""
+    """Two rounds of messages from the neighbors, pooled by distance and by kriging weight.
+
+    Its output starts at zero. It is averaged over the neighborhood and its reflection through
+    the site, a symmetry of every stationary kernel, which more than doubled its gain.
+    """
 
     message: eqx.nn.Linear
     mix: eqx.nn.Linear
     hidden: eqx.nn.Linear
+    reply: eqx.nn.Linear
     output: eqx.nn.Linear
+    reweight: eqx.nn.Linear
     spacing: Parameter
 
     def __init__(self, data: DataSummary, width: int, seed: int) -> None:
-        keys = jr.split(jr.key(seed), 4)
+        keys = jr.split(jr.key(seed), 5)
         self.message = eqx.nn.Linear(2 * len(data.center) + 4, width, key=keys[0])
         self.mix = eqx.nn.Linear(width, width, key=keys[1])
         self.hidden = eqx.nn.Linear(2 * width + 4, width, key=keys[2])
-        output = eqx.nn.Linear(width, 1, key=keys[3])
-        self.output = jax.tree.map(jnp.zeros_like, output)
+        self.reply = eqx.nn.Linear(width, width, key=keys[3])
+        last = eqx.nn.Linear(width, 1, key=keys[4])
+        self.output = self.reweight = jax.tree.map(jnp.zeros_like, last)
         self.spacing = constant(data.spacing)
 
-    def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> tuple[Array, ...]:
-        """The correction, and the local scale that it is measured in."""
+    def __call__(
+        self, site: Neighborhood, values: Float[Array, " neighbors"]
+    ) -> tuple[Array, Array]:
+        """A correction without units, and one in the units of the values."""
         count = jnp.maximum(site.mask.sum(), 1)
         center = LinearMean()(site, values)
         deviations = site.mask * (values - center)
@@ -44,30 +53,35 @@ class GraphNetwork(eqx.Module):
         scale = jnp.sqrt(((site.weights * deviations) ** 2).sum() + floor)
         radius = safe_sqrt((site.distances**2).sum() / count) + 1e-6 * self.spacing.value
         offsets, distances = site.offsets / radius, site.distances / radius
-        deviations = deviations / spread
-        edges = jnp.column_stack(
-            [
-                2 * offsets,
-                2 * offsets * deviations[:, None],
-                distances,
-                2 * deviations,
-                4 * site.weights,
-                4 * site.weights * deviations,
-            ]
-        )
-        messages = jax.vmap(lambda e: jax.nn.silu(self.mix(jax.nn.silu(self.message(e)))))(edges)
-        closeness = site.mask * jnp.exp(-distances)
+        relative, closeness = 2 * deviations / spread, site.mask * jnp.exp(-distances)
+        even = jnp.stack([distances, relative, 4 * site.weights, 2 * site.weights * relative], 1)
+        odd = jnp.hstack([2 * offsets, offsets * relative[:, None]])
         context = [
             jnp.log(spread**2 / site.kriging_variance) / 4,
             jnp.log(scale / spread) / 2,
             jnp.tanh(jnp.log(radius / self.spacing.value) / 2),
             jnp.tanh(center / jnp.sqrt(site.marginal_variance)),
         ]
-        pooled = [(pool[:, None] * messages).sum(0) for pool in (closeness, 2 * site.weights)]
-        correction = self.output(jax.nn.silu(self.hidden(jnp.hstack(pooled + context))))[0]
+
+        def view(sign: Array) -> tuple[Array, Array]:
+            edges = jnp.hstack([sign * odd, even])
+            mixed = jax.vmap(lambda edge: self.mix(_bend(self.message(edge))))(edges)
+            pooled = jnp.stack([closeness, 2 * site.weights]) @ _bend(mixed)
+            summary = _bend(self.hidden(jnp.hstack([pooled.ravel(), *context])))
+            extra_weights = jax.vmap(self.reweight)(_bend(mixed + self.reply(summary)))[:, 0]
+            output = self.output(summary)[0]
+            return output, scale * output + (extra_weights * closeness) @ deviations
+
+        pure, shift = jax.vmap(view)(jnp.array([1.0, -1.0]))
         # Training holds no site far from all of its neighbors, so inside gaps the network yields.
-        cluster = ((site.offsets - site.offsets.sum(0) / count) ** 2).sum() / count / radius**2
-        return site.mask[-1] * jnp.minimum(4 * cluster, 1.0) * correction, scale
+        cluster = ((offsets - offsets.sum(0) / count) ** 2).sum() / count
+        trust = site.mask[-1] * jnp.minimum(4 * cluster, 1.0)
+        return trust * pure.mean(), trust * shift.mean()
+
+
+def _bend(x: Array) -> Array:
+    """Hard swish: SiLU without the exponential, which is slow in float64."""
+    return x * jnp.clip(x / 6 + 0.5, 0.0, 1.0)
 
 
 @final
@@ -88,8 +102,7 @@ class NetworkMean(AbstractMean):
 
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
         assert self.network is not None
-        correction, scale = self.network(site, values)
-        return LinearMean()(site, values) + scale * correction
+        return LinearMean()(site, values) + self.network(site, values)[1]
 
     def initialize(self, data: DataSummary) -> Self:
         return replace(self, network=self.network or GraphNetwork(data, self.width, seed=0))
@@ -108,7 +121,7 @@ class NetworkVariance(AbstractVariance):
     network: GraphNetwork | None
     width: int = eqx.field(static=True)
 
-    def __init__(self, base: AbstractVariance | None = None, width: int = 16) -> None:
+    def __init__(self, base: AbstractVariance | None = None, width: int = 8) -> None:
         base = RoughnessVariance() if base is None else base
         self.base = check_instance("base", base, AbstractVariance, "nnngp.KrigingVariance()")
         self.network, self.width = None, check_count("width", width)

@@ -31,7 +31,7 @@ class Prediction:
         self, stream: Stream, coords: np.ndarray, axes: Sequence[str] | None, index: Any
     ) -> None:
         self._stream, self._axes, self._index = stream, axes, index
-        self.coords = coords
+        self.coords, self._interval = coords, (np.nan, np.zeros(0))
         self.mean, self.std = stream.moments()
         if (broken := stream.rows.usable & ~np.isfinite(self.mean + self.std)).any():
             raise FitError(
@@ -53,7 +53,9 @@ class Prediction:
         """The lower and upper ends of the central interval."""
         if not 0 < level < 1:
             raise ValueError(f"`level` is {level}. Pass a probability, such as 0.95.")
-        return self.quantile([(1 - level) / 2, (1 + level) / 2])
+        if self._interval[0] != level:  # Several scores ask for the same one in turn.
+            self._interval = level, self.quantile([(1 - level) / 2, (1 + level) / 2])
+        return self._interval[1].copy()
 
     def cdf(self, threshold: Any) -> Float[np.ndarray, "*thresholds sites"]:
         """`P(Y ≤ threshold)`: one for all sites, one for each, or a column of several."""

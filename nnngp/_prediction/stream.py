@@ -1,4 +1,4 @@
-"""New sites in chunks of one fixed size, so that memory and compiling do not follow their number."""
+"""New sites in chunks of one size, so that memory and compiling do not follow their number."""
 
 from collections.abc import Callable
 from typing import Any, final

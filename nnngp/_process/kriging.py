@@ -28,7 +28,9 @@ def krige(
     present = jnp.pad(mask, ((0, 0), (0, 1)), constant_values=True).T
 
     rows, columns = np.tril_indices(count + 1, -1)
-    distances = safe_sqrt(sum((axis[rows] - axis[columns]) ** 2 for axis in points))
+    distances = safe_sqrt(
+        sum(((axis[rows] - axis[columns]) ** 2 for axis in points), jnp.zeros(()))
+    )
     pairs = jax.vmap(jax.vmap(model.kernel))(distances) * (present[rows] & present[columns])
     variance = model.kernel(jnp.zeros(()))
     diagonal = jnp.full(present.shape, variance * (1 + jitter(pairs)))
@@ -53,9 +55,11 @@ def neighborhoods(
     graph: Graph,
     index: Int[ArrayLike, " sites"],
     nuggets: Float[ArrayLike, " all"] | None = None,
+    neighbors: Int[Array, "sites neighbors"] | None = None,
 ) -> Neighborhood:
-    """Those of some of the graph's own sites."""
-    points, neighbors = jnp.asarray(graph.points), jnp.asarray(graph.neighbors)[index]
+    """Those of some of the graph's own sites, by default with the graph's neighbors."""
+    points = jnp.asarray(graph.points)
+    neighbors = jnp.asarray(graph.neighbors)[index] if neighbors is None else neighbors
     if nuggets is not None:
         nuggets = jnp.asarray(nuggets)[jnp.column_stack([neighbors, index])]
     offsets = points[neighbors] - points[index][:, None]

@@ -1,0 +1,113 @@
+"""Which model to choose: ours beside GPBoost, on real, Gaussian and count data."""
+
+import numpy as np
+from scipy.special import expit
+
+import nnngp
+from nnngp import zoo
+
+from . import datasets, peer
+from .datasets import Split
+from .study import Row, Study, average, evaluate
+
+
+def source(study: Study, name: str) -> Split:
+    if name == "heaton":
+        return datasets.heaton(study.data)
+    return datasets.montana(study.data, 0) if name == "montana" else datasets.terrain(name)
+
+
+def samples(study: Study) -> dict[str, Row]:
+    """Means over three samples of 3,000 training and 5,000 test sites."""
+    rows = {}
+    for name in ("topobathy", "jacksboro_fault_dem", "heaton"):
+        whole = source(study, name)
+        splits = [whole.resample(3000, 5000, seed) for seed in range(3)]
+        runs = {
+            "adaptive": lambda split: evaluate(zoo.adaptive(), split),
+            "GPBoost exponential": lambda split: peer.evaluate(split, "exponential"),
+            "GPBoost Matern": lambda split: peer.evaluate(split, "matern"),
+        }
+        for label, run in runs.items():
+            found = [study.job(f"{name} {label} {i}", run, s) for i, s in enumerate(splits)]
+            rows[f"{name}, {label}"] = average(found)
+    return rows
+
+
+def gaussian(study: Study) -> dict[str, Row]:
+    """Five fields each, with 1,000 training sites. NNGP is given the true kernel's family."""
+    rows = {}
+    for name, (length, smooth, noise) in {
+        "Matern, little noise": (0.4, True, 0.1),
+        "Matern, much noise": (0.6, True, 0.5),
+        "exponential": (0.5, False, 0.1),
+    }.items():
+        kernel = nnngp.Matern32() if smooth else nnngp.Exponential()
+        models = {"nngp": zoo.nngp(kernel=kernel), "adaptive": zoo.adaptive()}
+        found: dict[str, list[Row]] = {label: [] for label in models}
+        for seed in range(5):
+            coords, w, rng = datasets.gaussian_field(3000, seed, length, smooth)
+            split = datasets.head(coords, w + noise * rng.normal(size=3000), 1000)
+            for label, model in models.items():
+                found[label].append(study.job(f"{name} {label} {seed}", evaluate, model, split))
+        rows |= {f"{name}, {label}": average(some) for label, some in found.items()}
+    return rows
+
+
+def counts(study: Study) -> dict[str, Row]:
+    """Three fields each, with 1,500 training sites."""
+    rows = {}
+    for likelihood, theirs in (
+        (nnngp.Bernoulli(), "bernoulli_logit"),
+        (nnngp.Poisson(), "poisson"),
+    ):
+        found = []
+        for seed in range(3):
+            coords, w, rng = datasets.gaussian_field(3000, seed, 0.5)
+            y = (
+                rng.poisson(np.exp(0.5 + w))
+                if theirs == "poisson"
+                else rng.binomial(1, expit(1.5 * w))
+            )
+            split = datasets.head(coords, y.astype(float), 1500)
+            jobs = {
+                "nngp": (evaluate, zoo.nngp(likelihood=likelihood), split),
+                "adaptive": (evaluate, zoo.adaptive(likelihood=likelihood), split),
+                "GPBoost": (peer.count_log_score, split, theirs),
+            }
+            found.append(
+                {k: study.job(f"{theirs} {k} {seed}", *job)["log_score"] for k, job in jobs.items()}
+            )
+        rows[theirs] = average(found)
+    return rows
+
+
+def gaps(study: Study) -> dict[str, Row]:
+    """The Heaton competition's split."""
+    split, model = source(study, "heaton"), zoo.adaptive()
+    models = {
+        "adaptive": model,
+        "in one stage": nnngp.Model(
+            kernel=model.kernel, conditional=model.conditional, latent=False
+        ),
+        "Gaussian, two scales": zoo.nngp(kernel=model.kernel, latent=False),
+    }
+    return {name: study.job(f"gaps {name}", evaluate, m, split) for name, m in models.items()}
+
+
+def networks(study: Study) -> dict[str, Row]:
+    rows = {}
+    for name in ("montana", "jacksboro_fault_dem"):
+        for size in (800, 10_000, 20_000):
+            split = source(study, name).resample(size, 20_000)
+            plain, neural = (
+                study.job(f"{name} {size} {entry.__name__}", evaluate, entry(), split)
+                for entry in (zoo.adaptive, zoo.neural)
+            )
+            gain = 100 * (1 - neural["crps"] / plain["crps"])
+            rows[f"{name}, {size}"] = {"adaptive_crps": plain["crps"], "gain_%": gain} | neural
+    return rows
+
+
+if __name__ == "__main__":
+    Study("choosing", __doc__, needs_data=True).tables(samples, gaussian, counts, gaps, networks)

@@ -1,0 +1,187 @@
+"""The checks that every built-in part passes, for use on your own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+
+from ._compile import compiled
+from ._inference.guides import AbstractGuide
+from ._inference.layout import FieldLayout
+from ._parts.conditionals import AbstractConditional, Gaussian
+from ._parts.kernels import AbstractKernel
+from ._parts.likelihoods import AbstractLikelihood
+from ._parts.low_rank import AbstractLowRank
+from ._parts.means import AbstractMean, GPResidualMean
+from ._parts.model import Model
+from ._parts.variances import AbstractVariance
+from ._precision import double_precision
+from ._process.density import shared_rank, site_laws, site_log_probs
+from ._process.kriging import neighbor_values, neighborhoods
+from ._process.process import Process
+from .distributions import AbstractDistribution
+
+__all__ = ["check"]
+
+_LEVELS = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
+_DRAWS = 4000
+
+
+@double_precision
+def check(part: Any) -> None:
+    """Raise an `AssertionError` that says what is wrong with a part, if anything is.
+
+    It takes a kernel, mean, variance, low-rank approximation, conditional, likelihood, guide or
+    distribution. A part is placed in a small model. At a site with no neighbors, one with a few
+    and one with all of them, the density must integrate to one and agree with the CDF, the
+    quantiles, the moments and the draws, and its gradients must be finite. A kernel must be
+    positive semidefinite, and a guide's log density must be that of its draws.
+    """
+    if isinstance(part, AbstractDistribution):
+        _check_law(part, "the distribution")
+    elif isinstance(part, AbstractGuide):
+        _check_guide(part)
+    else:
+        coords = np.random.default_rng(0).random((24, 2))
+        process = Process(_model_around(part), coords)
+        if isinstance(part, AbstractLikelihood):
+            _check_likelihood(process.model.likelihood)
+            return
+        distances = np.linalg.norm(coords[:, None] - coords, axis=-1)
+        gram = np.asarray(jax.vmap(jax.vmap(process.model.kernel))(distances))
+        definite = np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > -1e-9 * gram[0, 0]
+        _require(definite, "The kernel is not positive semidefinite in two dimensions.")
+        _check_conditional(process)
+
+
+def _model_around(part: Any) -> Model:
+    if isinstance(part, AbstractLowRank):
+        part = GPResidualMean(part)
+    if isinstance(part, AbstractMean):
+        part = Gaussian(mean=part)
+    if isinstance(part, AbstractVariance):
+        part = Gaussian(variance=part)
+    for name, family in (
+        ("kernel", AbstractKernel),
+        ("conditional", AbstractConditional),
+        ("likelihood", AbstractLikelihood),
+    ):
+        if isinstance(part, family):
+            return Model(num_neighbors=5, **{name: part})
+    raise TypeError(f"`part` is {part!r:.60}. Pass an instance, such as `nnngp.Matern32()`.")
+
+
+def _check_conditional(process: Process) -> None:
+    graph, rng = process._graph, np.random.default_rng(1)
+    field, shared = (rng.normal(size=n) for n in (graph.size, shared_rank(process.model, graph)))
+    gradients, laws = _gradients((process.model, field, shared), graph)
+    for site, where in ((0, "no"), (2, "two"), (graph.size - 1, "all of its")):
+        law = jax.tree.map(lambda x, i=site: x[i] if eqx.is_array(x) else x, laws)
+        _check_law(law, f"a site with {where} neighbors")
+    _require_finite(gradients, "the log density")
+
+
+@compiled
+def _gradients(inputs: tuple, graph: Any) -> tuple:
+    def log_density(inputs: tuple) -> tuple:
+        model, field, shared = inputs
+        sites = neighborhoods(model, graph, jnp.arange(graph.size))
+        values = neighbor_values(field, graph.neighbors)
+        laws = site_laws(model.conditional._bind(sites, values), sites, values, shared)
+        return site_log_probs(laws, field).sum(), laws
+
+    return eqx.filter_grad(log_density, has_aux=True)(inputs)
+
+
+def _check_likelihood(likelihood: AbstractLikelihood) -> None:
+    for signal, trials in jnp.array([[-1.0, 1.0], [1.5, 6.0]]):
+        law = likelihood(signal, trials)
+        _check_law(law, f"a signal of {signal}")
+        y = law.sample(jr.key(0))
+        gradients = eqx.filter_grad(lambda p, n=trials, y=y: p[0](p[1], n).log_prob(y))
+        _require_finite(gradients((likelihood, signal)), "the log likelihood")
+
+
+def _check_law(law: AbstractDistribution, where: str) -> None:
+    mean, variance, quantiles, at_quantiles, draws, x, mass = map(np.asarray, _measure(law))
+    _require(np.isfinite(mean) and 0 < variance < np.inf, f"For {where}, the moments are invalid.")
+    total = mass.sum()
+    _require(abs(total - 1) < 2e-3, f"For {where}, the density integrates to {total:.4f}, not 1.")
+    moments = np.array(
+        [mass @ (x - mean) / np.sqrt(variance), mass @ (x - mean) ** 2 / variance - 1]
+    )
+    _require((abs(moments) < 0.05).all(), f"For {where}, the moments are not the density's.")
+    integrals = (x <= quantiles[:, None]) @ mass
+    _require(
+        np.allclose(integrals, at_quantiles, atol=4e-3),
+        f"For {where}, the CDF is not the density's.",
+    )
+    below = (x < quantiles[:, None]) @ mass if law.discrete else at_quantiles
+    inverse = (below <= _LEVELS + 1e-6) & (at_quantiles >= _LEVELS - 1e-6)
+    _require(inverse.all(), f"For {where}, the quantiles do not invert the CDF.")
+    error = abs((draws <= quantiles[:, None]).mean(1) - at_quantiles)
+    limit = 5 * np.sqrt(at_quantiles * (1 - at_quantiles) / _DRAWS) + 1 / _DRAWS
+    _require((error < limit).all(), f"For {where}, the draws do not follow the CDF.")
+
+
+@compiled
+def _measure(law: AbstractDistribution) -> tuple:
+    spread, grid = jnp.sqrt(law.variance()), np.linspace(-9, 9, 8001)
+    x, widths = law.mean() + spread * np.sinh(grid), spread * np.cosh(grid) * (grid[1] - grid[0])
+    if law.discrete:
+        x, widths = jnp.arange(float(len(grid))), jnp.ones(len(grid))
+    quantiles = jax.vmap(lambda level: law.quantile(level))(_LEVELS)
+    at_quantiles = jax.vmap(lambda q: law.cdf(q))(quantiles)
+    draws = jax.vmap(lambda key: law.sample(key))(jr.split(jr.key(0), _DRAWS))
+    mass = widths * jnp.exp(jax.vmap(lambda value: law.log_prob(value))(x))
+    return law.mean(), law.variance(), quantiles, at_quantiles, draws, x, mass
+
+
+def _check_guide(guide: AbstractGuide) -> None:
+    """Away from the start, importance weights for a narrow normal must average one."""
+    size, rng = (
+        getattr(getattr(guide, "distribution", None), "shape", (3,))[0],
+        np.random.default_rng(0),
+    )
+    neighbors = np.maximum(np.arange(size)[:, None] - [1, 2], -1)
+    ones = jnp.ones(size)
+    layout = FieldLayout(jnp.asarray(neighbors), jnp.asarray(0.2 * (neighbors >= 0)), ones, ones)
+    guide = jax.tree.map(
+        lambda x: (
+            x + rng.normal(0, 0.3 / np.sqrt(x.size), x.shape) if eqx.is_inexact_array(x) else x
+        ),
+        guide.initialize(layout, jr.key(0)),
+    )
+    gradients, (z, log_q) = _guide_draws(guide, layout)
+    _require(z.shape == (_DRAWS, size), f"A draw has shape {z.shape[1:]}, not (layout.size,).")
+    _require_finite(gradients, "the guide's bound")
+    z, log_q = np.asarray(z), np.asarray(log_q).reshape(_DRAWS, -1).sum(1)
+    from scipy.stats import multivariate_normal
+
+    narrow = multivariate_normal(z.mean(0), np.cov(z.T) * (1 - 1 / (size + 1)))
+    weights = np.exp(narrow.logpdf(z) - log_q)
+    matches = abs(weights.mean() - 1) < 0.02 + 5 * weights.std() / np.sqrt(_DRAWS)
+    _require(matches, "The guide's log density is not that of its draws.")
+
+
+@compiled
+def _guide_draws(guide: AbstractGuide, layout: FieldLayout) -> tuple:
+    def bound(guide: AbstractGuide) -> tuple:
+        draw = jax.vmap(lambda key: guide.sample_and_log_prob(layout, key))
+        z, log_q = draw(jr.split(jr.key(1), _DRAWS))
+        return (z**2).sum() / 2 + log_q.sum(), (z, log_q)
+
+    return eqx.filter_grad(bound, has_aux=True)(guide)
+
+
+def _require_finite(gradients: Any, of: str) -> None:
+    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
+    _require(finite, f"A gradient of {of} is not finite. Guard roots and logarithms at zero.")
+
+
+def _require(holds: Any, message: str) -> None:
+    if not holds:
+        raise AssertionError(message)

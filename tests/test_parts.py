@@ -1,0 +1,165 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flowjax.distributions import Normal as FlowNormal
+from scipy import special, stats
+from sklearn.gaussian_process.kernels import RBF, Matern
+
+import nnngp
+from nnngp import distributions as laws
+from nnngp._process.kriging import krige
+
+from .support import COORDS
+
+MEMBERS = [
+    nnngp.Exponential(),
+    nnngp.Matern32(),
+    nnngp.Matern52(),
+    nnngp.SquaredExponential(),
+    nnngp.Matern32() + nnngp.Exponential(),
+    nnngp.LinearMean(),
+    nnngp.GPResidualMean(),
+    nnngp.NetworkMean(),
+    nnngp.KrigingVariance(),
+    nnngp.RoughnessVariance(),
+    nnngp.NetworkVariance(),
+    nnngp.FIC(5),
+    nnngp.Nystrom(5, train=True),
+    nnngp.Exact(),
+    nnngp.Gaussian(),
+    nnngp.StudentT(nnngp.GPResidualMean()),
+    nnngp.SkewNormal(skewness=-0.8),
+    nnngp.SkewNormal(skewness=0.0),
+    nnngp.NeighborMixture(),
+    nnngp.GaussianNoise(),
+    nnngp.Bernoulli(),
+    nnngp.Binomial(),
+    nnngp.Poisson(),
+    nnngp.VecchiaGuide(),
+    nnngp.MeanFieldGuide(),
+    nnngp.LowRankGuide(2),
+    nnngp.MAFGuide(2, 8),
+    nnngp.FlowGuide(lambda key, sites: FlowNormal(jnp.zeros(sites))),
+]
+
+
+@pytest.mark.parametrize("part", MEMBERS, ids=lambda part: type(part).__name__)
+def test_every_member_passes_the_shared_checks(part):
+    assert nnngp.testing.check(part) is None
+
+
+def test_no_exported_member_is_left_out():
+    exported = [getattr(nnngp, name) for name in nnngp.__all__]
+    families = tuple(c for c in exported if getattr(c, "__name__", "").startswith("Abstract"))
+    members = {c for c in exported if isinstance(c, type) and issubclass(c, families)} - set(
+        families
+    )
+    assert members <= {type(part) for part in MEMBERS}
+
+
+class Box(nnngp.AbstractScaledKernel):
+    def correlation(self, distance):
+        return 1.0 * (distance < 1)
+
+
+class Kinked(nnngp.AbstractMean):
+    def __call__(self, site, values):
+        return jnp.sqrt(values @ values * site.kriging_variance)
+
+
+class Overconfident(nnngp.AbstractGuide):
+    def initialize(self, layout, key):
+        return self
+
+    def sample_and_log_prob(self, layout, key):
+        z = jax.random.normal(key, (layout.size,))
+        return 2 * z, jax.scipy.stats.norm.logpdf(z).sum()
+
+
+@pytest.mark.parametrize(
+    ("part", "message"),
+    [
+        (Box(), "positive semidefinite"),
+        (Kinked(), "gradient"),
+        (Overconfident(), "not that of its draws"),
+        (
+            laws.Mixture(np.log([0.5, 0.4]), laws.Normal(np.zeros(2), np.ones(2))),
+            "integrates to 0.9",
+        ),
+    ],
+)
+def test_the_checks_catch_broken_parts(part, message):
+    with pytest.raises(AssertionError, match=message):
+        nnngp.testing.check(part)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (laws.Normal(1.0, 2.0), stats.norm(1, 2)),
+        (laws.StudentT(1.0, 2.0, 2.05), stats.t(2.05, 1, 2)),
+        (laws.StudentT(1.0, 2.0, 7.5), stats.t(7.5, 1, 2)),
+        (laws.StudentT(1.0, 2.0, 200.0), stats.t(200, 1, 2)),
+        (laws.SkewNormal(1.0, 2.0, -6.0), stats.skewnorm(-6, 1, 2)),
+        (laws.Binomial(0.3, 9.0), stats.binom(9, special.expit(0.3))),
+        (laws.Poisson(1.2), stats.poisson(np.exp(1.2))),
+    ],
+)
+def test_distributions_match_scipy(ours, theirs):
+    x = np.array([-np.inf, -30, -3, 0, 1, 1.5, 2, 4, 5, 9, 40, np.inf])
+    levels = np.array([1e-5, 0.025, 0.5, 0.7, 0.999])
+    density = theirs.logpmf if ours.discrete else theirs.logpdf
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(jax.vmap(ours.cdf)(x), theirs.cdf(x), atol=1e-9)
+        np.testing.assert_allclose(jax.vmap(ours.log_prob)(x[1:-1]), density(x[1:-1]), rtol=1e-7)
+        np.testing.assert_allclose(jax.vmap(ours.quantile)(levels), theirs.ppf(levels), rtol=1e-6)
+        np.testing.assert_allclose([ours.mean(), ours.variance()], theirs.stats())
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (nnngp.Exponential, Matern(0.7, nu=0.5)),
+        (nnngp.Matern32, Matern(0.7, nu=1.5)),
+        (nnngp.Matern52, Matern(0.7, nu=2.5)),
+        (nnngp.SquaredExponential, RBF(0.7)),
+    ],
+)
+def test_kernels_match_scikit_learn(ours, theirs):
+    d = np.linspace(0, 2, 9)
+    np.testing.assert_allclose(ours(2.0, 0.7)(d), 4 * theirs([[0.0]], d[:, None])[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.5, 5.0])
+def test_noise_added_by_quadrature_matches_the_closed_form(noise):
+    width = np.hypot(1, noise)
+    delta = 3 / np.sqrt(10) / width
+    exact, x = (
+        stats.skewnorm(delta / np.sqrt(1 - delta**2), 0, width),
+        np.linspace(-2, 3, 9) * width,
+    )
+    with jax.enable_x64(True):
+        ours = laws.SkewNormal(0.0, 1.0, 3.0)._add_noise(noise**2)
+        np.testing.assert_allclose(jax.vmap(ours.cdf)(x), exact.cdf(x), atol=2e-3)
+        assert ours.variance() == pytest.approx(exact.var())
+
+
+def test_the_network_starts_linear_and_ignores_neighbor_order_and_position():
+    rng = np.random.default_rng(0)
+    model = nnngp.Process(nnngp.zoo.neural(num_neighbors=6), COORDS).model
+    offsets, values, order = rng.normal(0, 0.1, (6, 2)), rng.normal(size=6), rng.permutation(6)
+    trained = jax.tree.map(lambda x: x + rng.normal(0, 0.1, x.shape), model.conditional.mean)
+    with jax.enable_x64(True):
+        both = krige(
+            model,
+            np.array([[0.0, 0], [9, 9]]),
+            np.stack([offsets, offsets[order]]),
+            np.ones((2, 6), bool),
+            None,
+        )
+        a, b = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+        linear = float(a.weights @ values)
+        assert model.conditional.mean(a, values) == pytest.approx(linear)
+        assert trained(a, values) == pytest.approx(float(trained(b, values[order])))
+        assert trained(a, values) != pytest.approx(linear)

@@ -1,0 +1,125 @@
+import json
+import pickle
+import subprocess
+import sys
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nnngp
+from nnngp._inference.run import Run
+
+from .support import COORDS, KEY, NEW, Y, fitted
+
+FIXTURES = Path(__file__).parent / "formats"
+PREDICT = """
+import sys, jax.random as jr, numpy as np, nnngp
+for path in sys.argv[2:]:
+    p = nnngp.load(path).predict(np.load(sys.argv[1]))
+    np.save(path + ".npy", [p.mean, p.std, p.cdf(0.1), p.sample(1, key=jr.key(0))[0]])
+"""
+
+
+def quietly(model, method):
+    with warnings.catch_warnings(action="ignore", category=nnngp.ConvergenceWarning):
+        return nnngp.fit(model, COORDS, Y, key=KEY, method=method)
+
+
+def test_a_new_process_predicts_the_same_to_the_last_bit(tmp_path):
+    fits = {name: fitted(name) for name in nnngp.zoo.__all__}
+    fits["maf"] = quietly(nnngp.zoo.nngp(), nnngp.VI(nnngp.MAFGuide(1, 8), steps=10))
+    fits["nuts"] = quietly(nnngp.zoo.nngp(), nnngp.NUTS(num_draws=10, num_warmup=10))
+    for name, fit in fits.items():
+        fit.save(tmp_path / name)
+    np.save(tmp_path / "new.npy", NEW)
+    subprocess.run(
+        [sys.executable, "-c", PREDICT, tmp_path / "new.npy", *(tmp_path / n for n in fits)],
+        check=True,
+    )
+    for name, fit in fits.items():
+        p, loaded = fit.predict(NEW), nnngp.load(tmp_path / name)
+        expected = [p.mean, p.std, p.cdf(0.1), p.sample(1, key=KEY)[0]]
+        np.testing.assert_array_equal(np.load(tmp_path / f"{name}.npy"), expected)
+        assert (loaded.summary(), loaded.converged) == (fit.summary(), fit.converged)
+        np.testing.assert_array_equal(loaded.trace, fit.trace)
+
+
+@pytest.mark.parametrize("name", json.loads((FIXTURES / "1" / "expected.json").read_text()))
+def test_format_1_opens_for_good(name):
+    """Never remake these files: they stand for what users have saved."""
+    case = json.loads((FIXTURES / "1" / "expected.json").read_text())[name]
+    fit = nnngp.load(FIXTURES / "1" / f"{name}.nnngp")
+    prediction = fit.predict(**case["arguments"])
+    np.testing.assert_allclose([prediction.mean, prediction.std], case["moments"], rtol=1e-7)
+    assert fit.summary().estimates == pytest.approx(case["estimates"])
+
+
+def rewrite(source, target, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(old.read(name)) if name == "header.json" else old.read(name))
+
+
+def test_bad_files_get_clear_errors(tmp_path):
+    good, bad = tmp_path / "good", tmp_path / "bad"
+    fitted("adaptive").save(good)
+    content = good.read_bytes()
+    at = content.index(b"NUMPY") + 125
+    flipped = content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]
+    for damage in (b"", b"x,y\n1,2\n", pickle.dumps([1]), content[:-30], content[:900], flipped):
+        bad.write_bytes(damage)
+        with pytest.raises(ValueError, match="not a whole nnngp fit"):
+            nnngp.load(bad)
+    rewrite(good, bad, lambda header: header.replace(b'"format": 1', b'"format": 2'))
+    with pytest.raises(ValueError, match="newer nnngp.*Upgrade"):
+        nnngp.load(bad)
+    rewrite(good, bad, lambda header: header.replace(b"nnngp.Matern32", b"pathlib.Path"))
+    with pytest.raises(ValueError, match="'pathlib.Path', which is not part of nnngp"):
+        nnngp.load(bad)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(*args, **kwargs):
+        raise OSError("the disk is full")
+
+    fit, path = fitted("adaptive"), tmp_path / "fit"
+    path.write_text("old")
+    monkeypatch.setattr(np.lib.format, "write_array", full)
+    with pytest.raises(OSError, match="full"):
+        fit.save(path)
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("fit", "old")]
+
+
+@pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("name", "method", "stage"),
+    [
+        ("adaptive", None, "likelihood"),
+        ("nngp", None, "adam0"),
+        ("nngp", nnngp.NUTS(num_draws=30, num_warmup=25, num_chains=1), "chain0"),
+    ],
+)
+def test_an_interrupted_fit_resumes(name, method, stage, tmp_path, monkeypatch):
+    def fit(y=Y, **options):
+        return nnngp.fit(getattr(nnngp.zoo, name)(), COORDS, y, key=KEY, method=method, **options)
+
+    def record(self, at, state):
+        original(self, at, state)
+        stages.append(at)
+        if stages.count(stage) == stop:
+            raise KeyboardInterrupt
+
+    original, path, stages, stop = Run.record, tmp_path / "checkpoint", [], 3
+    monkeypatch.setattr(Run, "record", record)
+    with pytest.raises(KeyboardInterrupt):
+        fit(checkpoint=path)
+    stages, stop = [], -1
+    resumed = fit(checkpoint=path).predict(NEW)
+    assert set(stages) == {stage}
+    tolerance = 1e-2 if stage == "likelihood" else 0  # L-BFGS resumes without its memory.
+    np.testing.assert_allclose(resumed.std, fit().predict(NEW).std, rtol=tolerance)
+    with pytest.raises(ValueError, match="`checkpoint`.*other data"):
+        fit(Y + 1, checkpoint=path)

@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy import special, stats
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._roots import invert_cdf, invert_discrete_cdf
+from ._special import incomplete_beta, invert_cdf, invert_discrete_cdf
 
 __all__ = [
     "AbstractDistribution",
@@ -122,7 +122,7 @@ class StudentT(AbstractDistribution):
 
     def cdf(self, x: Scalar) -> Scalar:
         z = (x - self.loc) / self.scale
-        tail = special.betainc(self.df / 2, 0.5, self.df / (self.df + z**2)) / 2
+        tail = incomplete_beta(self.df / 2, jnp.asarray(0.5), self.df / (self.df + z**2), 7) / 2
         return jnp.where(z > 0, 1 - tail, tail)
 
     def sample(self, key: PRNGKeyArray) -> Scalar:
@@ -229,7 +229,10 @@ class Binomial(AbstractDistribution):
 
     def cdf(self, x: Scalar) -> Scalar:
         count = jnp.clip(jnp.floor(x), 0, self.trials - 1)
-        inside = special.betainc(self.trials - count, count + 1, jax.nn.sigmoid(-self.logit))
+        blocks = jnp.ceil(jnp.minimum(self.trials / 4, 4 + 2 * jnp.cbrt(self.trials))).astype(int)
+        inside = incomplete_beta(
+            self.trials - count, count + 1, jax.nn.sigmoid(-self.logit), blocks
+        )
         return jnp.where(x < 0, 0.0, jnp.where(x >= self.trials, 1.0, inside))
 
     def sample(self, key: PRNGKeyArray) -> Scalar:

@@ -61,7 +61,9 @@ def exceedance(prediction: Prediction, threshold: float, *, ax: Any = None, **st
 def pit(prediction: Prediction, y: Any, *, ax: Any = None, bins: int = 20) -> Any:
     """A histogram of the PIT: flat if calibrated, and U-shaped if overconfident."""
     values, ax = metrics.pit(prediction, y), _axes(ax)
-    ax.hist(values[~np.isnan(values)].clip(0, 1), bins, (0, 1), density=True, edgecolor="white")
+    ax.hist(
+        values[~np.isnan(values)].clip(0, 1), bins, range=(0, 1), density=True, edgecolor="white"
+    )
     ax.axhline(1, color="black", linestyle="--", linewidth=1)
     ax.set(xlabel="Probability integral transform", ylabel="Density", xlim=(0, 1))
     return ax

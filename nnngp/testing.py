@@ -133,7 +133,7 @@ def _measure(law: AbstractDistribution) -> tuple:
     x, widths = law.mean() + spread * np.sinh(grid), spread * np.cosh(grid) * (grid[1] - grid[0])
     if law.discrete:
         x, widths = jnp.arange(float(len(grid))), jnp.ones(len(grid))
-    quantiles = jax.vmap(lambda level: law.quantile(level))(_LEVELS)
+    quantiles = jax.vmap(lambda level: law.quantile(level))(jnp.asarray(_LEVELS))
     at_quantiles = jax.vmap(lambda q: law.cdf(q))(quantiles)
     draws = jax.vmap(lambda key: law.sample(key))(jr.split(jr.key(0), _DRAWS))
     mass = widths * jnp.exp(jax.vmap(lambda value: law.log_prob(value))(x))
@@ -159,10 +159,8 @@ def _check_guide(guide: AbstractGuide) -> None:
     _require(z.shape == (_DRAWS, size), f"A draw has shape {z.shape[1:]}, not (layout.size,).")
     _require_finite(gradients, "the guide's bound")
     z, log_q = np.asarray(z), np.asarray(log_q).reshape(_DRAWS, -1).sum(1)
-    from scipy.stats import multivariate_normal
-
-    narrow = multivariate_normal(z.mean(0), np.cov(z.T) * (1 - 1 / (size + 1)))
-    weights = np.exp(narrow.logpdf(z) - log_q)
+    narrow = z.mean(0), np.cov(z.T) * (1 - 1 / (size + 1))
+    weights = np.exp(np.asarray(jax.scipy.stats.multivariate_normal.logpdf(z, *narrow)) - log_q)
     matches = abs(weights.mean() - 1) < 0.02 + 5 * weights.std() / np.sqrt(_DRAWS)
     _require(matches, "The guide's log density is not that of its draws.")
 

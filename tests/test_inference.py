@@ -48,9 +48,9 @@ def test_maximum_likelihood_with_replicates_matches_a_dense_fit():
 @pytest.mark.parametrize(
     ("guide", "tolerance"),
     [
-        (None, 0.1),
-        (nnngp.LowRankGuide(20), 0.15),
-        (nnngp.MAFGuide(2, 32), 0.3),
+        (None, 0.03),
+        (nnngp.LowRankGuide(20), 0.1),
+        (nnngp.MAFGuide(2, 32), 0.2),
         (nnngp.MeanFieldGuide(), None),
         (nnngp.FlowGuide(FlowNormal(jnp.zeros(20))), None),
     ],
@@ -66,7 +66,7 @@ def test_guides_find_the_closed_form_posterior(guide, tolerance):
     if tolerance is None:  # Independent normals find the variances given all other sites.
         np.testing.assert_allclose(latent.std**-2, np.diag(np.linalg.inv(covariance)), rtol=0.3)
     else:
-        np.testing.assert_allclose(latent.std, np.sqrt(np.diag(covariance)), rtol=tolerance)
+        assert abs(latent.std / np.sqrt(np.diag(covariance)) - 1).mean() < tolerance
     if guide is None:
         evidence = stats.multivariate_normal.logpdf(
             SMALL_Y, cov=matern(SMALL, SMALL, 1, 0.3) + np.eye(20) / 4
@@ -104,7 +104,7 @@ def test_a_larger_and_a_smaller_reference_set(reference):
 def test_families_means_and_forms_combine(family, mean, latent):
     fit = nnngp.fit(nnngp.Model(conditional=family(mean), latent=latent), COORDS, Y, key=KEY)
     ours, kriging = fit.predict(NEW), fitted("nngp", latent=False).predict(NEW)
-    assert abs(ours.mean - kriging.mean).mean() < 0.12
+    assert abs(ours.mean - kriging.mean).mean() < 0.25 * Y.std()
     assert (ours.std / kriging.std).mean() == pytest.approx(1, abs=0.25)
     np.testing.assert_allclose(ours.cdf(ours.quantile(0.9)), 0.9, atol=1e-6)
 

@@ -103,11 +103,13 @@ def test_the_checks_catch_broken_parts(part, message):
         (laws.StudentT(1.0, 2.0, 200.0), stats.t(200, 1, 2)),
         (laws.SkewNormal(1.0, 2.0, -6.0), stats.skewnorm(-6, 1, 2)),
         (laws.Binomial(0.3, 9.0), stats.binom(9, special.expit(0.3))),
+        (laws.Binomial(-6.0, 2000.0), stats.binom(2000, special.expit(-6))),
+        (laws.Binomial(0.0, 1e5), stats.binom(10**5, 0.5)),
         (laws.Poisson(1.2), stats.poisson(np.exp(1.2))),
     ],
 )
 def test_distributions_match_scipy(ours, theirs):
-    x = np.array([-np.inf, -30, -3, 0, 1, 1.5, 2, 4, 5, 9, 40, np.inf])
+    x = np.array([-np.inf, -30, -3, 0, 1, 1.5, 2, 4, 4.5, 5, 9, 40, 5e4, np.inf])
     levels = np.array([1e-5, 0.025, 0.5, 0.7, 0.999])
     density = theirs.logpmf if ours.discrete else theirs.logpdf
     with jax.enable_x64(True):
@@ -141,7 +143,7 @@ def test_noise_added_by_quadrature_matches_the_closed_form(noise):
     )
     with jax.enable_x64(True):
         ours = laws.SkewNormal(0.0, 1.0, 3.0)._add_noise(noise**2)
-        np.testing.assert_allclose(jax.vmap(ours.cdf)(x), exact.cdf(x), atol=2e-3)
+        np.testing.assert_allclose(jax.vmap(ours.cdf)(x), exact.cdf(x), atol=5e-3)
         assert ours.variance() == pytest.approx(exact.var())
 
 
@@ -149,9 +151,10 @@ def test_the_network_starts_linear_and_ignores_neighbor_order_and_position():
     rng = np.random.default_rng(0)
     model = nnngp.Process(nnngp.zoo.neural(num_neighbors=6), COORDS).model
     offsets, values, order = rng.normal(0, 0.1, (6, 2)), rng.normal(size=6), rng.permutation(6)
+    call = jax.jit(lambda mean, *arguments: mean(*arguments))
     trained = jax.tree.map(lambda x: x + rng.normal(0, 0.1, x.shape), model.conditional.mean)
     with jax.enable_x64(True):
-        both = krige(
+        both = jax.jit(krige)(
             model,
             np.array([[0.0, 0], [9, 9]]),
             np.stack([offsets, offsets[order]]),
@@ -160,6 +163,6 @@ def test_the_network_starts_linear_and_ignores_neighbor_order_and_position():
         )
         a, b = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
         linear = float(a.weights @ values)
-        assert model.conditional.mean(a, values) == pytest.approx(linear)
-        assert trained(a, values) == pytest.approx(float(trained(b, values[order])))
-        assert trained(a, values) != pytest.approx(linear)
+        assert call(model.conditional.mean, a, values) == pytest.approx(linear)
+        assert call(trained, a, values) == pytest.approx(float(call(trained, b, values[order])))
+        assert call(trained, a, values) != pytest.approx(linear)

@@ -149,15 +149,18 @@ class LowRankGuide(AbstractGaussianGuide):
 
     def _transform(self, layout: FieldLayout, noise: Array) -> Field:
         own, common = jnp.split(noise, [layout.size])
-        return self.diagonal._transform(layout, own + self.factors @ common / math.sqrt(self.rank))
+        return self.diagonal._transform(layout, own + self._loadings(layout) @ common)
 
     def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
-        factors = self.factors / math.sqrt(self.rank)
+        factors = self._loadings(layout)
         white = (z - self.diagonal.shift) * jnp.exp(-self.diagonal.log_scale)
         root = jnp.linalg.cholesky(jnp.eye(self.rank) + factors.T @ factors)
         half = jax.scipy.linalg.solve_triangular(root, white @ factors, lower=True)
         correction = half @ half / 2 - jnp.log(jnp.diagonal(root)).sum()
         return self.diagonal._log_prob(layout, z) + correction / layout.size
+
+    def _loadings(self, layout: FieldLayout) -> Array:
+        return self.factors * layout.spreads[:, None] / math.sqrt(self.rank)
 
 
 @final

@@ -1,7 +1,7 @@
-"""Training a model's Equinox layers, with everything else held, and stopping early."""
+"""Training a model's Equinox layers, with the kernel and the field held, and stopping early."""
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from .._compile import compiled
 from .._geometry.neighbors import build_tree, nearest
@@ -15,10 +15,8 @@ from .run import Run
 _BATCH, _FOLDS, _RATE, _MOST_SITES = 256, 16, 0.005, 200_000
 
 
-def train_networks(
-    start: Start, state: State, weights: Bool[np.ndarray, " size"], seed: Seed, run: Run
-) -> State:
-    """The best state on a validation split, if it beats the start by two standard errors.
+def train_networks(start: Start, state: State, seed: Seed, run: Run) -> State:
+    """The last state about as good as the best on a validation split, if it beats the start.
 
     A site is predicted from its nearest others, as a new site will be, and not only from earlier
     ones. Dropping some of them at random turns each site into many examples.
@@ -52,22 +50,33 @@ def train_networks(
         return whole(sites[rows], neighbors)
 
     steps = int(np.clip(len(sites) // 2, 400, 6000))
-    rates = Rates(_RATE * weights, np.zeros(()), np.zeros(()))
+    rates = Rates(
+        _RATE * (start.problem.conditional_mask() | start.problem.masks()[1]),
+        np.zeros(()),
+        np.zeros(()),
+    )
     baseline = scores(state)
-    fresh = begin(state), state.point, baseline, np.asarray(0)
-    ascent, best, best_scores, best_step = run.restore("networks", fresh)
+    ascent, kept, kept_scores, peak = run.restore(
+        "networks", (begin(state), state.point, baseline, baseline)
+    )
     with run.bar("Networks", steps, len(ascent.trace)) as bar:
-        while len(ascent.trace) < min(steps, best_step + max(steps // 2, 200)):
+        while len(ascent.trace) < steps:
             ascent = advance(problem, ascent, rates, steps, batch_at, seed, run)
-            if (found := scores(ascent.state)).sum() > best_scores.sum():
-                best, best_scores = np.asarray(ascent.state.point), found
-                best_step = np.asarray(len(ascent.trace))
-            run.record("networks", (ascent, best, best_scores, best_step))
+            found = scores(ascent.state)
+            peak = found if found.sum() > peak.sum() else peak
+            if np.isfinite(found).all() and not _beats(peak, found, 1):
+                kept, kept_scores = np.asarray(ascent.state.point), found
+            elif 2 * len(ascent.trace) > steps and _beats(peak, found, 4):
+                break
+            run.record("networks", (ascent, kept, kept_scores, peak))
             bar.update(len(ascent.trace) - bar.n)
-    gains = best_scores - baseline
-    if gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(_FOLDS):
-        return State(best, state.guide, state.shared)
-    return state
+    return State(kept, state.guide, state.shared) if _beats(kept_scores, baseline, 2) else state
+
+
+def _beats(scores: np.ndarray, others: np.ndarray, errors: float) -> bool:
+    """Whether the folds' mean gain exceeds this many standard errors."""
+    gains = scores - others
+    return bool(gains.mean() > errors * gains.std(ddof=1) / np.sqrt(len(gains)))
 
 
 @compiled

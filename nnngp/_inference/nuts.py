@@ -88,7 +88,7 @@ class NUTS(AbstractMethod):
     def __init__(
         self,
         *,
-        num_draws: int = 600,
+        num_draws: int = 500,
         num_warmup: int = 300,
         num_chains: int = 2,
         sample_parameters: bool = True,

@@ -57,9 +57,12 @@ class Problem(eqx.Module):
     def masks(self) -> tuple[Bool[np.ndarray, " size"], Bool[np.ndarray, " size"]]:
         """The entries of the point that the main stage estimates, and the network weights."""
         weights = np.r_[network_mask(self.model), np.zeros(self.data.design.shape[1], bool)]
-        position = np.arange(len(weights)) - len(pack(self.model.kernel))
-        conditional = (position >= 0) & (position < len(pack(self.model.conditional)))
-        return ~weights & (conditional | (not self.model.two_stage)), weights
+        return ~weights & (self.conditional_mask() | (not self.model.two_stage)), weights
+
+    def conditional_mask(self) -> Bool[np.ndarray, " size"]:
+        size = len(pack(self.model)) + self.data.design.shape[1]
+        position = np.arange(size) - len(pack(self.model.kernel))
+        return (position >= 0) & (position < len(pack(self.model.conditional)))
 
     def level(self, model: Model, z: Array | None) -> tuple[Array, Array | None]:
         """The field plus its regression at every site, and the log Jacobian of each."""

@@ -101,7 +101,7 @@ class VI(AbstractMethod):
         if problem.model.two_stage and start.pilot is not None:
             problems += start.pilot[1].problems
         if weights.any():
-            state = train_networks(start, state, weights, derive(seed, 99), run)
+            state = train_networks(start, state, derive(seed, 99), run)
         return run.placement.fetch(state), trace, problems, information
 
     def _ascend(

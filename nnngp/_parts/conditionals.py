@@ -122,6 +122,8 @@ class StudentT(AbstractLocationScale):
     ) -> None:
         super().__init__(mean, variance)
         self.df = as_parameter(df, "df", lower=2.0, upper=200.0)
+        if isinstance(self.df.value, np.ndarray) and self.df.value == 2:
+            raise ValueError("`df` is 2, which is out of bounds: no variance exists. Pass more.")
 
     def family(self, loc: Float[Array, ""], scale: Float[Array, ""]) -> AbstractDistribution:
         df = self.df.value

@@ -1,13 +1,35 @@
-"""Quantiles from a distribution function."""
+"""The numerics behind distribution functions and their inverses."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
+from jax.scipy.special import gammaln, logit, xlog1py, xlogy
 from jaxtyping import Array, Float
 
 Scalar = Float[Array, ""]
+
+
+def incomplete_beta(a: Scalar, b: Scalar, x: Scalar, blocks: int | Array) -> Scalar:
+    """The regularized function, by `8 * blocks` terms of its continued fraction (DLMF 8.17.22).
+
+    Summed from the far end it needs no test of convergence, and is several times quicker than
+    XLA's to compile and to run.
+    """
+    mirrored = x > (a + 1) / (a + b + 2)
+    front = jnp.exp(xlogy(a, x) + xlog1py(b, -x) + gammaln(a + b) - gammaln(a) - gammaln(b))
+    a, b, x = jnp.where(mirrored, b, a), jnp.where(mirrored, a, b), jnp.where(mirrored, 1 - x, x)
+
+    def block(number: Array, tail: Scalar) -> Scalar:
+        for offset in range(1, 5):
+            m = 4 * (blocks - number) - offset
+            even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
+            odd = (a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+            tail = 1 - odd / (1 + even / tail)
+        return tail
+
+    value = front / (a * jax.lax.fori_loop(0, blocks, block, jnp.ones_like(front)))
+    return jnp.where(mirrored, 1 - value, value)
 
 
 def invert_cdf(

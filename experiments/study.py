@@ -82,7 +82,9 @@ def evaluate(
 ) -> Row:
     began = time.perf_counter()
     fitted = fit(model, split, **options)
-    prediction = fitted.predict(split.new_coords, split.new_coords)
+    # Each of NNMP's components is itself a mixture, which makes scoring slow.
+    count = 16 if isinstance(model.conditional, nnngp.NeighborMixture) else 64
+    prediction = fitted.predict(split.new_coords, split.new_coords, num_components=count)
     status = {"seconds": time.perf_counter() - began, "converged": fitted.converged}
     return nnngp.metrics.scores(prediction, split.new_y) | status | extra(fitted, prediction)
 

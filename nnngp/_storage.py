@@ -6,6 +6,7 @@ file names.
 """
 
 import dataclasses
+import inspect
 from collections.abc import Iterable
 from typing import Any, final
 
@@ -35,7 +36,9 @@ _BUILT_IN: dict[str, Any] = {
     **{f"jax.nn.{name}": getattr(jax.nn, name) for name in _ACTIVATIONS},
     "equinox.Linear": eqx.nn.Linear,
     "equinox.MLP": eqx.nn.MLP,
-    "equinox.identity": eqx.nn.MLP.__init__.__defaults__[1],  # type: ignore[index]
+    "equinox.identity": inspect.signature(eqx.nn.MLP.__init__)
+    .parameters["final_activation"]
+    .default,
 }
 
 

@@ -62,7 +62,10 @@ def test_plots_draw_the_right_numbers():
 
 
 def test_users_text_stays_text():
-    fit = nnngp.fit(nnngp.zoo.adaptive(), COORDS, Y, {HOSTILE: COORDS[:, 0]}, key=KEY)
+    fit = nnngp.fit(
+        nnngp.zoo.adaptive(), COORDS, Y, {HOSTILE: COORDS[:, 0], "intercept": COORDS[:, 1]}, key=KEY
+    )
+    assert len(fit.summary().standard_errors) == 3
     assert "\\x1b[2J\\n]" in str(fit.summary())
     ax = plot.tail_scores({HOSTILE[:13]: fitted("adaptive").predict(NEW)}, np.linspace(-1, 1, 25))
     ax.figure.canvas.draw()

@@ -17,7 +17,7 @@ from .data import Observations, arrange
 from .frame import build_frame, expand, linear_prior
 from .newton import MAX_STEPS, SEARCH_SITES, Likelihood, Optimum, maximize
 from .objective import Problem
-from .packing import pack
+from .packing import network_mask, pack
 from .run import Run
 
 
@@ -72,6 +72,11 @@ def prepare(
 
     origin = initialize(model, summarize(data.graph, metric, data.target))
     model = replace(origin, space=simple.space)
+    if model.conditional._dense and network_mask(model).any():
+        raise ValueError(
+            "`model` joins Exact(), which needs all sites at once, with a network, which trains "
+            "on minibatches. Use `nnngp.FIC(50)`."
+        )
     rank = shared_rank(model, data.graph)
     if not (model.latent or model.two_stage or rank):
         point = np.r_[pack(model), b]

@@ -59,6 +59,9 @@ class Design(eqx.Module):
                 terms += [f"{label}={level}" for level in levels[1:]]
             elif constant is None:
                 terms.append(label)
+        for position, term in enumerate(terms):  # A covariate may itself be called "intercept".
+            while term in terms[:position]:
+                terms[position] = term = f"{term}'"
         return terms
 
     def matrix(

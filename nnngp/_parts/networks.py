@@ -20,7 +20,7 @@ class GraphNetwork(eqx.Module):
     """Two rounds of messages from the neighbors, pooled by distance and by kriging weight.
 
     Its output starts at zero. It is averaged over the neighborhood and its reflection through
-    the site, a symmetry of every stationary kernel, which more than doubled its gain.
+    the site. Every stationary kernel has that symmetry, and imposing it curbs overfitting.
     """
 
     message: eqx.nn.Linear

@@ -24,7 +24,7 @@ def real_data(study: Study) -> dict[str, Row]:
     rows = {}
     for data, jobs, repeats in (
         ("montana", ("gpboost", "nngp", "adaptive", "nnngp"), 3),
-        ("heaton", ("gpboost", "adaptive"), 1),
+        ("heaton", ("gpboost", "adaptive-10", "adaptive"), 1),
     ):
         for job in jobs:
             runs = [
@@ -43,7 +43,7 @@ def scaling(study: Study) -> dict[str, Row]:
 
 
 def approximations(study: Study) -> dict[str, Row]:
-    """The maximized Gaussian log likelihood of 30,000 sites, under each shortcut and without."""
+    """The maximized Gaussian log likelihood of 20,000 sites, under each shortcut and without."""
 
     def likelihood(split: datasets.Split, order: str, exact_up_to: int, search: int) -> Row:
         with (
@@ -52,7 +52,7 @@ def approximations(study: Study) -> dict[str, Row]:
         ):
             return {"value": fit(zoo.nngp(latent=False, ordering=order), split).trace[-1]}
 
-    size, rows = 30_000, {}
+    size, rows = 20_000, {}
     variants = {
         "exact maximin": ("maximin", size, size),
         "approximate maximin": ("maximin", ordering.EXACT_MAXIMIN_SIZE, size),

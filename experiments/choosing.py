@@ -88,9 +88,9 @@ def gaps(study: Study) -> dict[str, Row]:
     models = {
         "adaptive": model,
         "in one stage": nnngp.Model(
-            kernel=model.kernel, conditional=model.conditional, latent=False
+            kernel=model.kernel, conditional=model.conditional, latent=False, num_neighbors=15
         ),
-        "Gaussian, two scales": zoo.nngp(kernel=model.kernel, latent=False),
+        "Gaussian, two scales": zoo.nngp(kernel=model.kernel, latent=False, num_neighbors=15),
     }
     return {name: study.job(f"gaps {name}", evaluate, m, split) for name, m in models.items()}
 

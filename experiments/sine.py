@@ -58,10 +58,11 @@ def arrange(split: Split, ordering: str, name: str, from_file: bool) -> tuple[Sp
 
 def main() -> None:
     study = Study("sine", __doc__)
-    counts, orderings = ([4], ORDERINGS[::2]) if study.quick else (range(4, 21, 2), ORDERINGS)
+    orderings = ORDERINGS[:3:2] if study.quick else ORDERINGS
     models = (zoo.nngp,) if study.quick else (zoo.nnngp, zoo.nngp, zoo.nnmp)
     for name in (name for name in ("sine_split", "sine_nosplit") if study.only in name):
         data, rows = load(study, name), {}
+        counts = [4] if study.quick else range(4, 21, 2 if name == "sine_split" else 8)
         for count in counts:
             for entry in models:
                 for label in orderings:
@@ -87,7 +88,7 @@ def main() -> None:
                 for ax, score in zip(axes, SCORES, strict=True):
                     values, shown = [row[score] for row in curve], legend if ax is axes[0] else None
                     ax.plot(counts, values, style, color=f"C{color}", label=shown)
-                    ax.set(xlabel="Neighbors", title=score, xticks=counts[::2])
+                    ax.set(xlabel="Neighbors", title=score, xticks=counts)
         figure.legend(loc="outside right")
         study.table(f"{name}_means", means)
         study.save(figure, name)

@@ -30,7 +30,12 @@ def ours(job: str, split: Split) -> dict[str, Any]:
 
     import nnngp
 
-    model = nnngp.zoo.nngp(latent=False) if job == "nngp" else getattr(nnngp.zoo, job)()
+    model = {
+        "nngp": lambda: nnngp.zoo.nngp(latent=False),
+        "nnngp": nnngp.zoo.nnngp,
+        "adaptive": nnngp.zoo.adaptive,
+        "adaptive-10": lambda: nnngp.zoo.adaptive(num_neighbors=10),
+    }[job]()
 
     def run(began: float) -> tuple[nnngp.Fit, nnngp.Prediction, dict[str, float]]:
         fit = nnngp.fit(model, split.coords, split.y, split.coords, key=jr.key(0))

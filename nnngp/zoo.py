@@ -79,7 +79,7 @@ def nnmp(
 
 def adaptive(
     *,
-    num_neighbors: int = 10,
+    num_neighbors: int = 15,
     kernel: AbstractKernel | None = None,
     space: AbstractSpace | None = None,
     likelihood: AbstractLikelihood | None = None,
@@ -89,7 +89,8 @@ def adaptive(
     """Student-t conditionals, a variance that follows local roughness, and a two-scale kernel.
 
     By default it is in the response form, unless the likelihood needs a latent field. The
-    response form is fitted in two stages.
+    response form is fitted in two stages. Its neighbors' values carry noise, so it takes more
+    of them than a latent model does.
     """
     latent = not getattr(likelihood, "_additive", True) if latent is None else latent
     return Model(
@@ -106,7 +107,7 @@ def adaptive(
 
 def neural(
     *,
-    num_neighbors: int = 10,
+    num_neighbors: int = 15,
     kernel: AbstractKernel | None = None,
     space: AbstractSpace | None = None,
     likelihood: AbstractLikelihood | None = None,

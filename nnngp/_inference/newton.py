@@ -13,7 +13,7 @@ from .run import Run
 
 MAX_STEPS = 500
 SEARCH_SITES = 6144
-POLISH_SITES = 131072
+POLISH_SITES = 65536
 _REACH = 14.0  # How far a parameter may go from its start, on the unconstrained scale.
 
 

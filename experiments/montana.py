@@ -70,7 +70,7 @@ def main() -> None:
         table["the same, MAF"] = run("maf", zoo.nnngp(), 0, nnngp.VI(nnngp.MAFGuide(width=1024)))
     study.table("table3", table)
     study.save(draw_curves(results, levels), "montana_tails")
-    figure = Figure((14, 6), layout="constrained")
+    figure = Figure((15, 5), layout="constrained")
     axes = [figure.add_subplot(2, 3, i + 1) for i in range(len(results) + 1)]
     draw_maps(
         axes, splits[0], {name: rows[0]["map"] for name, rows in results.items()}, cmap="BrBG"

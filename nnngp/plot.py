@@ -31,7 +31,7 @@ def field(coords: Any, values: Any, *, ax: Any = None, label: str = "", **style:
         raise ValueError(f"`coords` has {coords.shape[1]} axes, but a map needs two. Take a slice.")
     located = ~np.isnan(coords).any(1)
     values, coords = as_vector(values, "values", len(coords))[located], coords[located]
-    ax, grid = _axes(ax), grids.locate(coords)
+    ax, grid = _axes(ax), grids.locate(coords, 0.4)
     if grid is None or len(coords) <= max(map(len, grid[0])):
         size = np.clip(40000 / max(len(coords), 1), 1, 40)
         drawn = ax.scatter(*coords.T, c=values, **({"s": size, "linewidths": 0} | style))

@@ -28,9 +28,9 @@ def test_a_frame_keeps_the_index():
     assert frame.loc[103, "exceed0.5"] == 1 - prediction.cdf(0.5)[3]
 
 
-def test_a_grid_in_any_order_with_a_hole():
+def test_a_grid_in_any_order_with_a_hole_and_rounding():
     fit = fitted("adaptive")
-    dataset = fit.predict(GRID[[4, 0, 5, 2, 1]]).to_xarray(exceed=[0, 1])
+    dataset = fit.predict(GRID[[4, 0, 5, 2, 1]] + 1e-12 * NEW[:5]).to_xarray(exceed=[0, 1])
     assert dataset["exceedance"].dims == ("threshold", "s2", "s1")
     np.testing.assert_allclose(
         dataset["mean"].values.ravel(), np.where(np.arange(6) == 3, np.nan, fit.predict(GRID).mean)

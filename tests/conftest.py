@@ -1,9 +1,16 @@
 import os
+import tempfile
 from pathlib import Path
 
 import matplotlib
 import pytest
 from hypothesis import settings
+
+# Compiling is most of the tests' time, so the workers share what they have compiled.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)

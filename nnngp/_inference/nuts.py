@@ -13,6 +13,7 @@ from .._compile import compiled
 from .._devices import Placement, in_threads
 from .._errors import FitError, check_count, check_instance, check_memory
 from .._parts.model import Model
+from .._parts.neighborhood import Neighborhood
 from .._parts.parameters import replace
 from .._seeds import Seed, derive
 from .draws import Draws, completer
@@ -48,7 +49,8 @@ class Target(eqx.Module):
         if isinstance(guide, AbstractGaussianGuide) and frame is not None:
             z = guide._transform(frame.layout, noise)
         shared = None if self.state.shared is None else self.state.shared.transform(common)
-        return self.state.point.at[self.free].add(self.root @ step), z, shared
+        point = self.state.point
+        return point.at[self.free].add(self.root @ step) if len(step) else point, z, shared
 
     def __call__(self, position: Array) -> Array:
         point, z, shared = self.read(position)
@@ -125,7 +127,10 @@ class NUTS(AbstractMethod):
         state = VI()._optimize(start, derive(seed, 0), run)[0]
         head = len(start.origin)
         free = np.flatnonzero(start.problem.masks()[0] & self.sample_parameters)
-        target = Target(start.problem, state, free, np.eye(len(free)), start.origin)
+        problem = start.problem
+        if not len(free):
+            problem = replace(problem, held_sites=_all_sites(problem, state.point))
+        target = Target(problem, state, free, np.eye(len(free)), start.origin)
         target = _whiten(Placement().share(target))
         rows = self._sample(target, derive(seed, 1), run)
         if not np.isfinite(rows).all():
@@ -180,6 +185,11 @@ def _whiten(target: Target) -> Target:
     curvature = np.nan_to_num(np.reshape(rows, (count, count))) / 1e-4
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     return replace(target, root=jnp.asarray(vectors / np.sqrt(np.abs(values) + 1)))
+
+
+@compiled
+def _all_sites(problem: Problem, point: Array) -> Neighborhood:
+    return problem.sites(problem.read(point)[0], problem.everything())
 
 
 @compiled

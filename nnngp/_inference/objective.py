@@ -40,12 +40,17 @@ class State(eqx.Module):
 
 @final
 class Problem(eqx.Module):
-    """What stays the same while a state is optimized."""
+    """What stays the same while a state is optimized.
+
+    Attributes:
+        held_sites: Every neighborhood, where the parameters are held and all batches are whole.
+    """
 
     model: Model
     data: Data
     frame: Frame | None = None
     rank: int = eqx.field(static=True, default=0)
+    held_sites: Neighborhood | None = None
 
     def read(self, point: Float[Any, " size"]) -> tuple[Model, Float[Any, " free"]]:
         model, b = unpack(self.model, point), point[len(point) - self.data.design.shape[1] :]
@@ -75,6 +80,8 @@ class Problem(eqx.Module):
         return Batch(jnp.arange(self.data.graph.size), jnp.ones(self.data.graph.size))
 
     def sites(self, model: Model, batch: Batch) -> Neighborhood:
+        if self.held_sites is not None:
+            return self.held_sites
         nuggets = None if model.latent else self.data.nuggets
         return neighborhoods(model, self.data.graph, batch.index, nuggets, batch.neighbors)
 

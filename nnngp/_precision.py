@@ -6,9 +6,12 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 def is_traced(tree: Any) -> bool:
@@ -34,7 +37,8 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         if under_transformation((args, kwargs)):
             return function(*args, **kwargs)
-        with jax.enable_x64(True):
+        # Our matrices are small, and BLAS's idle threads spin on the cores that XLA needs.
+        with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
             return to_numpy(function(*args, **kwargs))
 
     return wrapped

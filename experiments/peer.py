@@ -24,7 +24,7 @@ def predict(
         **shape,
     )
     design, new = (np.c_[np.ones(len(c)), c] for c in (split.coords, split.new_coords))
-    model.fit(y=split.y, X=design)
+    model.fit(y=split.y.copy(), X=design)  # GPBoost misreads a strided view.
     found = model.predict(
         gp_coords_pred=split.new_coords,
         X_pred=new,

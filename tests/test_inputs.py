@@ -93,7 +93,7 @@ def test_zero_new_sites(name):
 
 
 @MODELS
-@pytest.mark.parametrize("gap", [0.0, 1e-10, 1e-6])
+@pytest.mark.parametrize("gap", [0.0, 1e-10, pytest.param(1e-6, marks=pytest.mark.slow)])
 def test_replicates_reveal_the_noise(name, gap):
     rng = np.random.default_rng(1)
     coords = np.repeat(COORDS, 3, axis=0) + gap * rng.normal(size=(240, 2))

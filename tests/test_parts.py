@@ -152,7 +152,9 @@ def test_the_network_starts_linear_and_ignores_neighbor_order_and_position():
     model = nnngp.Process(nnngp.zoo.neural(num_neighbors=6), COORDS).model
     offsets, values, order = rng.normal(0, 0.1, (6, 2)), rng.normal(size=6), rng.permutation(6)
     call = jax.jit(lambda mean, *arguments: mean(*arguments))
-    trained = jax.tree.map(lambda x: x + rng.normal(0, 0.1, x.shape), model.conditional.mean)
+    trained = jax.tree.map(
+        lambda x: x + x.ndim * rng.normal(0, 0.05, x.shape), model.conditional.mean
+    )
     with jax.enable_x64(True):
         both = jax.jit(krige)(
             model,

@@ -118,13 +118,17 @@ def maximize(
             settings = {"method": "L-BFGS-B", "bounds": bounds, "options": options}
             x = minimize(loss, x, jac=True, callback=report, **settings).x
 
-    hessian = likelihood.information(x)
-    values, vectors = np.linalg.eigh(hessian)
-    # Directions that the sample hardly determines get a damped step.
-    inverse = vectors / (np.abs(values) + 1) @ vectors.T
-    value, gradient = likelihood(x)
-    gradient = gradient * ((x > low) & (x < high))
-    shortfall = gradient @ inverse @ gradient / 2 / likelihood.inflation
+    for attempt in range(4):
+        hessian = likelihood.information(x)
+        values, vectors = np.linalg.eigh(hessian)
+        # Directions that the sample hardly determines get a damped step.
+        inverse = vectors / (np.abs(values) + 1) @ vectors.T
+        value, gradient = likelihood(x)
+        gradient = gradient * ((x > low) & (x < high))
+        shortfall = gradient @ inverse @ gradient / 2 / likelihood.inflation
+        if shortfall <= 1 or len(trace) >= max_steps or attempt == 3:
+            break
+        x = _polish(likelihood, x, inverse)[0]  # L-BFGS can stall on a narrow ridge.
     if likelihood.inflation > 1:
         x, value = _polish(Likelihood(problem, run, point, free, POLISH_SITES), x, inverse)
     found = Optimum(likelihood.whole(x), hessian, np.array([*trace, value]), np.asarray(shortfall))

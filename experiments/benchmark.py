@@ -7,7 +7,7 @@ from unittest import mock
 
 from nnngp import zoo
 from nnngp._geometry import ordering
-from nnngp._inference import newton
+from nnngp._inference.optimize import newton
 
 from . import datasets
 from .study import Row, Study, fit

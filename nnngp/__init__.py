@@ -1,13 +1,13 @@
 """Spatial prediction with nearest-neighbor non-Gaussian processes."""
 
 from . import distributions, metrics, plot, testing, zoo
-from ._errors import ConvergenceWarning, DataWarning, FitError
-from ._fit import Fit, fit, load
-from ._inference.flows import FlowGuide, MAFGuide
-from ._inference.guides import AbstractGuide, LowRankGuide, MeanFieldGuide, VecchiaGuide
-from ._inference.layout import FieldLayout
-from ._inference.nuts import NUTS
-from ._inference.vi import VI
+from ._api.fit import Fit, fit, load
+from ._api.validation import Comparison, cross_validate
+from ._inference.guides.flows import FlowGuide, MAFGuide
+from ._inference.guides.gaussian import AbstractGuide, LowRankGuide, MeanFieldGuide, VecchiaGuide
+from ._inference.guides.layout import FieldLayout
+from ._inference.mcmc.nuts import NUTS
+from ._inference.variational import VI
 from ._parts.conditionals import (
     AbstractConditional,
     AbstractLocationScale,
@@ -33,10 +33,10 @@ from ._parts.networks import NetworkMean, NetworkVariance
 from ._parts.parameters import DataSummary, Parameter, fixed
 from ._parts.spaces import Anisotropic, Euclidean, LonLat
 from ._parts.variances import AbstractVariance, KrigingVariance, RoughnessVariance
+from ._posterior.summary import Summary
 from ._prediction.prediction import Prediction
 from ._process.process import ConditionalLaw, Process
-from ._summary import Summary
-from ._validation import Comparison, cross_validate
+from ._runtime.errors import ConvergenceWarning, DataWarning, FitError
 
 __all__ = [
     "FIC",

@@ -7,9 +7,9 @@ import jax.random as jr
 import numpy as np
 
 from . import LonLat, fit, metrics, plot, zoo
-from ._archive import check_folder
-from ._errors import import_extra
-from ._summary import format_table
+from ._posterior.summary import format_table
+from ._runtime.archive import check_folder
+from ._runtime.errors import import_extra
 
 
 def main() -> None:

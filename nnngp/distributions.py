@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy import special, stats
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ._special import incomplete_beta, invert_cdf, invert_discrete_cdf
+from ._laws.special import incomplete_beta, invert_cdf, invert_discrete_cdf
 
 __all__ = [
     "AbstractDistribution",

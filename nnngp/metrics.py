@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._errors import check_choice, check_instance
 from ._inputs.arrays import as_vector, check_indexes
-from ._precision import double_precision
 from ._prediction.prediction import Prediction
+from ._runtime.errors import check_choice, check_instance
+from ._runtime.precision import double_precision
 from .distributions import AbstractDistribution
 
 __all__ = [

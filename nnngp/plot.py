@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from . import metrics
-from ._errors import check_choice, import_extra
-from ._fit import Fit
+from ._api.fit import Fit
 from ._inputs.arrays import as_coordinates, as_vector
 from ._prediction import grids
 from ._prediction.prediction import Prediction
+from ._runtime.errors import check_choice, import_extra
 
 __all__ = ["exceedance", "field", "mean", "pit", "tail_scores", "trace", "uncertainty"]
 

@@ -7,10 +7,10 @@ import jax.random as jr
 import numpy as np
 
 from . import zoo
-from ._errors import check_choice, import_extra
-from ._fit import fit
+from ._api.fit import fit
 from ._inference.method import AbstractMethod
 from ._parts.model import Model
+from ._runtime.errors import check_choice, import_extra
 
 import_extra("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
-from ._compile import compiled
-from ._inference.guides import AbstractGuide
-from ._inference.layout import FieldLayout
+from ._inference.guides.gaussian import AbstractGuide
+from ._inference.guides.layout import FieldLayout
 from ._parts.conditionals import AbstractConditional, Gaussian
 from ._parts.kernels import AbstractKernel
 from ._parts.likelihoods import AbstractLikelihood
@@ -18,10 +17,11 @@ from ._parts.low_rank import AbstractLowRank
 from ._parts.means import AbstractMean, GPResidualMean
 from ._parts.model import Model
 from ._parts.variances import AbstractVariance
-from ._precision import double_precision
 from ._process.density import shared_rank, site_laws, site_log_probs
 from ._process.kriging import neighbor_values, neighborhoods
 from ._process.process import Process
+from ._runtime.compiling import compiled
+from ._runtime.precision import double_precision
 from .distributions import AbstractDistribution
 
 __all__ = ["check"]

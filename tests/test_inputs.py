@@ -220,7 +220,7 @@ ERRORS = [
 
 @pytest.mark.parametrize(("arguments", "message"), ERRORS)
 def test_bad_input_is_named_before_any_compiling(arguments, message, monkeypatch):
-    monkeypatch.delattr("nnngp._inference.estimate.prepare")
+    monkeypatch.delattr("nnngp._inference.stages.prepare")
     with pytest.raises((TypeError, ValueError), match=message):
         fit(**arguments)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import nnngp
-from nnngp._inference.run import Run
+from nnngp._runtime.progress import Run
 
 from .support import COORDS, KEY, NEW, Y, fitted
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from .._devices import in_threads
+from .._runtime.devices import in_threads
 
 _CANDIDATES_AT_ONCE = 2**18
 

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._parts.model import Model
-from .._seeds import Seed
-from .draws import Draws
-from .prepare import Start
-from .run import Run
+from .._runtime.progress import Run
+from .._runtime.seeds import Seed
+from .problem.draws import Draws
+from .start.pilot import Start
 
 
 @final

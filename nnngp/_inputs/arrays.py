@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from .._errors import name_rows
+from .._runtime.errors import name_rows
 
 
 def named_columns(table: Any, name: str) -> dict[str, Any] | None:

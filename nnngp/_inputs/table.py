@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._errors import DataWarning, warn
+from .._runtime.errors import DataWarning, warn
 from .arrays import as_coordinates, as_vector, check_indexes, named_columns, per_site, reject_rows
 from .design import Design, check_rank
 

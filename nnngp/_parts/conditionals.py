@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from .. import distributions
-from .._errors import check_instance
+from .._runtime.errors import check_instance
 from ..distributions import AbstractDistribution
 from .means import AbstractMean, LinearMean
 from .neighborhood import Neighborhood, jitter

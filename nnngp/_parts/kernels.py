@@ -8,7 +8,7 @@ from typing import Any, Self, final
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._errors import check_instance
+from .._runtime.errors import check_instance
 from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, replace, start
 
 

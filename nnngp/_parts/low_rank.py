@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._errors import check_count
+from .._runtime.errors import check_count
 from .kernels import matern32
 from .neighborhood import jitter, safe_sqrt
 from .parameters import AbstractPart, Parameter, as_parameter, replace

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import check_instance
-from .._precision import is_traced
+from .._runtime.errors import check_instance
+from .._runtime.precision import is_traced
 from .low_rank import FIC, AbstractLowRank
 from .neighborhood import Neighborhood
 from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, constant, replace, start

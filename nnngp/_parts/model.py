@@ -4,8 +4,8 @@ from typing import final
 
 import equinox as eqx
 
-from .._errors import check_choice, check_count, check_instance
 from .._geometry.ordering import ORDERINGS
+from .._runtime.errors import check_choice, check_count, check_instance
 from .conditionals import AbstractConditional, Gaussian
 from .kernels import AbstractKernel, Matern32
 from .likelihoods import AbstractLikelihood, GaussianNoise

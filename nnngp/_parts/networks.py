@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float
 
-from .._errors import check_count, check_instance
+from .._runtime.errors import check_count, check_instance
 from .means import AbstractMean, LinearMean
 from .neighborhood import Neighborhood, safe_sqrt
 from .parameters import DataSummary, Parameter, constant, replace

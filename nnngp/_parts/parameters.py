@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._inputs.arrays import as_floats
-from .._precision import is_traced
+from .._runtime.precision import is_traced
 
 T = TypeVar("T")
 

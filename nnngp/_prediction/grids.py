@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import import_extra
+from .._runtime.errors import import_extra
 
 
 def locate(

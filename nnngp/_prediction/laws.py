@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._compile import compiled
 from .._geometry.graph import Graph
 from .._parts.model import Model
 from .._process.density import site_laws
 from .._process.kriging import krige, neighbor_values, neighborhoods
-from .._seeds import to_key
+from .._runtime.compiling import compiled
+from .._runtime.seeds import to_key
 from ..distributions import AbstractDistribution, Mixture, Normal, Scalar
 
 _SIGNAL_NODES = 96

@@ -6,10 +6,10 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import FitError, check_count, check_memory, import_extra, name_rows
 from .._inputs.arrays import as_floats, as_key, as_vector, check_length
-from .._precision import double_precision
-from .._seeds import from_key
+from .._runtime.errors import FitError, check_count, check_memory, import_extra, name_rows
+from .._runtime.precision import double_precision
+from .._runtime.seeds import from_key
 from ..distributions import AbstractDistribution
 from .grids import to_dataset
 from .stream import Stream

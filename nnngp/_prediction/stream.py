@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._devices import Placement
 from .._geometry.graph import distinct_sites, tolerance
 from .._geometry.neighbors import build_tree, nearest
-from .._inference.results import Posterior
 from .._inputs.table import Rows
-from .._seeds import Seed, derive
+from .._posterior.posterior import Posterior
+from .._runtime.devices import Placement
+from .._runtime.seeds import Seed, derive
 from . import laws
 
 CACHE_BYTES = 2**27

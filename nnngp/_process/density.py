@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._errors import check_memory
 from .._geometry.graph import Graph
 from .._parts.conditionals import AbstractConditional
 from .._parts.model import Model
 from .._parts.neighborhood import Neighborhood
+from .._runtime.errors import check_memory
 from ..distributions import AbstractDistribution
 from .kriging import neighborhoods
 

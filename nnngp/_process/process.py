@@ -10,13 +10,13 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._compile import compiled
-from .._errors import check_instance, check_memory
 from .._geometry.graph import Graph, build_graph, check_distinct
 from .._inputs.arrays import as_key, complete_coordinates
 from .._parts.model import Model
 from .._parts.parameters import replace
-from .._precision import double_precision, is_traced, to_numpy
+from .._runtime.compiling import compiled
+from .._runtime.errors import check_instance, check_memory
+from .._runtime.precision import double_precision, is_traced, to_numpy
 from ..distributions import AbstractDistribution
 from .density import check_size, collapse, shared_rank, site_laws, site_log_probs
 from .kriging import neighbor_values, neighborhoods

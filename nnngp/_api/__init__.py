@@ -1,0 +1,1 @@
+"""The front door: fitting, the results, and cross-validation."""

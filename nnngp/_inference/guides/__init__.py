@@ -1,0 +1,1 @@
+"""Approximate posteriors of a latent field."""

@@ -1,0 +1,191 @@
+"""Approximate posteriors of the standardized latent field."""
+
+import abc
+import math
+from typing import Any, ClassVar, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._parts.parameters import replace
+from ..._runtime.errors import check_count, check_memory
+from .layout import FieldLayout
+
+Field = Float[Array, " sites"]
+LogProb = Float[Array, "*sites"]
+
+
+class AbstractGuide(eqx.Module):
+    """Write `initialize` and `sample_and_log_prob`. Start near independent standard normals.
+
+    Every floating-point array in the guide is trained, at the fit's learning rate times the
+    class's `relative_rate`.
+    """
+
+    relative_rate: ClassVar[float] = 1.0
+
+    @abc.abstractmethod
+    def initialize(self, layout: FieldLayout, key: PRNGKeyArray) -> "AbstractGuide":
+        """A copy with its arrays made, for `layout.size` sites."""
+
+    @abc.abstractmethod
+    def sample_and_log_prob(self, layout: FieldLayout, key: PRNGKeyArray) -> tuple[Field, LogProb]:
+        """A reparameterized draw and its log density: one number, or a term for each site."""
+
+    def check_size(self, num_sites: int) -> None:
+        """Raise an error, before any work is done, if this many sites do not suit the guide."""
+
+    def _pair(self, layout: FieldLayout, key: PRNGKeyArray) -> Float[Array, "2 sites"]:
+        """Two draws, which need not be independent."""
+        return jax.lax.map(lambda k: self.sample_and_log_prob(layout, k)[0], jr.split(key))
+
+
+class AbstractGaussianGuide(AbstractGuide):
+    """An affine map of white noise, so that draws can come in antithetic pairs."""
+
+    @abc.abstractmethod
+    def _transform(self, layout: FieldLayout, noise: Array) -> Field: ...
+
+    @abc.abstractmethod
+    def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb: ...
+
+    def _noise(self, layout: FieldLayout, key: PRNGKeyArray) -> Array:
+        return jr.normal(key, (layout.size,))
+
+    def sample_and_log_prob(self, layout: FieldLayout, key: PRNGKeyArray) -> tuple[Field, LogProb]:
+        z = self._transform(layout, self._noise(layout, key))
+        # Without the score term, the gradient's noise vanishes as the guide becomes exact.
+        return z, jax.lax.stop_gradient(self)._log_prob(layout, z)
+
+    def _pair(self, layout: FieldLayout, key: PRNGKeyArray) -> Float[Array, "2 sites"]:
+        noise = self._noise(layout, key)
+        return jax.lax.map(lambda n: self._transform(layout, n), jnp.stack([noise, -noise]))
+
+
+@final
+class VecchiaGuide(AbstractGaussianGuide):
+    """Each site regresses on its neighbors in the prior's own graph. The default.
+
+    It has `m + 2` parameters a site, starts from a Laplace approximation, and is drawn by an
+    exact sparse triangular solve.
+    """
+
+    shift: Float[Any, " sites"]
+    log_scale: Float[Any, " sites"]
+    coupling: Float[Any, "sites neighbors"]
+
+    def __init__(self) -> None:
+        self.shift, self.log_scale, self.coupling = np.zeros(0), np.zeros(0), np.zeros((0, 0))
+
+    def initialize(self, layout: FieldLayout, key: PRNGKeyArray) -> Self:
+        zeros = np.zeros(layout.size)
+        return replace(self, shift=zeros, log_scale=zeros, coupling=np.zeros(layout.weights.shape))
+
+    def _transform(self, layout: FieldLayout, noise: Array) -> Field:
+        innovations = layout.scales * (self.shift + jnp.exp(self.log_scale) * noise)
+        return layout.solve(self._weights(layout), innovations)
+
+    def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
+        innovations = z - (self._weights(layout) * z[layout.neighbors]).sum(1)
+        terms = _normal_terms(innovations / layout.scales - self.shift, self.log_scale)
+        return terms - jnp.log(layout.scales)
+
+    def _weights(self, layout: FieldLayout) -> Array:
+        """Scaled so that a unit of coupling moves a site by a part of its own scale."""
+        unit = layout.scales[:, None] / layout.spreads[layout.neighbors] / 2
+        return layout.weights + (layout.neighbors >= 0) * unit * self.coupling
+
+
+@final
+class MeanFieldGuide(AbstractGaussianGuide):
+    """Independent normals. Where the noise is large it understates the uncertainty."""
+
+    shift: Float[Any, " sites"]
+    log_scale: Float[Any, " sites"]
+
+    def __init__(self) -> None:
+        self.shift, self.log_scale = np.zeros(0), np.zeros(0)
+
+    def initialize(self, layout: FieldLayout, key: PRNGKeyArray) -> Self:
+        return replace(self, shift=np.zeros(layout.size), log_scale=np.zeros(layout.size))
+
+    def _transform(self, layout: FieldLayout, noise: Array) -> Field:
+        return self.shift + jnp.exp(self.log_scale) * noise
+
+    def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
+        return _normal_terms(z - self.shift, self.log_scale)
+
+
+@final
+class LowRankGuide(AbstractGaussianGuide):
+    """A normal law whose covariance is diagonal plus low rank.
+
+    Args:
+        rank: The number of factors.
+    """
+
+    rank: int = eqx.field(static=True)
+    diagonal: MeanFieldGuide
+    factors: Float[Array | np.ndarray, "sites rank"]
+
+    def __init__(self, rank: int = 50) -> None:
+        self.rank = check_count("rank", rank)
+        self.diagonal, self.factors = MeanFieldGuide(), np.zeros((0, rank))
+
+    def check_size(self, num_sites: int) -> None:
+        request = f"A guide of rank {self.rank} on {num_sites:,} sites"
+        check_memory(request, 8.0 * num_sites * self.rank, "Use `nnngp.VecchiaGuide()`.")
+
+    def initialize(self, layout: FieldLayout, key: PRNGKeyArray) -> Self:
+        factors = 0.1 * jr.normal(key, (layout.size, self.rank))
+        return replace(self, diagonal=self.diagonal.initialize(layout, key), factors=factors)
+
+    def _noise(self, layout: FieldLayout, key: PRNGKeyArray) -> Array:
+        return jr.normal(key, (layout.size + self.rank,))
+
+    def _transform(self, layout: FieldLayout, noise: Array) -> Field:
+        own, common = jnp.split(noise, [layout.size])
+        return self.diagonal._transform(layout, own + self._loadings(layout) @ common)
+
+    def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
+        factors = self._loadings(layout)
+        white = (z - self.diagonal.shift) * jnp.exp(-self.diagonal.log_scale)
+        root = jnp.linalg.cholesky(jnp.eye(self.rank) + factors.T @ factors)
+        half = jax.scipy.linalg.solve_triangular(root, white @ factors, lower=True)
+        correction = half @ half / 2 - jnp.log(jnp.diagonal(root)).sum()
+        return self.diagonal._log_prob(layout, z) + correction / layout.size
+
+    def _loadings(self, layout: FieldLayout) -> Array:
+        return self.factors * layout.spreads[:, None] / math.sqrt(self.rank)
+
+
+@final
+class SharedGuide(eqx.Module):
+    """A full normal law for `u`, used wherever `u` cannot be integrated out."""
+
+    mean: Float[Array | np.ndarray, " rank"]
+    triangle: Float[Array | np.ndarray, "rank rank"]
+
+    def __init__(self, rank: int) -> None:
+        self.mean, self.triangle = np.zeros(rank), -2.0 * np.eye(rank)
+
+    def transform(self, noise: Float[Array, " rank"]) -> Float[Array, " rank"]:
+        return self.mean + self._root() @ noise
+
+    def divergence(self) -> Float[Array, ""]:
+        """From the prior, `N(0, I)`."""
+        squares = (self._root() ** 2).sum() + self.mean @ self.mean
+        return (squares - len(self.mean)) / 2 - jnp.trace(self.triangle)
+
+    def _root(self) -> Array:
+        rank = len(self.mean)
+        unit = jnp.eye(rank) + jnp.tril(self.triangle, -1) / math.sqrt(rank)
+        return unit * jnp.exp(jnp.diagonal(self.triangle))
+
+
+def _normal_terms(offset: Field, log_scale: Field) -> Field:
+    return -((offset * jnp.exp(-log_scale)) ** 2 + math.log(2 * math.pi)) / 2 - log_scale

@@ -1,0 +1,1 @@
+"""The data on a graph, the parameters as a vector, and the objective."""

@@ -1,0 +1,72 @@
+"""Weighted samples of sites whose sum estimates the sum over all sites."""
+
+from typing import Any, NamedTuple, final
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._runtime.devices import Placement
+
+
+@final
+class Batch(NamedTuple):
+    """`neighbors`, if given, replace those of the graph."""
+
+    index: Int[Any, "*steps sites"]
+    weight: Float[Any, "*steps sites"]
+    neighbors: Int[Any, "*steps sites neighbors"] | None = None
+
+    def padded(self, size: int) -> "Batch":
+        rows = np.minimum(np.arange(size), len(self.index) - 1)
+        batch = jax.tree.map(lambda part: part[rows], self)
+        return batch._replace(weight=batch.weight * (np.arange(size) < len(self.index)))
+
+    def blocks(self, placement: Placement, limit: int = 2048) -> list["Batch"]:
+        """Equal blocks that fit the cache, in an even number where threads can share them."""
+        count = 1 if len(self.index) <= 512 else 2 * -(-len(self.index) // (2 * limit))
+        size = placement.round_up(-(-len(self.index) // count))
+        padded = self.padded(count * size)
+        return [
+            placement.split(jax.tree.map(lambda part, i=i: part[i : i + size], padded))
+            for i in range(0, count * size, size)
+        ]
+
+
+def whole(index: Int[np.ndarray, " sites"], neighbors: np.ndarray | None = None) -> Batch:
+    return Batch(index, np.ones(len(index)), neighbors)
+
+
+@final
+class Strata:
+    """Batches that never lose the early, long-range sites of the ordering.
+
+    The ordering is cut at doubling positions. The first stratum is in every batch. Half of the
+    rest of a batch is shared equally among the strata, and half by their sizes.
+
+    Args:
+        rank: Each stratum is sorted by this, and a batch takes a run of it. Random ranks give
+            a random sample, and positions along a curve a compact region.
+        size: About how many sites a batch holds.
+    """
+
+    def __init__(self, rank: np.ndarray, size: int) -> None:
+        total = len(rank)
+        head = total if total <= size else size // 16
+        cuts = head * 2 ** np.arange(int(np.ceil(np.log2(total / head))))
+        self.strata = [
+            part[np.argsort(rank[part], kind="stable")] if total > size else part
+            for part in np.split(np.arange(total), cuts)
+        ]
+        sizes = np.array([len(part) for part in self.strata])
+        quotas = np.ceil(size * (1 / len(sizes) + sizes / total) / 2).astype(int)
+        self.quotas = np.r_[head, np.minimum(sizes, quotas)[1:]]
+        self.weight = np.repeat(sizes / self.quotas, self.quotas)
+
+    def batch(self, phase: float) -> Batch:
+        """Unbiased when `phase` is uniform on [0, 1)."""
+        runs = [
+            part[(int(phase * len(part)) * (quota < len(part)) + np.arange(quota)) % len(part)]
+            for part, quota in zip(self.strata, self.quotas, strict=True)
+        ]
+        return Batch(np.concatenate(runs), self.weight)

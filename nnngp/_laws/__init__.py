@@ -1,0 +1,1 @@
+"""Distributions of one number. The public ones are exported by `nnngp.distributions`."""

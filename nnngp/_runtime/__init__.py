@@ -1,0 +1,1 @@
+"""What every layer needs of the machine: precision, compiling, threads, files and errors."""

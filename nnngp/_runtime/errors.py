@@ -1,0 +1,87 @@
+"""Errors, warnings, and the small guards that every layer uses."""
+
+import importlib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any, final
+
+import numpy as np
+from jaxtyping import Bool
+
+
+@final
+class FitError(RuntimeError):
+    """The fit diverged and could not be recovered."""
+
+
+@final
+class ConvergenceWarning(UserWarning):
+    """The fit ended before it converged; `fit.converged` is false."""
+
+
+@final
+class DataWarning(UserWarning):
+    """Some rows of the data were left out."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside this package."""
+    frame, level, package = sys._getframe(), 1, os.path.dirname(os.path.dirname(__file__))
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def name_rows(bad: Bool[np.ndarray, " rows"]) -> str:
+    rows = np.flatnonzero(bad)
+    more = f" and {len(rows) - 10} more" if len(rows) > 10 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:10]))}{more}"
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"`{name}` is {value!r}. Pass a whole number of at least {minimum}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` is {value!r}, which is unknown. Choose from {list(choices)}.")
+    return value
+
+
+def check_instance(name: str, value: Any, kind: type, example: str) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"`{name}` is {value!r:.60}, not an instance of {kind.__name__}. "
+            f"Pass, for example, {example}."
+        )
+    return value
+
+
+def check_memory(request: str, num_floats: float, alternative: str) -> None:
+    """Refuse a request that would take more than half of the machine's memory."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        total = 16 * 2**30
+    if 8 * num_floats > total / 2:
+        raise MemoryError(
+            f"{request} needs about {8 * num_floats / 1e9:,.0f} GB, more than half of this "
+            f"machine's {total / 1e9:,.0f} GB. {alternative}"
+        )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = {"sklearn": "scikit-learn"}.get(extra, module.partition(".")[0])
+        raise ImportError(
+            f"This needs {package}, which is optional. Install it with `pip install {package}`, "
+            f'or with `pip install ".[{extra}]"` in a checkout of nnngp.'
+        ) from error

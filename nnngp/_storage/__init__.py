@@ -1,0 +1,1 @@
+"""Saved fits: the format's own names, and migrations from older formats."""

@@ -2,25 +2,30 @@
 
 Rows where the value or the prediction is missing are left out. The left tail is `y < threshold`
 and the right tail is `y > threshold`.
+
+`below=` and `above=` mark censored values, as in `fit`. The log score and the PIT then use each
+row's own limit. The CRPS and the RSR stay proper only if all rows are treated alike, so they judge
+the range between the highest lower limit and the lowest upper one.
 """
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from scipy.spatial.distance import pdist
 
-from ._inputs.arrays import as_vector, check_indexes
+from ._inputs.arrays import as_floats, check_order, named_columns, select_columns
+from ._laws.crps import crps as _crps
+from ._prediction.base import AbstractPrediction
+from ._prediction.held_out import HeldOut, read_test
 from ._prediction.prediction import Prediction
-from ._runtime.errors import check_choice, check_instance
+from ._runtime.errors import check_choice
 from ._runtime.precision import double_precision
-from .distributions import AbstractDistribution
 
 __all__ = [
     "brier_skill",
     "cover",
     "crps",
+    "energy_score",
     "extreme_cover",
     "extreme_width",
     "log_score",
@@ -28,117 +33,180 @@ __all__ = [
     "rsr",
     "scores",
     "tail_crps",
+    "variogram_score",
     "width",
 ]
 
+_MOST_PAIRS = 200_000
 
-def rsr(prediction: Prediction, y: Any) -> float:
+
+def rsr(prediction: Prediction, y: Any, *, below: Any = None, above: Any = None) -> float:
     """100 × the root mean squared error over the standard deviation of `y`."""
-    y, used = _read(prediction, y)
-    if np.ptp(y[used]) == 0:
+    test = read_test(prediction, y, below, above)
+    y, mean = test.clip(test.y)[test.used], test.clip(prediction.mean)[test.used]
+    if np.ptp(y) == 0:
         raise ValueError("`y` is constant, so RSR is undefined. Pass values that vary.")
-    return float(100 * np.sqrt(np.mean((prediction.mean - y)[used] ** 2)) / y[used].std())
+    return float(100 * np.sqrt(np.mean((mean - y) ** 2)) / y.std())
 
 
-def crps(prediction: Prediction, y: Any) -> float:
+def crps(prediction: Prediction, y: Any, *, below: Any = None, above: Any = None) -> float:
     """The mean continuous ranked probability score, in the units of `y`. Lower is better."""
-    return _mean_crps(prediction, y, -np.inf, np.inf)
+    test = read_test(prediction, y, below, above)
+    return _mean_crps(prediction, test, *test.limits())
 
 
-def log_score(prediction: Prediction, y: Any) -> float:
-    """The mean negative log density. Lower is better."""
-    y, used = _read(prediction, y)
-    return float(-prediction.log_prob(y)[used].mean())
+def log_score(prediction: Prediction, y: Any, *, below: Any = None, above: Any = None) -> float:
+    """The mean negative log density, or log chance of a point mass or a tail. Lower is better."""
+    y, used, side = read_test(prediction, y, below, above)
+    values = prediction.log_prob(y)
+    if side.any():
+        with np.errstate(divide="ignore"):
+            tails = np.where(side < 0, prediction.cdf(y), _at_least(prediction, y))
+            values = np.where(side == 0, values, np.log(tails))
+    return float(-values[used].mean())
 
 
-def cover(prediction: Prediction, y: Any, level: float = 0.95) -> float:
-    """The percentage of values inside their central intervals."""
-    return _cover(prediction.interval(level), *_read(prediction, y))
+def cover(
+    prediction: Prediction, y: Any, level: float = 0.95, *, below: Any = None, above: Any = None
+) -> float:
+    """The percentage of values inside their central intervals. A censored one counts if it may be."""
+    test = read_test(prediction, y, below, above)
+    return _cover(prediction.interval(level), test)
 
 
 def width(prediction: Prediction, level: float = 0.95) -> float:
     """The mean width of the central intervals."""
-    return _width(prediction.interval(level), _read(prediction, prediction.mean)[1])
+    used = read_test(prediction, getattr(prediction, "mean", None)).used
+    return _width(prediction.interval(level), used)
 
 
-def scores(prediction: Prediction, y: Any, level: float = 0.95) -> dict[str, float]:
+def scores(
+    prediction: Prediction, y: Any, level: float = 0.95, *, below: Any = None, above: Any = None
+) -> dict[str, float]:
     """`rsr`, `crps`, `log_score`, `cover` and `width` together."""
-    (y, used), interval = _read(prediction, y), prediction.interval(level)
-    return {
-        "rsr": rsr(prediction, y),
-        "crps": crps(prediction, y),
-        "log_score": log_score(prediction, y),
-        "cover": _cover(interval, y, used),
-        "width": _width(interval, used),
-    }
+    test, interval = read_test(prediction, y, below, above), prediction.interval(level)
+    each = {s.__name__: s(prediction, y, below=below, above=above) for s in (rsr, crps, log_score)}
+    return each | {"cover": _cover(interval, test), "width": _width(interval, test.used)}
 
 
 def brier_skill(prediction: Prediction, y: Any, threshold: float, tail: str = "left") -> float:
     """One minus the Brier score of falling in the tail over that of the tail's base rate."""
-    y, used = _read(prediction, y)
-    event = _in_tail(y, used, threshold, tail)[used]
+    test = read_test(prediction, y)
+    event = _in_tail(test, threshold, tail).used[test.used]
     if event.all():
         raise ValueError(f"All of `y` is in the {tail} tail. Move `threshold` further out.")
     if tail == "right":
         chance = prediction.exceedance(threshold)
     else:
-        chance = prediction.cdf(
-            np.ceil(threshold) - 1 if prediction._stream.discrete else threshold
-        )
-    return float(1 - np.mean((chance[used] - event) ** 2) / event.var())
+        chance = 1 - _at_least(prediction, np.array([float(threshold)]))
+    return float(1 - np.mean((chance[test.used] - event) ** 2) / event.var())
 
 
 def tail_crps(prediction: Prediction, y: Any, threshold: float, tail: str = "left") -> float:
     """The threshold-weighted CRPS: the CRPS's integral over the tail alone."""
     left = check_choice("tail", tail, ("left", "right")) == "left"
-    return _mean_crps(prediction, y, -np.inf if left else threshold, threshold if left else np.inf)
+    limits = (-np.inf, threshold) if left else (threshold, np.inf)
+    return _mean_crps(prediction, read_test(prediction, y), *limits)
 
 
 def extreme_cover(
     prediction: Prediction, y: Any, threshold: float, tail: str = "left", level: float = 0.95
 ) -> float:
     """`cover` among the values in the tail."""
-    y, used = _read(prediction, y)
-    return _cover(prediction.interval(level), y, _in_tail(y, used, threshold, tail))
+    test = _in_tail(read_test(prediction, y), threshold, tail)
+    return _cover(prediction.interval(level), test)
 
 
 def extreme_width(
     prediction: Prediction, y: Any, threshold: float, tail: str = "left", level: float = 0.95
 ) -> float:
     """`width` among the values in the tail."""
-    y, used = _read(prediction, y)
-    return _width(prediction.interval(level), _in_tail(y, used, threshold, tail))
+    test = _in_tail(read_test(prediction, y), threshold, tail)
+    return _width(prediction.interval(level), test.used)
 
 
-def pit(prediction: Prediction, y: Any) -> np.ndarray:
-    """Each value's predictive CDF, uniform if calibrated. For counts it is randomized."""
-    y, _ = _read(prediction, y)
-    values = prediction.cdf(y)
-    if prediction._stream.discrete:
-        values -= np.random.default_rng(0).random(len(y)) * np.exp(prediction.log_prob(y))
-    return values
+def pit(prediction: Prediction, y: Any, *, below: Any = None, above: Any = None) -> np.ndarray:
+    """Each value's predictive CDF, uniform if calibrated.
+
+    It is randomized over a count, a point mass, or a censored value's tail.
+    """
+    y, _, side = read_test(prediction, y, below, above)
+    top = prediction.cdf(y)
+    bottom = np.where(side < 0, 0.0, top - prediction._point_mass(y))
+    top = np.where(side > 0, 1 + 0 * top, top)
+    return top - np.random.default_rng(0).random(len(y)) * (top - bottom)
 
 
-def _read(prediction: Prediction, y: Any) -> tuple[np.ndarray, np.ndarray]:
-    check_instance("prediction", prediction, Prediction, "fit.predict(new_coords)")
-    check_indexes(new_coords=prediction._index, y=y)
-    y = as_vector(y, "y", len(prediction.mean))
-    used = ~np.isnan(y + prediction.mean)
+def energy_score(draws: Any, y: Any, *, key: Any = None) -> float:
+    """`E‖X − y‖ − E‖X − X′‖ / 2` over all sites at once: the CRPS of a whole map. Lower is better.
+
+    Args:
+        draws: As `sample` returns them, or a prediction to take 100 from.
+        y: The held-out values, in the shape of one draw.
+        key: Needed with a prediction.
+    """
+    draws, y = _read_draws(draws, y, key)
+    return float(np.linalg.norm(draws - y, axis=1).mean() - pdist(draws).mean() / 2)
+
+
+def variogram_score(draws: Any, y: Any, *, power: float = 0.5, key: Any = None) -> float:
+    """The mean of `(|y_i − y_j|^p − E|X_i − X_j|^p)²` over pairs (Scheuerer and Hamill, 2015).
+
+    It is keener than the energy score on wrong correlation. Lower is better. Beyond 200,000 pairs
+    it takes a fixed random sample of them.
+
+    Args:
+        draws: As for `energy_score`, as are `y` and `key`.
+        power: The `p` above.
+    """
+    if not power > 0:
+        raise ValueError(f"`power` is {power}. Pass a positive number, such as 0.5.")
+    draws, y = _read_draws(draws, y, key)
+    if len(y) < 2:
+        raise ValueError("`y` has one value with a prediction, and so no pair. Pass more sites.")
+    if len(y) * (len(y) - 1) <= 2 * _MOST_PAIRS:
+        i, j = np.triu_indices(len(y), 1)
+    else:
+        i, step = np.random.default_rng(0).integers([[0], [1]], len(y), (2, _MOST_PAIRS))
+        j = (i + step) % len(y)
+    expected = sum(np.abs(draw[i] - draw[j]) ** power for draw in draws) / len(draws)
+    return float(np.mean((np.abs(y[i] - y[j]) ** power - expected) ** 2))
+
+
+def _read_draws(draws: Any, y: Any, key: Any) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(draws, AbstractPrediction):
+        check_order(new_coords=draws._sites.pairing, y=y)
+        if draws._responses and (columns := named_columns(y, "y")) is not None:
+            y = np.column_stack(select_columns(columns, draws._responses, "y"))
+        draws = draws.sample(100, key=key)
+    draws, y = as_floats(draws, "draws"), as_floats(y, "y")
+    if draws.shape[1:] != y.shape or draws.ndim < 2 or len(draws) < 2:
+        raise ValueError(
+            f"`draws` has shape {draws.shape}, and `y` {y.shape}. Pass two or more draws, each of "
+            "the shape of `y`."
+        )
+    used = ~np.isnan(y + draws.sum(0))
     if not used.any():
         raise ValueError("No row has both a value of `y` and a prediction. Pass some that do.")
-    return y, used
+    return draws[:, used], y[used]
 
 
-def _in_tail(y: np.ndarray, used: np.ndarray, threshold: float, tail: str) -> np.ndarray:
+def _at_least(prediction: Prediction, y: np.ndarray) -> np.ndarray:
+    return prediction.exceedance(y) + prediction._point_mass(y)
+
+
+def _in_tail(test: HeldOut, threshold: float, tail: str) -> HeldOut:
     left = check_choice("tail", tail, ("left", "right")) == "left"
-    chosen = used & (y < threshold if left else y > threshold)
+    chosen = test.used & (test.y < threshold if left else test.y > threshold)
     if not chosen.any():
         raise ValueError(f"No `y` is in the {tail} tail beyond {threshold}. Move `threshold` in.")
-    return chosen
+    return test._replace(used=chosen)
 
 
-def _cover(interval: np.ndarray, y: np.ndarray, used: np.ndarray) -> float:
-    return float(100 * ((interval[0] <= y) & (y <= interval[1]))[used].mean())
+def _cover(interval: np.ndarray, test: HeldOut) -> float:
+    y, used, side = test
+    inside = ((interval[0] <= y) | (side > 0)) & ((y <= interval[1]) | (side < 0))
+    return float(100 * inside[used].mean())
 
 
 def _width(interval: np.ndarray, used: np.ndarray) -> float:
@@ -146,45 +214,7 @@ def _width(interval: np.ndarray, used: np.ndarray) -> float:
 
 
 @double_precision
-def _mean_crps(prediction: Prediction, y: Any, low: float, high: float) -> float:
-    y, used = _read(prediction, y)
-    arguments = np.column_stack(np.broadcast_arrays(np.where(used, y, 0.0), low, high))[:, None]
-    query = _count_crps if prediction._stream.discrete else _crps
-    return float(prediction._stream.evaluate(query, arguments)[0, used].mean())
-
-
-def _crps(law: AbstractDistribution, arguments: Array) -> Array:
-    """`∫ (F(z) − 1[z ≥ y])² dz` by Gauss–Legendre, in pieces cut at `y` and at the mean."""
-    y, low, high = arguments
-    center, spread = law.mean(), jnp.sqrt(law.variance())
-    # The density at the center gives the scale of the core, which heavy tails do not inflate.
-    scale = jnp.minimum(spread, 0.4 * jnp.exp(-law.log_prob(center)))
-    at, start, stop = jnp.arcsinh((arguments - center) / scale)
-    cuts = jnp.array([jnp.minimum(at, -5.0), jnp.minimum(at, 0), jnp.maximum(at, 0), 5.0])
-    cuts = jnp.clip(cuts.at[3].max(at), start, stop)
-    cuts = jnp.where(jnp.isfinite(cuts), cuts, 0.0)
-    nodes, weights = np.polynomial.legendre.leggauss(16)
-    half = jnp.diff(cuts)[:, None] / 2
-    t = (cuts[:-1, None] + half * (nodes + 1)).ravel()
-    errors = jax.lax.map(law.cdf, center + scale * jnp.sinh(t)) - (t >= at)
-    return scale * ((half * weights).ravel() * jnp.cosh(t) * errors**2).sum()
-
-
-def _count_crps(law: AbstractDistribution, arguments: Array) -> Array:
-    """The same for a step function: exact over up to 512 counts, and by strides beyond."""
-    y, low, high = arguments
-    center, reach = law.mean(), 12 * jnp.sqrt(law.variance()) + 1
-    start = jnp.floor(jnp.minimum(y, jnp.maximum(center - reach, 0.0)))
-    stop = jnp.ceil(jnp.maximum(y, center + reach))
-    stride = jnp.ceil((stop - start) / 512)
-
-    def add(state: tuple) -> tuple:
-        count, below, total = state
-        mass = stride * jnp.exp(law.log_prob(count + (stride - 1) // 2))  # Cheaper than the CDF.
-        chance = below + mass * (1 + 1 / stride) / 2
-        left, right = jnp.clip(count, low, high), jnp.clip(count + stride, low, high)
-        cut = jnp.clip(y, left, right)
-        total += (cut - left) * chance**2 + (right - cut) * (1 - chance) ** 2
-        return count + stride, below + mass, total
-
-    return jax.lax.while_loop(lambda state: state[0] < stop, add, (start, 0 * y, 0 * y))[2]
+def _mean_crps(prediction: Prediction, test: HeldOut, low: float, high: float) -> float:
+    y = np.where(test.used, test.y, 0.0)
+    arguments = np.column_stack(np.broadcast_arrays(y, low, high))[:, None]
+    return float(prediction._stream.evaluate(_crps, arguments)[0, test.used].mean())

@@ -5,14 +5,33 @@ from typing import Any
 import numpy as np
 
 from . import metrics
-from ._api.fit import Fit
-from ._inputs.arrays import as_coordinates, as_vector
-from ._prediction import grids
+from ._api.results import Fit
+from ._geometry import grids
+from ._geometry.neighbors import build_tree
+from ._geometry.ordering import order_sites
+from ._inputs.arrays import as_vector, check_order
+from ._inputs.points import reproject
+from ._inputs.sites import read_sites
+from ._prediction.exports import axis_names
 from ._prediction.prediction import Prediction
-from ._runtime.errors import check_choice, import_extra
+from ._process.kriging import Patch, localize
+from ._runtime.errors import check_choice, check_count, check_instance, import_extra
+from ._runtime.precision import double_precision
 
-__all__ = ["exceedance", "field", "mean", "pit", "tail_scores", "trace", "uncertainty"]
+__all__ = [
+    "draws",
+    "ellipses",
+    "exceedance",
+    "field",
+    "mean",
+    "pit",
+    "tail_scores",
+    "trace",
+    "uncertainty",
+    "variogram",
+]
 
+_VARIOGRAM_SITES = 4000
 _TAIL_SCORES = {
     "brier_skill": (metrics.brier_skill, "Brier skill score"),
     "tail_crps": (metrics.tail_crps, "Threshold-weighted CRPS"),
@@ -26,7 +45,9 @@ def field(coords: Any, values: Any, *, ax: Any = None, label: str = "", **style:
 
     `style` goes to Matplotlib, as in `cmap="terrain"` or `vmin=0`.
     """
-    coords = as_coordinates(coords, "coords")
+    check_order(coords=coords, values=values)
+    sites = read_sites(coords, "coords")
+    coords, values = sites.coords, sites.column(values)
     if coords.shape[1] != 2:
         raise ValueError(f"`coords` has {coords.shape[1]} axes, but a map needs two. Take a slice.")
     located = ~np.isnan(coords).any(1)
@@ -58,9 +79,142 @@ def exceedance(prediction: Prediction, threshold: float, *, ax: Any = None, **st
     return _map(prediction, prediction.exceedance(threshold), ax, defaults | style)
 
 
-def pit(prediction: Prediction, y: Any, *, ax: Any = None, bins: int = 20) -> Any:
+def draws(prediction: Prediction, count: int = 3, *, key: Any, ax: Any = None, **style: Any) -> Any:
+    """Maps of the mean and of `count` joint draws, on one color scale. `ax` holds `count + 1`."""
+    check_instance("prediction", prediction, Prediction, "fit.predict(new_coords)")
+    maps = np.vstack([prediction.mean, prediction.sample(count, key=key)])
+    if ax is None:
+        pyplot, size = import_extra("matplotlib.pyplot", "plot"), (4.2 * len(maps), 3.6)
+        ax = pyplot.subplots(1, len(maps), figsize=size, sharey=True, layout="constrained")[1]
+    if np.size(ax) != len(maps):
+        raise ValueError(
+            f"`ax` holds {np.size(ax)} axes. Pass {len(maps)}: the mean's, and one for each draw."
+        )
+    style = dict(zip(("vmin", "vmax"), np.nanquantile(maps, [0.005, 0.995]), strict=True)) | style
+    for number, (axes, values) in enumerate(zip(np.ravel(ax), maps, strict=True)):
+        _map(prediction, values, axes, style).set_title(f"Draw {number}" if number else "Mean")
+    return ax
+
+
+def variogram(
+    prediction: Prediction, coords: Any, y: Any, *, key: Any, count: int = 5, ax: Any = None
+) -> Any:
+    """The semivariogram of data, beside those of the mean and of `count` joint draws.
+
+    Args:
+        prediction: On sites that cover about the same ground as the data.
+        coords: The data's sites, in the system of the prediction's.
+        y: Their values.
+        key: A JAX random key.
+        count: How many draws.
+        ax: The axes to draw on.
+    """
+    check_instance("prediction", prediction, Prediction, "fit.predict(new_coords)")
+    check_order(coords=coords, y=y)
+    sites, space, ax = (
+        read_sites(coords, "coords"),
+        prediction._stream.posterior.model.space,
+        _axes(ax),
+    )
+    values = as_vector(sites.column(y), "y", len(sites.coords))
+    moved = reproject(sites.coords, sites.crs, prediction._crs)
+    ours = _semivariogram(
+        prediction._stream.rows.coords,
+        np.vstack([prediction.mean, prediction.sample(count, key=key)]),
+    )
+    theirs = _semivariogram(space.embed(moved, "coords"), values[None])
+    lines = ax.plot(ours[0], ours[1][1:].T, color="tab:blue", linewidth=0.8)[:1]
+    lines += ax.plot(ours[0], ours[1][0], color="tab:orange")
+    lines += ax.plot(theirs[0], theirs[1][0], "o", color="black", markersize=4)
+    ax.legend(lines, ["Draws", "Mean", "Data"])
+    ax.set(xlabel="Distance", ylabel="Semivariance", xscale="log", yscale="log")
+    return ax
+
+
+@double_precision
+def ellipses(
+    fit: Fit, coords: Any, covariates: Any = None, *, count: int = 60, ax: Any = None
+) -> Any:
+    """Contours of equal correlation at evenly spread sites, colored by the field's local scale.
+
+    They show the fitted shape and the relative size, on the first two axes.
+
+    Args:
+        fit: Usually of a model with a `Local` part.
+        coords: Sites to choose among, such as those of the data.
+        covariates: Theirs, if the `Local` part follows any.
+        count: How many ellipses.
+        ax: The axes to draw on.
+    """
+    check_instance(
+        "fit",
+        fit,
+        Fit,
+        "nnngp.fit(nnngp.zoo.local(), ...), indexed by name if it has several responses",
+    )
+    model, (sites, points) = fit._posterior.model, fit._locate(coords, "coords")
+    if points.shape[1] < 2:
+        raise ValueError("`coords` has one axis, but a map needs two.")
+    follows = model.local is not None and bool(model.local.covariates)
+    rows = fit._read(
+        sites,
+        points,
+        covariates,
+        0 if fit._schema.has_offset else None,
+        None,
+        "signal" if follows else "latent",
+    )
+    usable = np.flatnonzero(rows.usable)
+    chosen = usable[
+        order_sites(sites.coords[usable, :2], "maximin")[: check_count("count", count, 2)]
+    ]
+    centers = sites.coords[chosen]
+    spacing = np.median(build_tree(centers[:, :2]).query(centers[:, :2], 2)[0][:, 1])
+    # The local distance of a small step along each axis of the map.
+    steps = centers[:, None] + 1e-4 * spacing * np.eye(3, centers.shape[1], -1)
+    embedded = model.space.embed(reproject(np.vstack(steps), sites.crs, fit._schema.crs), "coords")
+    embedded = embedded.reshape(len(chosen), 3, -1)
+    design = np.pad(rows.design[chosen, 1:], ((0, 0), (0, len(fit._schema.given))))
+    patch = Patch(
+        embedded[:, 0],
+        embedded[:, 1:] - embedded[:, :1],
+        np.ones((len(chosen), 2), bool),
+        None,
+        design,
+    )
+    offsets, gain = map(np.asarray, localize(model, patch))
+    directions, stretch, _ = np.linalg.svd(offsets, full_matrices=False)
+    short, long = (1 / stretch * 0.6 * spacing / np.median(1 / np.sqrt(stretch.prod(1)))).T
+    angles, ax = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1])), _axes(ax)
+    drawn = import_extra("matplotlib.collections", "plot").EllipseCollection(
+        long,
+        short,
+        angles,
+        units="xy",
+        offsets=centers[:, :2],
+        offset_transform=ax.transData,
+        edgecolors="black",
+        linewidths=0.5,
+    )
+    drawn.set_array(np.sqrt(np.broadcast_to(gain * model.kernel(np.zeros(())), len(chosen))))
+    ax.add_collection(drawn)
+    ax.update_datalim(np.vstack([centers[:, :2] - spacing / 2, centers[:, :2] + spacing / 2]))
+    ax.autoscale_view()
+    ax.figure.colorbar(drawn, ax=ax, label="Standard deviation of the field")
+    return _label(ax, axis_names(sites))
+
+
+def pit(
+    prediction: Prediction,
+    y: Any,
+    *,
+    ax: Any = None,
+    bins: int = 20,
+    below: Any = None,
+    above: Any = None,
+) -> Any:
     """A histogram of the PIT: flat if calibrated, and U-shaped if overconfident."""
-    values, ax = metrics.pit(prediction, y), _axes(ax)
+    values, ax = metrics.pit(prediction, y, below=below, above=above), _axes(ax)
     ax.hist(
         values[~np.isnan(values)].clip(0, 1), bins, range=(0, 1), density=True, edgecolor="white"
     )
@@ -91,7 +245,7 @@ def tail_scores(
     named = predictions if isinstance(predictions, dict) else {"": predictions}
     ax, levels, lines = _axes(ax), np.linspace(0.8, 0.98, 10), []
     for prediction in named.values():
-        outward = sign * as_vector(y, "y", len(prediction.mean))
+        outward = sign * prediction._read(y, "y")
         cuts, end = np.nanquantile(outward, levels), np.nanmax(outward)
         values = [function(prediction, y, sign * c, tail) if c < end else np.nan for c in cuts]
         lines += ax.plot(levels, values, marker="o")
@@ -111,7 +265,30 @@ def trace(fit: Fit, *, ax: Any = None) -> Any:
 
 
 def _map(prediction: Prediction, values: np.ndarray, ax: Any, style: dict[str, Any]) -> Any:
-    ax, names = field(prediction.coords, values, ax=ax, **style), prediction._names()
+    return _label(field(prediction.coords, values, ax=ax, **style), axis_names(prediction._sites))
+
+
+def _semivariogram(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In bins of equal ratio, from near pairs and random ones, so that all distances are seen."""
+    known = ~np.isnan(points.sum(1) + values.sum(0))
+    points, values, rng = points[known], values[:, known], np.random.default_rng(0)
+    first, partners = rng.permutation(len(points))[:_VARIOGRAM_SITES], []
+    for size in np.unique(np.geomspace(2, len(points), 8).astype(int)):
+        pool = rng.permutation(len(points))[:size]
+        partners.append(pool[build_tree(points[pool]).query(points[first], min(size, 8))[1]])
+    i, j = np.broadcast_arrays(first[:, None], np.hstack(partners))
+    distances = np.linalg.norm(points[i] - points[j], axis=-1)
+    i, j, distances = (array[distances > 0] for array in (i, j, distances))
+    edges = np.geomspace(np.quantile(distances, 0.005), np.quantile(distances, 0.95), 16)
+    bins = np.digitize(distances, 0.999 * edges)
+    members = [bins == k for k in range(1, len(edges)) if (bins == k).sum() >= 10]
+    halves = (values[:, i] - values[:, j]) ** 2 / 2
+    return np.array([distances[m].mean() for m in members]), np.array(
+        [halves[:, m].mean(1) for m in members]
+    ).reshape(-1, len(values)).T
+
+
+def _label(ax: Any, names: list[str]) -> Any:
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel(names[1], parse_math=False)
     return ax

@@ -9,6 +9,7 @@ import numpy as np
 from . import zoo
 from ._api.fit import fit
 from ._inference.method import AbstractMethod
+from ._inputs.arrays import check_order
 from ._parts.model import Model
 from ._runtime.errors import check_choice, import_extra
 
@@ -46,10 +47,12 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model."""
+        check_order(X=X, y=y)
         X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, dtype=np.float64)
         model = self.model
         if not isinstance(model, Model):
-            model = getattr(zoo, check_choice("model", model, zoo.__all__))()
+            model = getattr(zoo, check_choice("model", model, zoo.__all__))
+            model = model(y) if model is zoo.suggest else model()
         key = jr.key(check_random_state(self.random_state).randint(2**31 - 1))
         coords, covariates = self._split(X)
         self.fit_ = fit(model, coords, y, covariates, key=key, method=self.method)

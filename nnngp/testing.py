@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
-from ._inference.guides.gaussian import AbstractGuide
+from ._inference.guides.base import AbstractGuide
 from ._inference.guides.layout import FieldLayout
 from ._parts.conditionals import AbstractConditional, Gaussian
 from ._parts.kernels import AbstractKernel
@@ -16,10 +16,14 @@ from ._parts.likelihoods import AbstractLikelihood
 from ._parts.low_rank import AbstractLowRank
 from ._parts.means import AbstractMean, GPResidualMean
 from ._parts.model import Model
+from ._parts.parameters import replace
+from ._parts.spaces import AbstractSpace
 from ._parts.variances import AbstractVariance
+from ._parts.warps import AbstractWarp
 from ._process.density import shared_rank, site_laws, site_log_probs
 from ._process.kriging import neighbor_values, neighborhoods
 from ._process.process import Process
+from ._process.warping import apply_warp
 from ._runtime.compiling import compiled
 from ._runtime.precision import double_precision
 from .distributions import AbstractDistribution
@@ -31,22 +35,30 @@ _DRAWS = 4000
 
 
 @double_precision
-def check(part: Any) -> None:
+def check(part: Any, *, num_covariates: int = 2) -> None:
     """Raise an `AssertionError` that says what is wrong with a part, if anything is.
 
-    It takes a kernel, mean, variance, low-rank approximation, conditional, likelihood, guide or
-    distribution. A part is placed in a small model. At a site with no neighbors, one with a few
+    It takes a kernel, mean, variance, low-rank approximation, conditional, likelihood, space, warp,
+    guide or distribution. A part is placed in a small model. At a site with no neighbors, one with a few
     and one with all of them, the density must integrate to one and agree with the CDF, the
     quantiles, the moments and the draws, and its gradients must be finite. A kernel must be
-    positive semidefinite, and a guide's log density must be that of its draws.
+    positive semidefinite, and a guide's log density must be that of its draws. A warp must
+    increase, and be undone by its inverse.
+
+    Args:
+        part: An instance.
+        num_covariates: How many the sites have, for a part that reads them.
     """
     if isinstance(part, AbstractDistribution):
         _check_law(part, "the distribution")
     elif isinstance(part, AbstractGuide):
         _check_guide(part)
+    elif isinstance(part, AbstractWarp):
+        _check_warp(part._start())
     else:
-        coords = np.random.default_rng(0).random((24, 2))
-        process = Process(_model_around(part), coords)
+        rng = np.random.default_rng(0)
+        coords, covariates = rng.random((24, 2)), rng.random((24, num_covariates))
+        process = Process(_model_around(part), coords, covariates=covariates)
         if isinstance(part, AbstractLikelihood):
             _check_likelihood(process.model.likelihood)
             return
@@ -68,16 +80,20 @@ def _model_around(part: Any) -> Model:
         ("kernel", AbstractKernel),
         ("conditional", AbstractConditional),
         ("likelihood", AbstractLikelihood),
+        ("space", AbstractSpace),
     ):
         if isinstance(part, family):
-            return Model(num_neighbors=5, **{name: part})
+            latent = not (isinstance(part, AbstractConditional) and part._is_bounded)
+            return Model(num_neighbors=5, latent=latent, **{name: part})
     raise TypeError(f"`part` is {part!r:.60}. Pass an instance, such as `nnngp.Matern32()`.")
 
 
 def _check_conditional(process: Process) -> None:
     graph, rng = process._graph, np.random.default_rng(1)
     field, shared = (rng.normal(size=n) for n in (graph.size, shared_rank(process.model, graph)))
-    gradients, laws = _gradients((process.model, field, shared), graph)
+    if process.model.conditional._is_bounded:
+        field = process.simulate(jr.key(0))[process._order]
+    gradients, laws = _gradients((process.model, field, shared), graph, process._trend)
     for site, where in ((0, "no"), (2, "two"), (graph.size - 1, "all of its")):
         law = jax.tree.map(lambda x, i=site: x[i] if eqx.is_array(x) else x, laws)
         _check_law(law, f"a site with {where} neighbors")
@@ -85,15 +101,26 @@ def _check_conditional(process: Process) -> None:
 
 
 @compiled
-def _gradients(inputs: tuple, graph: Any) -> tuple:
+def _gradients(inputs: tuple, graph: Any, trend: Any) -> tuple:
     def log_density(inputs: tuple) -> tuple:
         model, field, shared = inputs
-        sites = neighborhoods(model, graph, jnp.arange(graph.size))
+        sites = replace(neighborhoods(model, graph), trend=trend)
         values = neighbor_values(field, graph.neighbors)
-        laws = site_laws(model.conditional._bind(sites, values), sites, values, shared)
+        laws = site_laws(model.conditional.bind_sites(sites, values), sites, values, shared)
         return site_log_probs(laws, field).sum(), laws
 
     return eqx.filter_grad(log_density, has_aux=True)(inputs)
+
+
+def _check_warp(warp: AbstractWarp) -> None:
+    low, high = warp.support
+    low = low if low > -np.inf else min(high, 3.0) - 6
+    y = np.linspace(low, high if high < np.inf else low + 6, 41)[1:-1]
+    z, slope = apply_warp(warp, y)
+    _require(np.isfinite(z).all() and (slope > 0).all(), "The warp does not increase.")
+    back = jax.vmap(lambda value: warp.inverse(value))(z)
+    _require(np.allclose(back, y, rtol=1e-6, atol=1e-8), "`inverse` does not undo the warp.")
+    _require_finite(eqx.filter_grad(lambda own: sum(apply_warp(own, y)).sum())(warp), "the warp")
 
 
 def _check_likelihood(likelihood: AbstractLikelihood) -> None:
@@ -106,7 +133,7 @@ def _check_likelihood(likelihood: AbstractLikelihood) -> None:
 
 
 def _check_law(law: AbstractDistribution, where: str) -> None:
-    mean, variance, quantiles, at_quantiles, draws, x, mass = map(np.asarray, _measure(law))
+    mean, variance, quantiles, at_quantiles, above, draws, x, mass = map(np.asarray, _measure(law))
     _require(np.isfinite(mean) and 0 < variance < np.inf, f"For {where}, the moments are invalid.")
     total = mass.sum()
     _require(abs(total - 1) < 2e-3, f"For {where}, the density integrates to {total:.4f}, not 1.")
@@ -118,6 +145,9 @@ def _check_law(law: AbstractDistribution, where: str) -> None:
     _require(
         np.allclose(integrals, at_quantiles, atol=4e-3),
         f"For {where}, the CDF is not the density's.",
+    )
+    _require(
+        np.allclose(above, 1 - at_quantiles, atol=1e-7), f"For {where}, the tails do not sum to 1."
     )
     below = (x < quantiles[:, None]) @ mass if law.discrete else at_quantiles
     inverse = (below <= _LEVELS + 1e-6) & (at_quantiles >= _LEVELS - 1e-6)
@@ -135,9 +165,10 @@ def _measure(law: AbstractDistribution) -> tuple:
         x, widths = jnp.arange(float(len(grid))), jnp.ones(len(grid))
     quantiles = jax.vmap(lambda level: law.quantile(level))(jnp.asarray(_LEVELS))
     at_quantiles = jax.vmap(lambda q: law.cdf(q))(quantiles)
+    above = jax.vmap(lambda q: law.upper_tail(q))(quantiles)
     draws = jax.vmap(lambda key: law.sample(key))(jr.split(jr.key(0), _DRAWS))
     mass = widths * jnp.exp(jax.vmap(lambda value: law.log_prob(value))(x))
-    return law.mean(), law.variance(), quantiles, at_quantiles, draws, x, mass
+    return law.mean(), law.variance(), quantiles, at_quantiles, above, draws, x, mass
 
 
 def _check_guide(guide: AbstractGuide) -> None:

@@ -1,137 +1,46 @@
-"""The front door: `fit`, its result, and `load`."""
+"""The front door: `fit` and `load`."""
 
-import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any, final
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
 
 from .._inference.method import AbstractMethod
-from .._inference.stages import estimate
+from .._inference.stages import Request, infer
+from .._inference.start.screening import screen
 from .._inference.variational import VI
-from .._inputs.arrays import as_floats, as_key, complete_coordinates, index_of
-from .._inputs.design import Design
-from .._inputs.table import Schema, read_training
+from .._inputs.arrays import as_floats, as_key, check_indexes, named_columns, reject_rows
+from .._inputs.design import check_rank
+from .._inputs.points import check_degrees, reproject
+from .._inputs.sites import complete_coordinates
+from .._inputs.suspects import check_longitude_first
+from .._inputs.table import Rows, Schema, read_training
 from .._parts.model import Model
 from .._parts.parameters import replace
+from .._parts.spaces import LonLat
 from .._posterior.posterior import Posterior, Report
-from .._posterior.summary import Summary, parameter_draws, summarize_fit
-from .._prediction.prediction import Prediction
-from .._prediction.stream import Stream
+from .._prediction.chain import Earlier
+from .._prediction.stream import Options
+from .._process.warping import apply_warp
 from .._runtime.archive import PathLike, damaged
 from .._runtime.devices import Placement
-from .._runtime.errors import (
-    ConvergenceWarning,
-    check_choice,
-    check_count,
-    check_instance,
-    import_extra,
-    warn,
-)
+from .._runtime.errors import ConvergenceWarning, FitError, check_instance, warn
 from .._runtime.precision import double_precision
 from .._runtime.progress import Run
-from .._runtime.seeds import from_key
-from .._storage.trees import load_tree, save_tree
-
-
-@final
-class Fit:
-    """What `fit` and `load` return."""
-
-    def __init__(self, schema: Schema, posterior: Posterior, report: Report) -> None:
-        self._schema, self._posterior, self._report = schema, posterior, report
-
-    def __repr__(self) -> str:
-        return f"<Fit: {self.summary().heading}>"
-
-    @property
-    def model(self) -> Model:
-        """The model with its estimates as values, without priors. It can start another fit."""
-        return self._posterior.model
-
-    @property
-    def converged(self) -> bool:
-        """If false, the fit warned, and `summary()` says why."""
-        return not self._report.problems
-
-    @property
-    def trace(self) -> Float[np.ndarray, "*chains steps"]:
-        """The log likelihood or its lower bound by step; under NUTS, each chain's log density."""
-        return self._report.trace
-
-    def summary(self) -> Summary:
-        """The estimates, in the paper's notation and the caller's units."""
-        return summarize_fit(self._posterior, self._report, self._schema.design.terms)
-
-    @double_precision
-    def predict(
-        self,
-        new_coords: Any,
-        new_covariates: Any = None,
-        *,
-        target: str = "response",
-        offset: Any = None,
-        trials: Any = None,
-        num_components: int = 64,
-        devices: Sequence[Any] | None = None,
-    ) -> Prediction:
-        """The predictive distribution at any sites, the same on every call.
-
-        Args:
-            new_coords: Shape `(sites, axes)`. Frames are matched by column name.
-            new_covariates: The covariates that the fit used, matched likewise.
-            target: `"response"` for a new observation, `"signal"` for `Xβ + offset + w`, or
-                `"latent"` for the field `w` alone, which needs no covariates.
-            offset: Needed if the fit had one.
-            trials: Needed if the fit had them.
-            num_components: How many posterior draws each site's distribution mixes.
-            devices: JAX devices to share the work, such as `jax.devices()`.
-        """
-        check_choice("target", target, ("response", "signal", "latent"))
-        count, placement = check_count("num_components", num_components, 2), Placement(devices)
-        schema = self._schema
-        if target != "response":
-            schema, trials = replace(schema, has_trials=False), None
-        if target == "latent":
-            schema = replace(schema, design=Design((), (), False, ()), has_offset=False)
-            new_covariates = offset = None
-        rows = schema.read(new_coords, new_covariates, offset, trials)
-        embedded = rows._replace(coords=self.model.space.embed(rows.coords, "new_coords"))
-        stream = Stream(self._posterior, embedded, target, count, placement)
-        return Prediction(stream, rows.coords, self._schema.axes, index_of(new_coords))
-
-    def save(self, path: PathLike) -> None:
-        """Write one file, atomically. It holds the training sites and the field's values."""
-        save_tree(path, (self._schema, self._posterior, self._report))
-
-    def to_arviz(self) -> Any:
-        """The draws of a NUTS fit as ArviZ `InferenceData`, with the field `w` by training row."""
-        report, posterior = self._report, self._posterior
-        if report.chains is None:
-            raise ValueError("This fit has no chains. Fit with `method=nnngp.NUTS()`.")
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            arviz = import_extra("arviz", "arviz")
-        draws = parameter_draws(posterior) | {"beta": posterior.coefficients}
-        rows = np.flatnonzero(report.rows >= 0)
-        if self.model.latent:
-            draws["w"] = posterior.field[report.rows[rows]].T
-        return arviz.from_dict(
-            posterior={name: v[report.chains] for name, v in draws.items() if len(v) > 1},
-            sample_stats={"lp": report.trace, "diverging": report.diagnostics["diverging"]},
-            coords={"term": self._schema.design.terms, "row": rows},
-            dims={"beta": ["term"], "w": ["row"]},
-        )
+from .._runtime.seeds import derive, from_key
+from .._storage.trees import load_tree
+from .results import Fit, JointFit, for_response
 
 
 @double_precision
 def fit(
-    model: Model,
+    model: Model | Mapping[Any, Model],
     coords: Any,
     y: Any,
     covariates: Any = None,
     *,
-    key: PRNGKeyArray,
+    key: Any,
     method: AbstractMethod | None = None,
     offset: Any = None,
     trials: Any = None,
@@ -140,14 +49,22 @@ def fit(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
-) -> Fit:
+    below: Any = None,
+    above: Any = None,
+    error_sd: Any = None,
+) -> Any:
     """Fit a model. A fit that did not converge warns, and one that diverged raises `FitError`.
+
+    It returns a `Fit`, or for several responses a `JointFit`. With several, `model` and each
+    argument that describes the rows of `y` may be a dictionary or a frame by response.
 
     Args:
         model: From `nnngp.zoo`, or composed with `Model`.
-        coords: Shape `(sites, axes)`. Rows at one site are replicates.
-        y: The response. Rows where it is missing are left out.
-        covariates: An array or a frame, which may have categorical columns. An intercept is added.
+        coords: Shape `(sites, axes)`, points with a CRS, or a raster. Rows at one site are
+            replicates. A column may hold dates.
+        y: The response, or a frame of several. Rows where one is missing are left out for it.
+        covariates: An array, a frame, which may have categorical columns, or a raster. An
+            intercept is added.
         key: A JAX random key.
         method: `VI()`, the default, or `NUTS()`.
         offset: A known term of the signal, such as the log exposure of Poisson counts.
@@ -157,48 +74,195 @@ def fit(
         checkpoint: A file that records the progress. If it exists, the same call resumes from it.
         progress: Whether to show progress bars; by default, only on a terminal.
         devices: JAX devices to share the work, such as `jax.devices()`.
+        below: A mask of the rows whose true value lies below `y`, which is their detection limit.
+        above: Likewise, above.
+        error_sd: The known standard deviation of each row's error, in the units of `y`.
     """
-    check_instance("model", model, Model, "nnngp.zoo.adaptive()")
-    method = VI() if method is None else method
-    check_instance("method", method, AbstractMethod, "nnngp.VI() or nnngp.NUTS()")
-    seed, placement = from_key(as_key(key)), Placement(devices)
-    schema, rows, y = read_training(coords, y, covariates, offset, trials)
-    model.likelihood.check(y, rows.trials if schema.has_trials else None)
-    rows = rows._replace(coords=model.space.embed(rows.coords, "coords"))
-    if reference is not None:
-        if not model.latent:
-            raise ValueError(
-                "`reference` is given, but the response form has no latent field to put on it. "
-                "Build the model with `latent=True`."
-            )
-        reference = complete_coordinates(reference, "reference", schema.axes, schema.dimension)
-        reference = model.space.embed(reference, "reference")
-    if coefficients is not None:
-        coefficients, terms = np.ravel(as_floats(coefficients, "coefficients")), schema.design.terms
-        if len(coefficients) != len(terms) or not np.isfinite(coefficients).all():
-            raise ValueError(
-                f"`coefficients` is {coefficients}. Pass a number for each of {terms}."
-            )
-
-    arguments = model, rows, y, reference, coefficients, method, seed
-    run = Run(placement, progress, checkpoint, arguments)
+    method, seed = check_method(method), from_key(as_key(key))
+    columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
+    tables = read_tables(coords, y, covariates, columns)
+    models = choose_models(model, tables, "model")
+    requests = {}
+    for name, (schema, rows) in tables.items():
+        held = for_response(coefficients, "coefficients", name, [n for n in tables if n])
+        held = None if held is None else np.ravel(as_floats(held, "coefficients"))
+        points = _read_reference(reference, models[name], schema)
+        requests[name] = Request(
+            models[name], schema, rows, points, held, method, seed, schema.design.positions()
+        )
+    run = Run(Placement(devices), progress, checkpoint, list(requests.items()))
     try:
-        posterior, report = estimate(*arguments, run)
+        result = fit_requests(requests, run)
     finally:
         run.flush()
-    if report.problems:
-        warn(f"The fit has not converged: {'; '.join(report.problems)}.", ConvergenceWarning)
-    return Fit(schema, posterior, report)
+    for name, link in result._links.items():
+        if problems := link._report.problems:
+            subject = f"The fit of {name!r}" if name else "The fit"
+            warn(f"{subject} has not converged: {'; '.join(problems)}.", ConvergenceWarning)
+    return result
 
 
-def load(path: PathLike, classes: Iterable[Any] = ()) -> Fit:
-    """Open a file written by `Fit.save`. No code in it is run.
+def load(path: PathLike, classes: Iterable[Any] = ()) -> Any:
+    """Open a file written by `save`, as a `Fit` or a `JointFit`. No code in it is run.
 
     Args:
         path: The file.
         classes: Your own parts that the model uses, and any functions kept in their fields.
     """
-    match load_tree(path, classes):
-        case (Schema() as schema, Posterior() as posterior, Report() as report):
-            return Fit(schema, posterior, report)
-    raise damaged(path, "fit")
+
+    def one(tree: Any) -> Fit:
+        match tree:
+            case (Schema() as schema, Posterior() as posterior, Report() as report):
+                return Fit(schema, posterior, report)
+        raise damaged(path, "fit")
+
+    match tree := load_tree(path, classes):
+        case {"responses": responses, "links": links}:
+            fits = {link[0]: one(link[1:4]) for link in links}
+            return JointFit(fits, {link[0]: link[4] for link in links}, responses)
+    return one(tree)
+
+
+def check_method(method: Any) -> AbstractMethod:
+    method = VI() if method is None else method
+    return check_instance("method", method, AbstractMethod, "nnngp.VI() or nnngp.NUTS()")
+
+
+def read_tables(
+    coords: Any, y: Any, covariates: Any, columns: dict[str, Any]
+) -> dict[str, tuple[Schema, Rows]]:
+    """By response. A lone one has the empty name."""
+    responses = named_columns(y, "y")
+    if responses is None or len(responses) < 2:
+        lone = next(iter(responses.values())) if responses else y
+        names = list(responses or ())
+        columns = {
+            k: for_response(v, k, names[0], names) if names and isinstance(v, Mapping) else v
+            for k, v in columns.items()
+        }
+        return {"": read_training(coords, lone, covariates, **columns)}
+    if "" in responses:
+        raise ValueError("`y` has a column with an empty name. Rename it.")
+    check_indexes(coords=coords, y=y, covariates=covariates, **columns)
+    tables = {}
+    for name, values in responses.items():
+        own = {k: for_response(v, k, name, list(responses)) for k, v in columns.items()}
+        with _blaming(name):
+            tables[name] = read_training(coords, values, covariates, quiet=True, **own)
+    return tables
+
+
+def choose_models(
+    model: Any, tables: dict[str, tuple[Schema, Rows]], name: str
+) -> dict[str, Model]:
+    """Each response's model, with the space that the sites call for."""
+    given = {str(k): v for k, v in model.items()} if isinstance(model, Mapping) else None
+    if given is not None and list(tables) == [""] and len(given) == 1:
+        given = {"": next(iter(given.values()))}
+    if given is not None and set(given) != set(tables):
+        raise ValueError(
+            f"`{name}` has entries for {list(given)}. Pass one model, or a dictionary with one for "
+            f"each column of a frame `y`{'' if '' in tables else f': {list(tables)}'}."
+        )
+    models = {}
+    for response, (schema, rows) in tables.items():
+        chosen = check_instance(
+            name, model if given is None else given[response], Model, "nnngp.zoo.adaptive()"
+        )
+        models[response] = chosen = chosen._for_sites(schema.crs, schema.kinds)
+        if isinstance(chosen.space, LonLat):
+            check_longitude_first(schema.axes, "coords")
+            check_degrees(schema.crs)
+        if response and chosen.conditional._is_bounded:
+            raise ValueError(
+                f"`{name}` has a bounded conditional, whose bounds an uncertain earlier response "
+                f"would break. For {response!r}, use `warp=nnngp.Logit()`."
+            )
+        with _blaming(response):
+            screen(chosen, rows, schema.has_trials)
+    return models
+
+
+def fit_requests(requests: dict[str, Request], run: Run) -> Fit | JointFit:
+    """The response that was measured most often comes first, and each depends on those before it."""
+    if list(requests) == [""]:
+        return _fit_one(requests[""], run)
+    order = sorted(requests, key=lambda name: -requests[name].rows.usable.sum())
+    earlier, links, measured = Earlier.none(len(requests[order[0]].rows.y)), {}, {}
+    for number, name in enumerate(order):
+        request = requests[name]
+        with _blaming(name):
+            links[name] = link = _fit_link(
+                request, earlier, order[:number], run.within(str(number))
+            )
+        own, measured[name] = _measurements(link, request.rows)
+        if later := [requests[other].rows.usable for other in order[number + 1 :]]:
+            rows = request.rows._replace(
+                usable=np.any(later, axis=0) & ~np.isnan(request.rows.design[:, 0])
+            )
+            options = Options(placement=run.placement)
+            earlier = earlier.then(link._locator, measured[name], link._embed(rows), own, options)
+    return JointFit(links, measured, list(requests))
+
+
+def _fit_one(request: Request, run: Run) -> Fit:
+    rows, held, terms = request.rows, request.coefficients, request.schema.terms
+    if held is not None and (len(held) != len(terms) or not np.isfinite(held).all()):
+        raise ValueError(f"`coefficients` is {held}. Pass a number for each of {terms}.")
+    embedded = rows._replace(coords=request.model.space.embed(rows.coords, "coords"))
+    return Fit(request.schema, *infer(request._replace(rows=embedded), run))
+
+
+def _fit_link(request: Request, earlier: Earlier, given: list[str], run: Run) -> Fit:
+    """Where an earlier response is uncertain, a second fit weighs each row by how much."""
+    schema, rows = replace(request.schema, given=tuple(given)), earlier.extend(request.rows)
+    cause = f"has a category that {given} were never measured in"
+    reject_rows(request.rows.usable & ~rows.usable, "covariates", cause, "Merge it with another.")
+    check_rank(rows.design[rows.usable], schema.terms)
+    request = request._replace(schema=schema, seed=derive(request.seed, len(given)))
+    first = _fit_one(request._replace(rows=rows), run)
+    if not (request.model.likelihood.is_additive and earlier.roots[rows.usable].any()):
+        return first
+    rows = earlier.extend(request.rows, first._posterior.coefficients)
+    return _fit_one(request._replace(rows=rows), run.within("weighed"))
+
+
+def _measurements(link: Fit, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The values that later responses can rely on: by row, and by site where a site has just one."""
+    model, position = link._posterior.model, link._report.rows
+    by_row, by_site = np.full(len(position), np.nan), np.full(link._posterior.graph.size, np.nan)
+    if model.likelihood.is_additive:
+        low, high = (-np.inf, np.inf) if model.warp is None else model.warp.support
+        exact = (
+            (low < rows.y)
+            & (rows.y < high)
+            & (True if rows.censoring is None else rows.censoring == 0)
+        )
+        z = rows.y[exact] if model.warp is None else apply_warp(model.warp, rows.y[exact])[0]
+        by_row[exact] = z - rows.offset[exact]
+        lone = exact & (np.bincount(position[position >= 0])[position] == 1)
+        by_site[position[lone]] = by_row[lone]
+    return by_row, by_site
+
+
+def _read_reference(reference: Any, model: Model, schema: Schema) -> np.ndarray | None:
+    if reference is None:
+        return None
+    if not model.latent:
+        raise ValueError(
+            "`reference` is given, but the response form has no latent field to put on it. "
+            "Build the model with `latent=True`."
+        )
+    sites = complete_coordinates(reference, "reference", schema.axes, schema.kinds)
+    return model.space.embed(reproject(sites.coords, sites.crs, schema.crs), "reference")
+
+
+@contextlib.contextmanager
+def _blaming(response: str) -> Iterator[None]:
+    """Name the response in an error, where there are several."""
+    try:
+        yield
+    except (FitError, TypeError, ValueError) as error:
+        if response and type(error) in (FitError, TypeError, ValueError):
+            raise type(error)(f"For the response {response!r}: {error}") from error
+        raise

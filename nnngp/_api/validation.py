@@ -1,28 +1,32 @@
 """Cross-validation that compares models on the same folds."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Any, final
 
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int
 
 from .. import metrics
 from .._inference.method import AbstractMethod
+from .._inference.stages import Request
 from .._inputs.arrays import as_key
-from .._inputs.table import read_training
+from .._inputs.design import Design, check_rank
+from .._inputs.sites import Sites
+from .._inputs.table import Rows, Schema
 from .._parts.model import Model
+from .._parts.parameters import replace
 from .._posterior.summary import format_table
-from .._runtime.errors import (
-    ConvergenceWarning,
-    check_count,
-    check_instance,
-    import_extra,
-    warn,
-)
-from .._runtime.seeds import from_key
-from .fit import fit
+from .._prediction.held_out import read_test
+from .._prediction.prediction import Prediction
+from .._prediction.stream import Options
+from .._process.warping import apply_warp
+from .._runtime.devices import Placement
+from .._runtime.errors import ConvergenceWarning, check_count, import_extra, warn
+from .._runtime.precision import double_precision
+from .._runtime.progress import Run, progress_bar
+from .._runtime.seeds import Seed, from_key
+from .fit import check_method, choose_models, fit_requests, read_tables
 
 
 @final
@@ -49,25 +53,30 @@ class Comparison:
         return import_extra("pandas", "pandas").DataFrame.from_dict(self.scores, orient="index")
 
 
+@double_precision
 def cross_validate(
-    models: Mapping[str, Model],
+    models: Mapping[str, Any],
     coords: Any,
     y: Any,
     covariates: Any = None,
     *,
-    key: PRNGKeyArray,
+    key: Any,
     folds: int = 5,
     blocks: int | None = None,
     method: AbstractMethod | None = None,
     offset: Any = None,
     trials: Any = None,
+    below: Any = None,
+    above: Any = None,
+    error_sd: Any = None,
+    progress: bool | None = None,
 ) -> Comparison:
     """Score each model on held-out folds. Rows at one site stay in one fold.
 
     Args:
         models: By name.
         coords: As for `fit`.
-        y: As for `fit`.
+        y: As for `fit`. Several responses are held out together, and each gets a row of scores.
         covariates: As for `fit`. A category absent from a training fold counts as the baseline.
         key: Decides the folds, and goes to each fit.
         folds: How many.
@@ -76,56 +85,117 @@ def cross_validate(
         method: As for `fit`.
         offset: As for `fit`.
         trials: As for `fit`.
+        below: As for `fit`. Held-out rows that are censored are scored as in `metrics`.
+        above: Likewise.
+        error_sd: As for `fit`. A held-out row's own is added to its prediction.
+        progress: As for `fit`.
     """
     if not isinstance(models, Mapping) or not models:
         raise TypeError('`models` is not a dictionary of models. Pass {"name": model, ...}.')
-    schema, rows, y = read_training(coords, y, covariates, offset, trials)
-    for name, model in models.items():
-        check_instance(f"models[{name!r}]", model, Model, "nnngp.zoo.adaptive()")
-        model.likelihood.check(y, rows.trials if schema.has_trials else None)
-    fold = np.full(len(y), -1)
-    rng = np.random.default_rng(from_key(as_key(key)))
-    fold[rows.usable] = _assign(
-        rows.coords[rows.usable], check_count("folds", folds, 2), blocks, rng
+    method, seed = check_method(method), from_key(as_key(key))
+    columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
+    tables = read_tables(coords, y, covariates, columns)
+    chosen = {name: choose_models(m, tables, f"models[{name!r}]") for name, m in models.items()}
+    usable = np.any([rows.usable for _, rows in tables.values()], axis=0)
+    fold, points = np.full(len(usable), -1), next(iter(tables.values()))[1].coords[usable]
+    fold[usable] = _assign(
+        points, check_count("folds", folds, 2), blocks, np.random.default_rng(seed)
     )
 
-    def held_out(model: Model, number: int) -> dict[str, float]:
-        train, test = rows.usable & (fold != number), fold == number
-        design = rows.design[:, 1:][:, _independent(rows.design[train])]
-
-        def extras(index: np.ndarray) -> dict[str, Any]:
-            given = {"offset": schema.has_offset, "trials": schema.has_trials}
-            return {name: getattr(rows, name)[index] for name in given if given[name]}
-
-        data = rows.coords[train], y[train], design[train]
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            fitted = fit(model, *data, key=key, method=method, **extras(train))
-        prediction = fitted.predict(rows.coords[test], design[test], **extras(test))
-        return {
-            "rsr": float(np.mean((prediction.mean - y[test]) ** 2)),
-            "crps": metrics.crps(prediction, y[test]),
-            "log_score": metrics.log_score(prediction, y[test]),
-            "cover": metrics.cover(prediction, y[test]),
-            "width": metrics.width(prediction),
-            "unconverged": not fitted.converged,
-        }
-
-    sizes, table, first = np.bincount(fold[rows.usable]), {}, None
-    for name, model in models.items():
-        found = [held_out(model, number) for number in range(folds)]
-        by_fold = {title: np.array([row[title] for row in found]) for title in found[0]}
-        first = by_fold["crps"] if first is None else first
-        unconverged = int(by_fold.pop("unconverged").sum())
-        row = {title: float(np.average(v, weights=sizes)) for title, v in by_fold.items()}
-        table[name] = row | {
-            "rsr": float(100 * np.sqrt(row["rsr"]) / np.nanstd(y)),
-            "crps_error": float(np.std(by_fold["crps"] - first, ddof=1) / np.sqrt(folds)),
-            "unconverged": unconverged,
-        }
-        if unconverged:
-            message = f"{name!r} has not converged in {unconverged} folds. Fit it alone to see why."
-            warn(message, ConvergenceWarning)
+    table: dict[str, dict[str, float]] = {}
+    first: dict[str, np.ndarray] = {}
+    with progress_bar("Folds", progress, folds * len(chosen)) as bar:
+        for name, model in chosen.items():
+            found = []
+            for number in range(folds):
+                found.append(_held_out(model, tables, fold == number, method, seed))
+                bar.update()
+            for response, (_, rows) in tables.items():
+                some = [scores[response] for scores in found if response in scores]
+                by_fold = {title: np.array([row[title] for row in some]) for title in some[0]}
+                label = f"{name}: {response}" if response else name
+                table[label] = _pool(by_fold, first.setdefault(response, by_fold["crps"]), rows)
+                if count := table[label]["unconverged"]:
+                    message = (
+                        f"{label!r} has not converged in {count} folds. Fit it alone to see why."
+                    )
+                    warn(message, ConvergenceWarning)
     return Comparison(table, fold)
+
+
+def _held_out(
+    models: dict[str, Model],
+    tables: dict[str, tuple[Schema, Rows]],
+    test: np.ndarray,
+    method: AbstractMethod,
+    seed: Seed,
+) -> dict[str, dict[str, float]]:
+    """The scores of each response that was measured in this fold."""
+    requests, new = {}, {}
+    for name, (schema, rows) in tables.items():
+        train = rows.usable & ~test
+        if train.sum() < 2 or np.ptp(rows.y[train]) == 0:
+            raise ValueError(
+                f"`y` is constant without one of the folds{f' in {name!r}' * bool(name)}. Pass more `folds`."
+            )
+        kept = _independent(rows.design[train]).tolist()
+        terms = tuple(schema.design.terms[1 + column] for column in kept)
+        columns = {
+            label: ([kept.index(column) for column in own if column in kept], categorical)
+            for label, (own, categorical) in schema.design.positions().items()
+        }
+        schema = replace(
+            schema, design=Design(terms, (None,) * len(kept), True, (None,) * len(kept))
+        )
+        rows = rows._replace(design=rows.design[:, [0, *(1 + column for column in kept)]])
+        check_rank(rows.design[train], schema.terms)
+        requests[name] = Request(
+            models[name], schema, rows.take(~test), None, None, method, seed, columns
+        )
+        new[name] = rows.take(test)
+    fitted = fit_requests(requests, Run(Placement(), False, None, None))
+    for name, rows in new.items():
+        blur, warp = rows.error, fitted._links[name]._posterior.model.warp
+        if blur is not None:
+            blur = (
+                blur * (1.0 if warp is None else np.nan_to_num(apply_warp(warp, rows.y)[1]))
+            ) ** 2
+        complete = ~np.isnan(rows.design[:, 0] + rows.offset + rows.trials)
+        new[name] = rows._replace(usable=complete, blur=blur)
+    predicted = fitted._predict(
+        Sites(rows.coords, None, schema.kinds), new, Options(progress=False)
+    )
+    return {
+        name: _score(predicted[name] if name else predicted, rows)
+        | {"unconverged": not fitted._links[name].converged}
+        for name, rows in new.items()
+        if not np.isnan(rows.y).all()
+    }
+
+
+def _score(prediction: Prediction, rows: Rows) -> dict[str, float]:
+    side = np.zeros(len(rows.y)) if rows.censoring is None else rows.censoring
+    masks = {"below": side < 0, "above": side > 0}
+    test, interval = read_test(prediction, rows.y, **masks), prediction.interval()
+    return {
+        "rsr": float(np.mean((test.clip(prediction.mean) - test.clip(test.y))[test.used] ** 2)),
+        "crps": metrics.crps(prediction, rows.y, **masks),
+        "log_score": metrics.log_score(prediction, rows.y, **masks),
+        "cover": metrics.cover(prediction, rows.y, **masks),
+        "width": float((interval[1] - interval[0])[test.used].mean()),
+        "size": test.used.sum(),
+    }
+
+
+def _pool(by_fold: dict[str, np.ndarray], first: np.ndarray, rows: Rows) -> dict[str, float]:
+    sizes, unconverged = by_fold.pop("size"), int(by_fold.pop("unconverged").sum())
+    row = {title: float(np.average(values, weights=sizes)) for title, values in by_fold.items()}
+    gaps = by_fold["crps"] - first
+    return row | {
+        "rsr": float(100 * np.sqrt(row["rsr"]) / np.nanstd(rows.y)),
+        "crps_error": float(np.std(gaps, ddof=1) / np.sqrt(len(gaps))) if len(gaps) > 1 else np.inf,
+        "unconverged": unconverged,
+    }
 
 
 def _assign(

@@ -20,12 +20,14 @@ class Graph(eqx.Module):
     Attributes:
         points: Positions relative to `origin`, so that large coordinates lose no digits.
         neighbors: Indexes of earlier sites, nearest first, padded with -1.
+        covariates: Each site's row of the design, without the intercept.
     """
 
     origin: Float[Any, " axes"]
     points: Float[Any, "sites axes"]
     neighbors: Int[Any, "sites neighbors"]
     num_reference: int = eqx.field(static=True)
+    covariates: Float[Any, "sites terms"]
 
     @property
     def size(self) -> int:
@@ -33,7 +35,9 @@ class Graph(eqx.Module):
 
     def reference(self) -> "Graph":
         size = self.num_reference
-        return Graph(self.origin, self.points[:size], self.neighbors[:size], size)
+        return Graph(
+            self.origin, self.points[:size], self.neighbors[:size], size, self.covariates[:size]
+        )
 
 
 def build_graph(
@@ -52,7 +56,8 @@ def build_graph(
     neighbors = ordered_neighbors(reference, count)
     if len(others):
         neighbors = np.vstack([neighbors, nearest(build_tree(reference), others, count)])
-    return Graph(origin, points[order] - origin, neighbors, num_reference), order
+    bare = np.zeros((len(points), 0))
+    return Graph(origin, points[order] - origin, neighbors, num_reference, bare), order
 
 
 def tolerance(scaled: Float[np.ndarray, "sites axes"]) -> float:

@@ -11,16 +11,18 @@ from jaxtyping import Float, Int
 from .._parts.model import Model
 from .._runtime.progress import Run
 from .._runtime.seeds import Seed
+from .optimize.newton import MAX_STEPS
 from .problem.draws import Draws
-from .start.pilot import Start
+from .start.begin import Start
 
 
 @final
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """`covariance` is that of `b`. The rest is described by `Report`."""
+    """`point` holds the estimates, and `covariance` is that of `b`. `Report` has the rest."""
 
     method: str
+    point: Float[np.ndarray, " size"]
     draws: Draws
     covariance: Float[np.ndarray, "free free"]
     trace: Float[np.ndarray, "*chains steps"]
@@ -33,6 +35,9 @@ class AbstractMethod(eqx.Module):
     @abc.abstractmethod
     def _accept(self, model: Model, num_sites: int) -> Model:
         """The model as this method will fit it, or an error if the two do not suit."""
+
+    def _pilot_steps(self, model: Model) -> int:
+        return MAX_STEPS
 
     @abc.abstractmethod
     def _infer(self, start: Start, seed: Seed, run: Run) -> Outcome: ...

@@ -1,82 +1,80 @@
-"""Inference from checked rows to a posterior in the caller's units."""
+"""A fit, stage by stage: from checked rows to a posterior in the caller's units."""
 
-import jax
+from typing import NamedTuple, final
+
 import numpy as np
 from jaxtyping import Float
 
 from .._geometry.graph import check_distinct
-from .._inputs.table import Rows
+from .._inputs.table import Rows, Schema
 from .._parts.model import Model
-from .._parts.packing import free_part, map_parameters, unpack
 from .._parts.parameters import replace
 from .._posterior.posterior import Posterior, Report
 from .._process.density import check_size
-from .._process.process import search_metric
-from .._runtime.errors import FitError
-from .._runtime.precision import to_numpy
+from .._process.starts import search_metric
 from .._runtime.progress import Run
 from .._runtime.seeds import Seed
+from .assemble import assemble
 from .method import AbstractMethod
-from .problem.observations import observe
-from .start.pilot import prepare
+from .problem.observations import Observations, observe
+from .start.begin import begin
+from .start.pilot import fit_pilot
+from .start.screening import screen, separation
+from .verdict import judge
 
 
-def estimate(
-    model: Model,
-    rows: Rows,
-    y: Float[np.ndarray, " rows"],
-    reference: Float[np.ndarray, "reference axes"] | None,
-    coefficients: Float[np.ndarray, " terms"] | None,
-    method: AbstractMethod,
-    seed: Seed,
-    run: Run,
-) -> tuple[Posterior, Report]:
-    """`rows.coords` and `reference` must be embedded."""
-    usable = rows.usable
-    if not usable.all():
-        rows, y = rows.take(usable), y[usable]
-    adapted = replace(model, space=model.space.adapt(rows.coords))
-    metric = search_metric(adapted, rows.coords.shape[1])
-    seen, sites = observe(model, rows, y, metric, coefficients)
-    size = len(seen.points)
-    if reference is not None:
-        check_distinct(reference @ metric, "reference")
-        size = len(np.unique(np.vstack([reference, seen.points]), axis=0))
-    check_size(model, size)
-    model = method._accept(model, size)
-    model = replace(model, space=model.space.adapt(rows.coords))
+@final
+class Request(NamedTuple):
+    """What is to be fitted. The coordinates of `rows` and `reference` are embedded.
 
-    start = prepare(model, seen, metric, reference, run)
-    outcome = method._infer(start, seed, run)
-    if not all(np.isfinite(part).all() for part in (*outcome.draws, outcome.covariance)):
-        raise FitError(
-            "The fit ended on values that are not finite. Leave parameters out so that they start "
-            "from the data, and check any part of your own with `nnngp.testing.check`."
-        )
+    Attributes:
+        columns: As `Design.positions` gives them.
+    """
 
-    points, data = outcome.draws.points, start.problem.data
-    # Priors are code, which a saved fit cannot hold, and prediction has no use for them.
-    bare = map_parameters(lambda p: replace(p, prior=None), start.problem.model)
-    varying = jax.vmap(lambda p: free_part(unpack(bare, p)))(points) if len(points) > 1 else None
-    posterior = Posterior(
-        model=unpack(bare, points.mean(0)),
-        varying=varying if jax.tree.leaves(varying) else None,
-        graph=data.graph,
-        metric=start.metric,
-        field=np.ascontiguousarray(outcome.draws.field.T),
-        shared=outcome.draws.shared,
-        coefficients=seen.beta + points[:, len(start.origin) :] @ seen.basis.T,
-        nuggets=None if model.latent else data.nuggets,
-    )
+    model: Model
+    schema: Schema
+    rows: Rows
+    reference: Float[np.ndarray, "reference axes"] | None
+    coefficients: Float[np.ndarray, " terms"] | None
+    method: AbstractMethod
+    seed: Seed
+    columns: dict[str, tuple[list[int], bool]]
+
+
+def infer(request: Request, run: Run) -> tuple[Posterior, Report]:
+    method, usable = request.method, request.rows.usable
+    model, rows = screen(request.model, request.rows, request.schema.has_trials)
+    rows = rows if usable.all() else rows.take(usable)
+    model, seen, sites, problems = _gather(request, model, rows)
+    pilot = fit_pilot(model, seen, method._pilot_steps(model), run)
+    start = begin(pilot, seen, request.reference)
+    outcome = method._infer(start, request.seed, run)
+    problems += judge(start, outcome)
     positions = np.full(len(usable), -1)
     positions[usable] = start.position[sites]
-    report = Report(
-        method=outcome.method,
-        problems=outcome.problems,
-        trace=outcome.trace,
-        covariance=seen.basis @ outcome.covariance @ seen.basis.T,
-        rows=positions,
-        chains=outcome.chains,
-        diagnostics=outcome.diagnostics,
+    return assemble(start, outcome, positions, problems)
+
+
+def _gather(
+    request: Request, model: Model, rows: Rows
+) -> tuple[Model, Observations, np.ndarray, tuple[str, ...]]:
+    """The model as the method will fit it, the rows on distinct sites, and any problems so far."""
+    terms, held = request.schema.terms, request.coefficients is not None
+    ridge, problems = (np.zeros(len(terms)), ()) if held else separation(model, rows, terms)
+    metric = search_metric(
+        replace(model, space=model.space.adapt(rows.coords)), rows.coords.shape[1]
     )
-    return to_numpy(posterior), report
+    seen, sites = observe(model, rows, metric, request.coefficients, ridge)
+    size = len(seen.points)
+    if request.reference is not None:
+        check_distinct(request.reference @ metric, "reference")
+        size = len(np.unique(np.vstack([request.reference, seen.points]), axis=0))
+    check_size(model, size)
+    model = request.method._accept(model, size)
+    model = replace(model, space=model.space.adapt(rows.coords))
+    if model.local is not None:
+        model = replace(
+            model,
+            local=model.local._place(seen.points, metric, rows.design[:, 1:], request.columns),
+        )
+    return model, seen, sites, problems

@@ -57,7 +57,7 @@ def is_missing(value: Any) -> bool:
 
 
 def as_floats(values: Any, name: str) -> Float[np.ndarray, "..."]:
-    """Any shape. Infinities pass; text, dates and complex numbers do not."""
+    """A copy, of any shape. Infinities pass; text, dates and complex numbers do not."""
     array = as_array(values, name)
     if array.dtype.kind == "O":
         flat = [np.nan if is_missing(value) else value for value in array.flat]
@@ -77,7 +77,7 @@ def as_floats(values: Any, name: str) -> Float[np.ndarray, "..."]:
             f"`{name}` has type {array.dtype}. Convert it to real numbers "
             "(dates, for example, to days since a start)."
         )
-    return array.astype(float, copy=False)
+    return array.astype(float)
 
 
 def reject_rows(bad: Bool[np.ndarray, " rows"], name: str, cause: str, remedy: str) -> None:
@@ -114,33 +114,6 @@ def per_site(values: Any, name: str, length: int, default: float) -> Float[np.nd
     return as_vector(values, name, length)
 
 
-def as_coordinates(
-    coords: Any, name: str, axes: Sequence[str] | None = None, dimension: int | None = None
-) -> Float[np.ndarray, "rows axes"]:
-    """A frame's columns are picked by the names in `axes`, where those are known."""
-    if axes is not None and (columns := named_columns(coords, name)) is not None:
-        picked = select_columns(columns, axes, name)
-        coords = np.column_stack([as_vector(c, name, len(picked[0])) for c in picked])
-    array = as_floats(coords, name)
-    if array.ndim == 1:
-        array = array.reshape(-1, dimension if dimension and not array.size else 1)
-    if array.ndim != 2 or array.shape[1] == 0 or dimension not in (None, array.shape[1]):
-        raise ValueError(
-            f"`{name}` has shape {array.shape}. Pass a row for each site and a column for each "
-            f"axis, shape (sites, {dimension or 'axes'})."
-        )
-    reject_rows(np.isinf(array).any(1), name, "is infinite", "Correct or drop these rows.")
-    return array
-
-
-def complete_coordinates(
-    coords: Any, name: str, axes: Sequence[str] | None = None, dimension: int | None = None
-) -> Float[np.ndarray, "rows axes"]:
-    array = as_coordinates(coords, name, axes, dimension)
-    reject_rows(np.isnan(array).any(1), name, "is missing", "Fill in or drop these rows.")
-    return array
-
-
 def index_of(value: Any) -> Any:
     """The index of a pandas object, or an index itself; `None` for anything else."""
     index = getattr(value, "index", value)
@@ -151,12 +124,39 @@ def check_indexes(**arguments: Any) -> None:
     """Rows are paired by position, so pandas indexes that differ would pair the wrong ones."""
     indexes = [(name, i) for name, value in arguments.items() if (i := index_of(value)) is not None]
     for name, index in indexes[1:]:
-        first, expected = indexes[0]
-        if len(index) == len(expected) and not index.equals(expected):
-            raise ValueError(
-                f"`{first}` and `{name}` have different indexes. Align them, for example with "
-                f"`{name}.loc[{first}.index]`, or pass arrays to pair the rows by position."
-            )
+        if len(index) == len(indexes[0][1]) and not index.equals(indexes[0][1]):
+            raise _misaligned(indexes[0][0], name)
+    check_order(**arguments)
+
+
+def check_order(**arguments: Any) -> None:
+    """Refuse only the same labels in another order, also among the series of a dictionary."""
+    for name, value in list(arguments.items()):
+        if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
+            arguments |= {f"{name}[{label!r}]": column for label, column in value.items()}
+    seen: list[tuple[str, Any]] = []
+    for name, value in arguments.items():
+        if (index := index_of(value)) is not None:
+            for first, other in seen:
+                differs = len(index) == len(other) and not index.equals(other)
+                if differs and index.isin(other).all() and other.isin(index).all():
+                    raise _misaligned(first, name)
+            seen.append((name, index))
+
+
+def _misaligned(first: str, name: str) -> ValueError:
+    return ValueError(
+        f"`{first}` and `{name}` have different indexes. Align them, for example with "
+        f"`{name}.loc[{first}.index]`, or pass arrays to pair the rows by position."
+    )
+
+
+def as_mask(values: Any, name: str, length: int) -> Bool[np.ndarray, " rows"]:
+    """True or false for each site. A missing value is false."""
+    flags = np.nan_to_num(per_site(values, name, length, 0.0))
+    remedy = "Pass a mask, and put each row's limit in `y`."
+    reject_rows((flags != 0) & (flags != 1), name, "is neither true nor false", remedy)
+    return flags == 1
 
 
 def as_key(key: Any) -> jax.Array:
@@ -166,3 +166,17 @@ def as_key(key: Any) -> jax.Array:
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jax.numpy.asarray(key))
     raise TypeError(f"`key` is {key!r:.60}, not one JAX key. Pass `key=jax.random.key(0)`.")
+
+
+def as_levels(levels: Any) -> Float[np.ndarray, "..."]:
+    levels = as_floats(levels, "levels")
+    if not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(f"`levels` is {levels}. Pass probabilities strictly between 0 and 1.")
+    return levels
+
+
+def central(level: float) -> list[float]:
+    """The levels of the quantiles that bound a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` is {level}. Pass a probability, such as 0.95.")
+    return [(1 - level) / 2, (1 + level) / 2]

@@ -15,6 +15,8 @@ from .arrays import (
     reject_rows,
     select_columns,
 )
+from .points import is_geometry
+from .suspects import warn_of_fill_values
 
 
 @final
@@ -37,6 +39,7 @@ class Design(eqx.Module):
     def learn(cls, covariates: Any, used: Bool[np.ndarray, " rows"]) -> Self:
         """Only the `used` rows decide the categories and what is constant."""
         columns, by_name = _split(covariates, "covariates")
+        columns = {label: c for label, c in columns.items() if not is_geometry(c)}
         levels: list[tuple[str, ...] | None] = []
         constants: list[float | None] = []
         for label, column in columns.items():
@@ -64,6 +67,15 @@ class Design(eqx.Module):
                 terms[position] = term = f"{term}'"
         return terms
 
+    def positions(self) -> dict[str, tuple[list[int], bool]]:
+        """For each covariate that varies, its terms after the intercept, and if it is categorical."""
+        found, count = {}, 0
+        for label, levels, constant in zip(self.columns, self.levels, self.constants, strict=True):
+            if size := int(constant is None) if levels is None else len(levels) - 1:
+                found[label] = list(range(count, count + size)), levels is not None
+                count += size
+        return found
+
     def matrix(
         self, covariates: Any, used: Bool[np.ndarray, " rows"], argument: str
     ) -> Float[np.ndarray, "rows terms"]:
@@ -84,6 +96,7 @@ class Design(eqx.Module):
             else:
                 values = as_vector(column, name, len(used))
                 absent = np.isnan(values)
+                warn_of_fill_values(np.where(used, values, np.nan), name)
                 if constant is None:
                     blocks.append(values)
                 else:
@@ -99,6 +112,7 @@ class Design(eqx.Module):
         columns, by_name = _split(covariates, argument)
         if by_name and self.by_name:
             return select_columns(columns, self.columns, argument)
+        columns = {label: c for label, c in columns.items() if not is_geometry(c)}
         if len(columns) != len(self.columns):
             raise ValueError(
                 f"`{argument}` has {len(columns)} columns, but the fit used "

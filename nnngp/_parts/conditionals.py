@@ -4,17 +4,19 @@ import abc
 import math
 from typing import Any, Self, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .. import distributions
+from .._laws.composite import shifted
 from .._runtime.errors import check_instance
+from .._runtime.shapes import Array
 from ..distributions import AbstractDistribution
 from .means import AbstractMean, LinearMean
-from .neighborhood import Neighborhood, jitter
-from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, constant, replace, start
+from .neighborhood import Neighborhood
+from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, replace, start
 from .variances import AbstractVariance, KrigingVariance
 
 Values = Float[Array, " neighbors"]
@@ -25,28 +27,48 @@ class AbstractConditional(AbstractPart):
     """Write `__call__` for one site. It must also serve a site with no neighbors at all.
 
     To combine a family with any mean and variance, subclass `AbstractLocationScale` instead.
+    Declare a trait as a class variable or a property.
+
+    Attributes:
+        is_conjugate: The law is normal, and `u` only adds `shared_features · u` to its mean. Then
+            `u` is integrated out instead of inferred.
+        is_dense: The features depend on all sites, which `bind_sites` is then given. This rules
+            out minibatches.
+        value_range: The open interval that the trend plus the field lies in. A bounded one
+            needs the response form.
     """
 
     @abc.abstractmethod
     def __call__(self, site: Neighborhood, values: Values, shared: Shared) -> AbstractDistribution:
         """The site's law, given its neighbors' values and the variables `u` that all share."""
 
-    def _features(self, site: Neighborhood, values: Values) -> Shared:
-        """How the location moves with `u`."""
+    def shared_features(self, site: Neighborhood, values: Values) -> Shared:
+        """How the location moves with `u`. By default there is no `u`."""
         return jnp.zeros(0)
 
-    @property
-    def _conjugate(self) -> bool:
-        """Whether the law is normal, so that `u` integrates out."""
-        return False
-
-    @property
-    def _dense(self) -> bool:
-        """Whether the features depend on all sites, and so need `_bind`."""
-        return False
-
-    def _bind(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
+    def bind_sites(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
+        """Where `is_dense`, a copy that knows all the sites and their neighbors' values."""
         return self
+
+    @property
+    def is_conjugate(self) -> bool:
+        return False
+
+    @property
+    def is_dense(self) -> bool:
+        return False
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    @property
+    def _is_bounded(self) -> bool:
+        return bool(np.isfinite(self.value_range).any())
+
+    @property
+    def _is_kriging(self) -> bool:
+        return False
 
 
 class AbstractLocationScale(AbstractConditional):
@@ -77,29 +99,38 @@ class AbstractLocationScale(AbstractConditional):
     def __call__(self, site: Neighborhood, values: Values, shared: Shared) -> AbstractDistribution:
         features, extra = self.mean.residual(site, values)
         loc = self.mean(site, values) + features @ shared
-        return self.family(loc, jnp.sqrt(self.variance(site, values) + extra))
+        scale = jnp.sqrt(self.variance(site, values) + extra)
+        if self._is_bounded:  # The bounds hold for the signal, so the family is placed there.
+            return shifted(self.family(loc + site.trend, scale), -site.trend)
+        return self.family(loc, scale)
 
-    def _features(self, site: Neighborhood, values: Values) -> Shared:
+    def shared_features(self, site: Neighborhood, values: Values) -> Shared:
         return self.mean.residual(site, values)[0]
 
     @property
-    def _dense(self) -> bool:
-        return self.mean._dense
+    def is_dense(self) -> bool:
+        return self.mean.is_dense
 
-    def _bind(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
-        return replace(self, mean=self.mean._bind(sites, values))
+    def bind_sites(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
+        return replace(self, mean=self.mean.bind_sites(sites, values))
 
 
 @final
 class Gaussian(AbstractLocationScale):
     """The normal family, as in the paper."""
 
+    __init__ = AbstractLocationScale.__init__
+
     def family(self, loc: Float[Array, ""], scale: Float[Array, ""]) -> AbstractDistribution:
         return distributions.Normal(loc, scale)
 
     @property
-    def _conjugate(self) -> bool:
+    def is_conjugate(self) -> bool:
         return True
+
+    @property
+    def _is_kriging(self) -> bool:
+        return isinstance(self.mean, LinearMean) and isinstance(self.variance, KrigingVariance)
 
 
 @final
@@ -168,50 +199,53 @@ class SkewNormal(AbstractLocationScale):
 
 
 @final
-class NeighborMixture(AbstractConditional):
-    """The Gaussian nearest-neighbor mixture of Zheng, Kottas and Sansó (2023).
+class GEV(AbstractLocationScale):
+    """The generalized extreme value law with the mean and the variance that its parts give.
 
-    A site follows one neighbor, by `N(ρ w, σ²(1 − ρ²))` with σ² and ρ from the kernel. The
-    chance of each is the mass that a logit-normal law puts between cut points.
+    For many maxima at each station, use the likelihood `GEVNoise` instead.
 
     Args:
-        zeta: The range over which a neighbor's share of the cut points decays.
-        kappa: The standard deviation of the logit-normal law.
-        gamma: Its mean: an intercept, then a slope for each axis. The slopes act on coordinates
-            taken from the sites' center and divided by their extent.
+        mean: By default `LinearMean()`.
+        variance: By default `KrigingVariance()`.
+        shape: Between −0.5 and 0.5; a positive one gives a heavy upper tail.
     """
 
-    zeta: Parameter
-    kappa: Parameter
-    gamma: Parameter
-    center: Parameter
-    extent: Parameter
+    shape: Parameter
 
-    def __init__(self, zeta: Any = None, kappa: Any = None, gamma: Any = None) -> None:
-        self.zeta = as_parameter(zeta, "zeta", lower=0.0)
-        self.kappa = as_parameter(kappa, "kappa", lower=0.0)
-        self.gamma = as_parameter(gamma, "gamma", ndim=1)
-        self.center, self.extent = constant(), constant()
+    def __init__(
+        self,
+        mean: AbstractMean | None = None,
+        variance: AbstractVariance | None = None,
+        shape: Any = None,
+    ) -> None:
+        super().__init__(mean, variance)
+        self.shape = as_parameter(shape, "shape", lower=-0.5, upper=0.5)
 
-    def __call__(self, site: Neighborhood, values: Values, shared: Shared) -> AbstractDistribution:
-        decay = jnp.where(site.mask, (site.distances[0] - site.distances) / self.zeta.value, 0.0)
-        shares = jnp.exp(decay) * site.mask + 1e-30
-        logits = jnp.log(jnp.cumsum(shares)[:-1]) - jnp.log(jnp.cumsum(shares[::-1])[::-1][1:])
-        position = jnp.append(1.0, (site.location - self.center.value) / self.extent.value)
-        cuts = ndtr((logits - position @ self.gamma.value) / self.kappa.value)
-        weights = jnp.diff(jnp.where(site.mask[1:], cuts, 1.0), prepend=0.0, append=1.0)
-        rho = site.correlations
-        scale = jnp.sqrt(site.marginal_variance * (1 - rho**2 + jitter(rho)))
-        log_weights = jnp.log(jnp.maximum(weights, 1e-30))
-        return distributions.Mixture(log_weights, distributions.Normal(rho * values, scale))
+    def family(self, loc: Float[Array, ""], scale: Float[Array, ""]) -> AbstractDistribution:
+        unit = distributions.GEV(jnp.zeros(()), jnp.ones(()), jnp.asarray(self.shape.value))
+        width = scale / jnp.sqrt(unit.variance())
+        return distributions.GEV(loc - width * unit.mean(), width, unit.shape)
 
     def initialize(self, data: DataSummary) -> Self:
-        gamma = np.r_[-1.5, np.zeros_like(data.center)]
-        if self.gamma.value is not None and len(self.gamma.value) != len(gamma):
-            raise ValueError(
-                f"`gamma` has {len(self.gamma.value)} values. Pass {len(gamma)}: an intercept "
-                "and a slope for each axis."
-            )
-        return start(
-            self, zeta=data.spacing, kappa=1.0, gamma=gamma, center=data.center, extent=data.extent
-        )
+        return start(super().initialize(data), shape=-0.02)
+
+
+@final
+class Beta(AbstractLocationScale):
+    """For responses strictly between 0 and 1, in the response form.
+
+    Its mean `μ` is the trend plus the mean part, bent into the interval. Its precision is
+    `1 / (4 variance)`, so the variance part holds at one half and fades as `4 μ (1 − μ)`.
+    """
+
+    __init__ = AbstractLocationScale.__init__
+
+    def family(self, loc: Float[Array, ""], scale: Float[Array, ""]) -> AbstractDistribution:
+        bend = scale / 4
+        mean = bend * (jax.nn.softplus(loc / bend) - jax.nn.softplus((loc - 1) / bend))
+        mean, precision = jnp.clip(mean, 1e-6, 1 - 1e-6), 1 / (4 * scale**2)
+        return distributions.Beta(mean * precision, (1 - mean) * precision)
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        return 0.0, 1.0

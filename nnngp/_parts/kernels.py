@@ -6,9 +6,10 @@ import math
 from typing import Any, Self, final
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._runtime.errors import check_instance
+from .._runtime.shapes import Array
 from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, replace, start
 
 
@@ -62,6 +63,8 @@ def matern32(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 class Exponential(AbstractScaledKernel):
     """`exp(−d)`: a rough field."""
 
+    __init__ = AbstractScaledKernel.__init__
+
     def correlation(self, distance: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.exp(-distance)
 
@@ -69,6 +72,8 @@ class Exponential(AbstractScaledKernel):
 @final
 class Matern32(AbstractScaledKernel):
     """`(1 + √3 d) exp(−√3 d)`: the paper's kernel."""
+
+    __init__ = AbstractScaledKernel.__init__
 
     def correlation(self, distance: Float[Array, ""]) -> Float[Array, ""]:
         return matern32(distance)
@@ -78,6 +83,8 @@ class Matern32(AbstractScaledKernel):
 class Matern52(AbstractScaledKernel):
     """`(1 + √5 d + 5 d²/3) exp(−√5 d)`."""
 
+    __init__ = AbstractScaledKernel.__init__
+
     def correlation(self, distance: Float[Array, ""]) -> Float[Array, ""]:
         scaled = math.sqrt(5) * distance
         return (1 + scaled + scaled**2 / 3) * jnp.exp(-scaled)
@@ -86,6 +93,8 @@ class Matern52(AbstractScaledKernel):
 @final
 class SquaredExponential(AbstractScaledKernel):
     """`exp(−d²/2)`: an infinitely smooth field."""
+
+    __init__ = AbstractScaledKernel.__init__
 
     def correlation(self, distance: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.exp(-(distance**2) / 2)

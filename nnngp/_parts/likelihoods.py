@@ -3,17 +3,20 @@
 import abc
 from typing import Any, Self, final
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from .. import distributions
 from .._inputs.arrays import reject_rows
+from .._laws.observed import Observed, Signal
+from .._runtime.errors import check_instance
+from .._runtime.shapes import Column, Scalar
 from ..distributions import AbstractDistribution
-from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, start
+from .packing import map_parameters
+from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, constant, start
 
-Scalar = Float[Array, ""]
-Column = Float[np.ndarray, " rows"]
+_WILD = 6.0  # In robust standard deviations: how far from the median a start may lie.
 
 
 class AbstractLikelihood(AbstractPart):
@@ -21,6 +24,10 @@ class AbstractLikelihood(AbstractPart):
 
     If the response is not on the signal's scale, write `working_response` too. Write `check` to
     reject responses outside the support.
+
+    Attributes:
+        is_additive: A trait, declared as a class variable or a property: the law is the signal
+            plus normal noise of one variance. That allows the response form and `error_sd=`.
     """
 
     @abc.abstractmethod
@@ -40,13 +47,25 @@ class AbstractLikelihood(AbstractPart):
             )
 
     @property
-    def _additive(self) -> bool:
-        """Whether the observation is the signal plus Gaussian noise."""
+    def is_additive(self) -> bool:
         return False
 
     def _noise_variance(self) -> Scalar:
-        """Where `_additive`, the variance of that noise."""
+        """Where `is_additive`, the variance of that noise."""
         return self(jnp.zeros(()), jnp.ones(())).variance()
+
+    def _is_discrete(self) -> bool:
+        started = map_parameters(lambda parameter: parameter.start_at(1.0), self)
+        law = eqx.filter_eval_shape(lambda part: part(jnp.zeros(()), jnp.ones(())), started)
+        return law.discrete
+
+    def _observe(self, signal: Signal, trials: Scalar) -> AbstractDistribution:
+        """The law of the observation, given that of its signal."""
+        return Observed(signal, self, trials, self(signal.center, trials).discrete)
+
+    def _most(self, trials: Column) -> Column | float:
+        """For counts, the greatest that can be seen."""
+        return np.inf
 
 
 @final
@@ -66,10 +85,13 @@ class GaussianNoise(AbstractLikelihood):
         return distributions.Normal(signal, jnp.sqrt(self.variance.value))
 
     def initialize(self, data: DataSummary) -> Self:
-        return start(self, variance=data.innovation**2 / 10)
+        return start(self, variance=data.scatter**2 or data.innovation**2 / 10)
+
+    def _noise_variance(self) -> Scalar:
+        return self.variance.value
 
     @property
-    def _additive(self) -> bool:
+    def is_additive(self) -> bool:
         return True
 
 
@@ -79,6 +101,9 @@ class AbstractLogistic(AbstractLikelihood):
 
     def working_response(self, y: Column, trials: Column) -> Column:
         return np.log((y + 0.2) / (trials - y + 0.2))
+
+    def _most(self, trials: Column) -> Column:
+        return trials
 
 
 @final
@@ -102,13 +127,7 @@ class Binomial(AbstractLogistic):
         reject_rows(_not_count(y) | (y > trials), "y", cause, "Pass counts, not proportions.")
 
 
-@final
-class Poisson(AbstractLikelihood):
-    """Counts whose log rate is the signal. Give the log of the exposure as `offset=`."""
-
-    def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
-        return distributions.Poisson(signal)
-
+class AbstractLogLinear(AbstractLikelihood):
     def working_response(self, y: Column, trials: Column) -> Column:
         return np.log(y + 0.5)
 
@@ -116,6 +135,140 @@ class Poisson(AbstractLikelihood):
         super().check(y, trials)
         remedy = "Pass counts, with the log of the exposure as `offset=`."
         reject_rows(_not_count(y), "y", "is not a non-negative whole number", remedy)
+
+
+@final
+class Poisson(AbstractLogLinear):
+    """Counts whose log rate is the signal. Give the log of the exposure as `offset=`."""
+
+    def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
+        return distributions.Poisson(signal)
+
+
+@final
+class NegativeBinomial(AbstractLogLinear):
+    """Counts whose log mean is the signal, with variance `μ + μ² / size`.
+
+    Args:
+        size: Below 10,000. The larger it is, the nearer the law is to Poisson's.
+    """
+
+    size: Parameter
+
+    def __init__(self, size: Any = None) -> None:
+        self.size = as_parameter(size, "size", lower=0.0, upper=1e4)
+
+    def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
+        return distributions.NegativeBinomial(signal, jnp.asarray(self.size.value))
+
+    def initialize(self, data: DataSummary) -> Self:
+        return start(self, size=np.clip(2 / data.innovation**2, 0.5, 1000))
+
+
+@final
+class ZeroInflated(AbstractLikelihood):
+    """A count likelihood whose counts are replaced by zero at random.
+
+    Args:
+        base: Any likelihood for counts, such as `Poisson()` or your own.
+        probability: The chance of such a zero.
+    """
+
+    base: AbstractLikelihood
+    probability: Parameter
+
+    def __init__(self, base: AbstractLikelihood, probability: Any = None) -> None:
+        self.base = check_instance("base", base, AbstractLikelihood, "nnngp.Poisson()")
+        if not base._is_discrete():
+            raise ValueError(
+                f"`base` is {type(base).__name__}, which is not for counts. For a continuous "
+                "response with zeros, use `nnngp.zoo.positive()`."
+            )
+        self.probability = as_parameter(probability, "zero_probability", lower=0.0, upper=1.0)
+
+    def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
+        law = self.base(signal, trials)
+        return distributions.ZeroInflated(law, jnp.asarray(self.probability.value))
+
+    def working_response(self, y: Column, trials: Column) -> Column:
+        """A zero may say nothing of the signal, so it starts among the other rows."""
+        working = self.base.working_response(y, trials)
+        return np.where(y > 0, working, np.quantile(working[y > 0], 0.25))
+
+    def check(self, y: Column, trials: Column | None) -> None:
+        self.base.check(y, trials)
+
+    def initialize(self, data: DataSummary) -> Self:
+        return start(super().initialize(data), probability=0.25)
+
+    def _observe(self, signal: Signal, trials: Scalar) -> AbstractDistribution:
+        law = self.base._observe(signal, trials)
+        return distributions.ZeroInflated(law, jnp.asarray(self.probability.value))
+
+
+@final
+class StudentTNoise(AbstractLikelihood):
+    """The signal plus heavy-tailed noise, so that a wild value does not bend the map.
+
+    Args:
+        scale: That of the noise, which is `scale` times Student's t.
+        df: The degrees of freedom, between 2 and 200.
+    """
+
+    scale: Parameter
+    df: Parameter
+
+    def __init__(self, scale: Any = None, df: Any = None) -> None:
+        self.scale = as_parameter(scale, "noise_scale", lower=0.0)
+        self.df = as_parameter(df, "noise_df", lower=2.0, upper=200.0)
+        if isinstance(self.df.value, np.ndarray) and self.df.value == 2:
+            raise ValueError("`df` is 2, which is out of bounds: no variance exists. Pass more.")
+
+    def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
+        return distributions.StudentT(signal, *map(jnp.asarray, (self.scale.value, self.df.value)))
+
+    def working_response(self, y: Column, trials: Column) -> Column:
+        median = np.median(y)
+        reach = _WILD * (1.4826 * np.median(np.abs(y - median)) or y.std())
+        return np.clip(y, median - reach, median + reach)
+
+    def initialize(self, data: DataSummary) -> Self:
+        return start(self, scale=(data.scatter or data.innovation) / 2, df=4.0)
+
+
+@final
+class GEVNoise(AbstractLikelihood):
+    """Block maxima: a generalized extreme value law whose location is the signal.
+
+    Give each year's maximum as a row at its station. `Prediction.return_level` reads the result.
+
+    Args:
+        scale: The law's scale where the signal is at its mean.
+        shape: Between −0.5 and 0.5; a positive one gives a heavy upper tail.
+        scale_slope: How much the scale grows for each unit of the signal there, between −1 and
+            1. `fixed(0)` gives one scale everywhere.
+    """
+
+    scale: Parameter
+    shape: Parameter
+    scale_slope: Parameter
+    center: Parameter
+
+    def __init__(self, scale: Any = None, shape: Any = None, scale_slope: Any = None) -> None:
+        self.scale = as_parameter(scale, "gev_scale", lower=0.0)
+        self.shape = as_parameter(shape, "gev_shape", lower=-0.5, upper=0.5)
+        self.scale_slope = as_parameter(scale_slope, "gev_scale_slope", lower=-1.0, upper=1.0)
+        self.center = constant()
+
+    def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
+        growth = self.scale_slope.value * (signal - self.center.value) / self.scale.value
+        scale = self.scale.value * jnp.exp(2 * jnp.tanh(growth / 2))
+        return distributions.GEV(signal, scale, jnp.asarray(self.shape.value))
+
+    def initialize(self, data: DataSummary) -> Self:
+        scale = 0.75 * (data.scatter or data.innovation)  # A Gumbel law's is 0.78 of its s.d.
+        center = data.level - np.euler_gamma * scale
+        return start(self, scale=scale, shape=0.02, scale_slope=0.0, center=center)
 
 
 def _not_count(y: Column) -> np.ndarray:

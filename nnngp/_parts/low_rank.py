@@ -8,9 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._runtime.errors import check_count
+from .._runtime.shapes import Array
 from .kernels import matern32
 from .neighborhood import jitter, safe_sqrt
 from .parameters import AbstractPart, Parameter, as_parameter, replace
@@ -21,9 +22,12 @@ class AbstractLowRank(AbstractPart):
 
     Write `__call__` for one input. `g` has variance one, so aim for
     `features @ features + extra = 1`. Write `adapt` to place a basis among the inputs.
+
+    Attributes:
+        is_dense: A trait: the basis is all the sites' inputs, which `bind_inputs` is then given.
     """
 
-    _dense: ClassVar[bool] = False
+    is_dense: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(
@@ -35,8 +39,12 @@ class AbstractLowRank(AbstractPart):
         """A copy that suits a sample of the inputs. Called once, before fitting."""
         return self
 
-    def _bind(self, inputs: Float[Array, "sites neighbors"]) -> Self:
-        """Where `_dense`, a copy whose basis is these inputs."""
+    def bind_inputs(self, inputs: Float[Array, "sites neighbors"]) -> Self:
+        """Where `is_dense`, a copy whose basis is these inputs."""
+        return self
+
+    def _stretch(self, factors: Float[Array, " neighbors"]) -> Self:
+        """A copy for inputs that have been multiplied by these since `adapt`."""
         return self
 
 
@@ -73,10 +81,15 @@ class AbstractInducing(AbstractLowRank):
                 centers, _ = kmeans2(inputs, self.count, minit="++", rng=0)
         return replace(self, points=self.points.start_at(centers))
 
+    def _stretch(self, factors: Float[Array, " neighbors"]) -> Self:
+        return replace(self, points=replace(self.points, value=self.points.value * factors))
+
 
 @final
 class FIC(AbstractInducing):
     """The paper's fully independent conditional: what the projection misses becomes noise."""
+
+    __init__ = AbstractInducing.__init__
 
     def __call__(self, point: Float[Array, " neighbors"]) -> tuple[Array, Array]:
         return _project(self.points.value, point)
@@ -85,6 +98,8 @@ class FIC(AbstractInducing):
 @final
 class Nystrom(AbstractInducing):
     """The projection alone."""
+
+    __init__ = AbstractInducing.__init__
 
     def __call__(self, point: Float[Array, " neighbors"]) -> tuple[Array, Array]:
         return _project(self.points.value, point)[0], jnp.zeros(())
@@ -95,7 +110,7 @@ class Exact(AbstractLowRank):
     """No approximation: the paper's Propositions 1 and 2, at a cost cubic in the sites."""
 
     inputs: Float[Array, "sites neighbors"] | None
-    _dense: ClassVar[bool] = True
+    is_dense: ClassVar[bool] = True
 
     def __init__(self) -> None:
         self.inputs = None
@@ -103,7 +118,7 @@ class Exact(AbstractLowRank):
     def __call__(self, point: Float[Array, " neighbors"]) -> tuple[Array, Array]:
         return _project(point[None] if self.inputs is None else self.inputs, point)
 
-    def _bind(self, inputs: Float[Array, "sites neighbors"]) -> Self:
+    def bind_inputs(self, inputs: Float[Array, "sites neighbors"]) -> Self:
         return replace(self, inputs=inputs)
 
 

@@ -7,10 +7,11 @@ from typing import Any, Self, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._runtime.errors import check_instance
 from .._runtime.precision import is_traced
+from .._runtime.shapes import Array
 from .low_rank import FIC, AbstractLowRank
 from .neighborhood import Neighborhood
 from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, constant, replace, start
@@ -20,6 +21,9 @@ class AbstractMean(AbstractPart):
     """`location + features · u + sqrt(extra) · ξ`, with `u` shared and `ξ` the site's own.
 
     Write `__call__`, the location of one site. Write `residual` only if the mean is random.
+
+    Attributes:
+        is_dense: A trait: the features depend on all sites, which `bind_sites` is then given.
     """
 
     @abc.abstractmethod
@@ -33,10 +37,11 @@ class AbstractMean(AbstractPart):
         return jnp.zeros(0), jnp.zeros(())
 
     @property
-    def _dense(self) -> bool:
+    def is_dense(self) -> bool:
         return False
 
-    def _bind(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
+    def bind_sites(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
+        """Where `is_dense`, a copy that knows all the sites and their neighbors' values."""
         return self
 
 
@@ -53,12 +58,14 @@ class GPResidualMean(AbstractMean):
     """The paper's mean, `B w_N + τ g(Λ^½ w_N)`, with `g` a Gaussian process.
 
     `τ² = exp(θτ1) l^θτ2`, where `l` is the distance to the nearest neighbor, and
-    `Λ_jj = exp(θλ1 + θλ2 d_j)`. A site with too few neighbors has τ = 0.
+    `Λ_jj = exp(θλ1 + θλ2 d_j)`. A site with too few neighbors has τ = 0. A fit caps `l` at its
+    largest value among the training sites, so that τ does not grow without end far from them.
 
     Args:
         low_rank: How `g` is represented; by default `FIC(50)`.
         theta_tau: The pair (θτ1, θτ2 > 0). `fixed(-inf)` as θτ1 gives τ = 0.
         theta_lambda: The pair (θλ1, θλ2 < 0).
+        relevance: Learn a further factor for each neighbor's rank, so that `g` can attend to few.
     """
 
     low_rank: AbstractLowRank
@@ -67,6 +74,8 @@ class GPResidualMean(AbstractMean):
     tau_length: Parameter
     lambda_level: Parameter
     lambda_slope: Parameter
+    reach: Parameter
+    relevance: Parameter | None
 
     def __init__(
         self,
@@ -74,6 +83,7 @@ class GPResidualMean(AbstractMean):
         *,
         theta_tau: Any = (None, None),
         theta_lambda: Any = (None, None),
+        relevance: bool = False,
     ) -> None:
         for name, pair in (("theta_tau", theta_tau), ("theta_lambda", theta_lambda)):
             if not hasattr(pair, "__len__") or len(pair) != 2:
@@ -89,6 +99,9 @@ class GPResidualMean(AbstractMean):
         self.tau_length = constant(None if ours else 1.0)
         self.lambda_level = as_parameter(theta_lambda[0], "theta_lambda1")
         self.lambda_slope = as_parameter(theta_lambda[1], "theta_lambda2", upper=0.0)
+        self.reach = constant(np.finfo(np.float32).max)
+        wanted = check_instance("relevance", relevance, bool, "True")
+        self.relevance = Parameter(lower=0.0, name="relevance") if wanted else None
 
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
         return LinearMean()(site, values)
@@ -97,9 +110,13 @@ class GPResidualMean(AbstractMean):
         self, site: Neighborhood, values: Float[Array, " neighbors"]
     ) -> tuple[Float[Array, " rank"], Float[Array, ""]]:
         active = site.mask[-1] & (site.distances[0] > 0)
-        log_length = jnp.log(jnp.where(active, site.distances[0] / self.tau_length.value, 1.0))
+        length = jnp.minimum(site.distances[0], self.reach.value)
+        log_length = jnp.log(jnp.where(active, length / self.tau_length.value, 1.0))
         tau = active * jnp.exp((self.tau_level.value + self.tau_power.value * log_length) / 2)
-        features, extra = self.low_rank(self._rescale(site.distances, values))
+        low_rank = self.low_rank
+        if self.relevance is not None:
+            low_rank = low_rank._stretch(self.relevance.value)
+        features, extra = low_rank(self._rescale(site.distances, values))
         return tau * features, tau**2 * extra
 
     def initialize(self, data: DataSummary) -> Self:
@@ -111,6 +128,10 @@ class GPResidualMean(AbstractMean):
             lambda_level=-2 * math.log(data.spread),
             lambda_slope=-0.5 / data.spacing,
         )
+        if np.isfinite(data.reach):
+            mean = replace(mean, reach=constant(data.reach))
+        if self.relevance is not None:
+            mean = start(mean, relevance=np.ones(data.values.shape[1]))
         level, slope = mean.lambda_level.value, mean.lambda_slope.value
         if is_traced((level, slope)):  # The basis must not depend on what is differentiated.
             level, slope = -2 * math.log(data.spread), -0.5 / data.spacing
@@ -122,12 +143,13 @@ class GPResidualMean(AbstractMean):
         return super().estimates() | {str(self.tau_level.name): self.tau_level.value - shift}
 
     def _rescale(self, distances: Array, values: Array) -> Array:
-        return jnp.exp((self.lambda_level.value + self.lambda_slope.value * distances) / 2) * values
+        factors = jnp.exp((self.lambda_level.value + self.lambda_slope.value * distances) / 2)
+        return factors * values * (1.0 if self.relevance is None else self.relevance.value)
 
     @property
-    def _dense(self) -> bool:
-        return self.low_rank._dense
+    def is_dense(self) -> bool:
+        return self.low_rank.is_dense
 
-    def _bind(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
+    def bind_sites(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
         inputs = jax.vmap(self._rescale)(sites.distances, values)
-        return replace(self, low_rank=self.low_rank._bind(inputs))
+        return replace(self, low_rank=self.low_rank.bind_inputs(inputs))

@@ -1,16 +1,21 @@
 """A choice of parts."""
 
+from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
 
 from .._geometry.ordering import ORDERINGS
+from .._inputs.dates import NUMBERS
+from .._inputs.points import is_geographic
 from .._runtime.errors import check_choice, check_count, check_instance
 from .conditionals import AbstractConditional, Gaussian
 from .kernels import AbstractKernel, Matern32
 from .likelihoods import AbstractLikelihood, GaussianNoise
-from .parameters import AbstractPart
-from .spaces import AbstractSpace, Euclidean
+from .local import Local
+from .parameters import AbstractPart, replace
+from .spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
+from .warps import AbstractWarp
 
 
 @final
@@ -21,25 +26,33 @@ class Model(AbstractPart):
         kernel: By default `Matern32()`.
         conditional: By default `Gaussian()`, which gives NNGP.
         likelihood: By default `GaussianNoise()`.
-        space: By default `Euclidean()`.
+        space: By default `Euclidean()`; `LonLat()` for points with a geographic CRS, and
+            `Anisotropic(rotate=False)` where one of several axes holds dates.
         num_neighbors: The paper's m.
         ordering: `"maximin"`, `"coordinate"`, `"random"` or `"given"`.
         latent: If false, the response form: the process models `y − Xβ` itself, with the noise
-            as a nugget in the kernel, and is fitted by maximum likelihood.
+            as a nugget in the kernel, and is fitted by restricted maximum likelihood.
         two_stage: In the response form, first estimate the kernel, the noise, the space and the
             regression as a Gaussian NNGP, then hold them and estimate the conditional. A variance
             that adapts leaves the kernel's long range loose, which spoils predictions in large
             gaps; this keeps kriging's. `NUTS` ignores it.
+        warp: A monotone map of the response, such as `Log()`. The rest models the warped values.
+        local: `Local()`, for a scale, range and anisotropy that vary across the map.
+        neighbors: `"nearest"`, or `"informative"` for sites along lines or tracks.
     """
 
     kernel: AbstractKernel
     conditional: AbstractConditional
     likelihood: AbstractLikelihood
     space: AbstractSpace
+    warp: AbstractWarp | None
+    local: Local | None
     num_neighbors: int = eqx.field(static=True)
     ordering: str = eqx.field(static=True)
     latent: bool = eqx.field(static=True)
     two_stage: bool = eqx.field(static=True)
+    neighbors: str = eqx.field(static=True)
+    _space_chosen: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -52,6 +65,9 @@ class Model(AbstractPart):
         ordering: str = "maximin",
         latent: bool = True,
         two_stage: bool = False,
+        warp: AbstractWarp | None = None,
+        local: Local | None = None,
+        neighbors: str = "nearest",
     ) -> None:
         for name, part, kind, default in (
             ("kernel", kernel, AbstractKernel, Matern32),
@@ -65,10 +81,38 @@ class Model(AbstractPart):
         self.ordering = check_choice("ordering", ordering, ORDERINGS)
         self.latent = check_instance("latent", latent, bool, "True")
         self.two_stage = check_instance("two_stage", two_stage, bool, "True")
+        self.warp = (
+            None if warp is None else check_instance("warp", warp, AbstractWarp, "nnngp.Log()")
+        )
+        self.local = (
+            None if local is None else check_instance("local", local, Local, "nnngp.Local()")
+        )
+        self.neighbors = check_choice("neighbors", neighbors, ("nearest", "informative"))
+        self._space_chosen = space is not None
         if latent and two_stage:
             raise ValueError("`two_stage` is for the response form. Pass `latent=False` with it.")
-        if not latent and not self.likelihood._additive:
+        if not latent and not self.likelihood.is_additive:
             raise ValueError(
                 f"`latent=False` needs Gaussian noise, not {type(self.likelihood).__name__}. "
                 "Pass `latent=True`."
             )
+        if warp is not None and self.likelihood._is_discrete():
+            raise ValueError(
+                f"`warp` is given, but {type(self.likelihood).__name__} is for counts, which a "
+                "warp would take off the integers. Leave one of them out."
+            )
+        if self.conditional._is_bounded and (latent or warp is not None):
+            raise ValueError(
+                f"`conditional` {type(self.conditional).__name__} bounds the response itself, "
+                "which added noise or a warp would undo. Pass `latent=False`, and no `warp`."
+            )
+
+    def _for_sites(self, crs: str | None, kinds: Sequence[str]) -> "Model":
+        """With the space that these sites call for, unless the caller chose one."""
+        if self._space_chosen or not isinstance(self.space, Euclidean):
+            return self
+        if is_geographic(crs):
+            return replace(self, space=LonLat())
+        if len(kinds) > 1 and set(kinds) != {NUMBERS}:
+            return replace(self, space=Anisotropic(rotate=False))
+        return self

@@ -4,7 +4,9 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
+
+from .._runtime.shapes import Array
 
 
 @final
@@ -25,17 +27,22 @@ class Neighborhood(eqx.Module):
         kriging_variance: The paper's F.
         whitener: The inverse Cholesky factor of the neighbors' covariance. Under the kernel,
             `whitener @ values` is standard normal.
+        covariates: The site's row of the design, in the order of the summary's `beta` terms after
+            the intercept. Replicates give their mean.
+        trend: The site's `Xβ + offset`, so that the signal is `trend` plus the field.
     """
 
-    location: Float[Array, " axes"]
-    offsets: Float[Array, "neighbors axes"]
-    distances: Float[Array, " neighbors"]
-    mask: Bool[Array, " neighbors"]
-    correlations: Float[Array, " neighbors"]
-    marginal_variance: Float[Array, ""]
-    weights: Float[Array, " neighbors"]
-    kriging_variance: Float[Array, ""]
-    whitener: Float[Array, "neighbors neighbors"]
+    location: Float[Array, "*sites axes"]
+    offsets: Float[Array, "*sites neighbors axes"]
+    distances: Float[Array, "*sites neighbors"]
+    mask: Bool[Array, "*sites neighbors"]
+    correlations: Float[Array, "*sites neighbors"]
+    marginal_variance: Float[Array, "*sites"]
+    weights: Float[Array, "*sites neighbors"]
+    kriging_variance: Float[Array, "*sites"]
+    whitener: Float[Array, "*sites neighbors neighbors"]
+    covariates: Float[Array, "... terms"] = eqx.field(default_factory=lambda: jnp.zeros(0))
+    trend: Float[Array, "..."] = eqx.field(default_factory=lambda: jnp.zeros(()))
 
 
 def safe_sqrt(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

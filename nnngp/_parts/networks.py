@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._runtime.errors import check_count, check_instance
+from .._runtime.shapes import Array
 from .means import AbstractMean, LinearMean
 from .neighborhood import Neighborhood, safe_sqrt
 from .parameters import DataSummary, Parameter, constant, replace

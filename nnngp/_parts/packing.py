@@ -1,29 +1,33 @@
 """A model's free parameters as one unconstrained vector."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from .model import Model
+from .._runtime.shapes import Array
 from .parameters import AbstractPart, Parameter, replace
 
+Part = TypeVar("Part", bound=AbstractPart)
 
-def map_parameters(function: Callable[[Parameter], Parameter], model: Model) -> Model:
+PRIOR_SD = 2.0  # On the log scale: a factor of fifty either way holds 95%.
+
+
+def map_parameters(function: Callable[[Parameter], Parameter], model: Part) -> Part:
     return jax.tree.map(
         lambda x: function(x) if _is_parameter(x) else x, model, is_leaf=_is_parameter
     )
 
 
-def pack(model: AbstractPart) -> Float[np.ndarray, " size"]:
+def pack(model: Any) -> Float[np.ndarray, " size"]:
     return np.concatenate([np.zeros(0)] + [_unconstrain(p).ravel() for p, _ in _free(model)])
 
 
-def unpack(model: Model, point: Float[Any, " size"]) -> Model:
+def unpack(model: Part, point: Float[Any, " size"]) -> Part:
     """Reads the head of `point`, which may go on with other unknowns."""
     leaves, structure = jax.tree.flatten(model, _is_parameter)
     slots = _free(model)
@@ -35,7 +39,7 @@ def unpack(model: Model, point: Float[Any, " size"]) -> Model:
     return jax.tree.unflatten(structure, leaves)
 
 
-def free_part(model: Model) -> Model:
+def free_part(model: Part) -> Part:
     """The model with `None` in place of all but the parameters that NUTS samples."""
 
     def keep(leaf: Any) -> Any:
@@ -46,7 +50,7 @@ def free_part(model: Model) -> Model:
     return jax.tree.map(keep, model, is_leaf=lambda x: _is_parameter(x) or _is_layer(x))
 
 
-def network_mask(model: Model) -> Bool[np.ndarray, " size"]:
+def network_mask(model: AbstractPart) -> Bool[np.ndarray, " size"]:
     """Which entries of the vector are weights of Equinox layers."""
 
     def mark(leaf: Any) -> Any:
@@ -55,21 +59,50 @@ def network_mask(model: Model) -> Bool[np.ndarray, " size"]:
     return np.isnan(pack(jax.tree.map(mark, model, is_leaf=_is_layer)))
 
 
+def part_mask(model: AbstractPart, *names: str) -> Bool[np.ndarray, " size"]:
+    """Which entries of the vector belong to these fields of the model."""
+    sizes = {k: sum(p.value.size for p, _ in _free(part)) for k, part in model._fields().items()}
+    return np.repeat([name in names for name in sizes], list(sizes.values()))
+
+
 def log_prior(
-    model: Model, point: Float[Array, " size"], center: Float[Array, " size"]
+    model: AbstractPart, point: Float[Array, " size"], center: Float[Array, " head"], proper: bool
 ) -> Float[Array, ""]:
-    """On the unconstrained scale: the user's prior with its Jacobian, or `N(center, 2²)`."""
-    total = jnp.zeros(())
+    """On the unconstrained scale: the user's prior with its Jacobian, or `N(center, 2²)`.
+
+    The scale of a parameter without bounds is in units that we do not know, so it gets the
+    default only where every prior must be `proper`.
+    """
+    total, weak = jnp.zeros(()), np.zeros(len(center))
     for parameter, span in _free(model):
         if parameter.prior is None:
-            total -= ((point[span] - center[span]) ** 2).sum() / (2 * 2.0**2)
+            weak[span] = proper or (parameter.lower, parameter.upper) != (None, None)
         else:
-            raw = point[span].reshape(parameter.value.shape)
-            value, slope = jax.jvp(
-                lambda x, p=parameter: _constrain(p, x), (raw,), (jnp.ones_like(raw),)
-            )
-            total += jnp.sum(parameter.prior(value)) + jnp.log(jnp.abs(slope)).sum()
-    return total
+            total += _own_prior(parameter, point[span].reshape(parameter.value.shape))
+    return total - weak @ (point[: len(center)] - center) ** 2 / (2 * PRIOR_SD**2)
+
+
+def within_priors(model: Part) -> Part:
+    """The model with each start that its own prior rules out moved to where it does not."""
+
+    def move(parameter: Parameter) -> Parameter:
+        if parameter.prior is None or parameter.fixed:
+            return parameter
+        raw = _unconstrain(parameter)
+        if np.isfinite(_own_prior(parameter, jnp.asarray(raw))):
+            return parameter
+        trials = np.add.outer(np.sinh(np.linspace(-4, 4, 4001)), raw)
+        allowed = trials[np.isfinite(jax.vmap(lambda x: _own_prior(parameter, x))(trials))]
+        value = allowed[len(allowed) // 2] if len(allowed) else raw
+        return replace(parameter, value=_constrain(parameter, value))
+
+    return map_parameters(move, model)
+
+
+def _own_prior(parameter: Parameter, raw: Array) -> Array:
+    assert parameter.prior is not None
+    value, slope = jax.jvp(lambda x: _constrain(parameter, x), (raw,), (jnp.ones_like(raw),))
+    return jnp.sum(parameter.prior(value)) + jnp.log(jnp.abs(slope)).sum()
 
 
 def _is_parameter(leaf: Any) -> bool:

@@ -31,7 +31,7 @@ class Parameter(eqx.Module):
     Args:
         value: The starting value; `None` starts from the data.
         fixed: Hold the value.
-        prior: For `NUTS`, a log density of the value: a function written with JAX, or a FlowJAX
+        prior: A log density of the value: a function written with JAX, or a FlowJAX
             distribution. `None` gives the weak default.
         lower: A bound that the fit keeps the value above.
         upper: A bound that the fit keeps the value below.
@@ -135,6 +135,9 @@ class DataSummary:
         spacing: The typical distance from a site to its nearest earlier one.
         distances: For a sample of sites, the distances to their neighbors.
         values: For the same sites, a rough estimate of the field at their neighbors.
+        level: The mean of the signal.
+        scatter: The standard deviation among rows at one site; zero if there are no replicates.
+        reach: The farthest that a site with all of its neighbors lies from the nearest.
     """
 
     spread: float
@@ -144,6 +147,9 @@ class DataSummary:
     spacing: float
     distances: Float[np.ndarray, "sample neighbors"]
     values: Float[np.ndarray, "sample neighbors"]
+    level: float = 0.0
+    scatter: float = 0.0
+    reach: float = np.inf
 
 
 class AbstractPart(eqx.Module):

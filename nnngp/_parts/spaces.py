@@ -6,20 +6,26 @@ from typing import Any, Self, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._inputs.arrays import reject_rows
+from .._runtime.shapes import Array
 from .parameters import AbstractPart, Parameter, as_parameter, constant, replace, start
 
 EARTH_RADIUS_KM = 6371.0088
 
 
 class AbstractSpace(AbstractPart):
-    """Coordinates are embedded once, and offsets are then multiplied by a learnable matrix."""
+    """Coordinates are embedded once, and offsets are then multiplied by a learnable matrix.
+
+    Write `metric`. Write `embed` for coordinates that are not Cartesian, and `adapt` to start
+    parameters from the sites.
+    """
 
     def embed(
         self, coords: Float[np.ndarray, "rows axes"], name: str
     ) -> Float[np.ndarray, "rows embedded"]:
+        """Cartesian points, by NumPy. `name` is the argument to blame in an error."""
         return coords
 
     def adapt(self, points: Float[np.ndarray, "rows embedded"]) -> Self:
@@ -27,7 +33,7 @@ class AbstractSpace(AbstractPart):
         return self
 
     @abc.abstractmethod
-    def metric(self, dimension: int) -> Float[Array | np.ndarray, "embedded embedded"]:
+    def metric(self, dimension: int) -> Float[Any, "embedded embedded"]:
         """The matrix `M` for which the distance of an offset `h` is the length of `h M`."""
 
 
@@ -35,7 +41,7 @@ class AbstractSpace(AbstractPart):
 class Euclidean(AbstractSpace):
     """Straight-line distance in the units of the coordinates."""
 
-    def metric(self, dimension: int) -> Float[np.ndarray, "axes axes"]:
+    def metric(self, dimension: int) -> Float[Any, "axes axes"]:
         return np.eye(dimension)
 
 
@@ -105,7 +111,7 @@ class LonLat(AbstractSpace):
     def adapt(self, points: Float[np.ndarray, "rows embedded"]) -> Self:
         return replace(self, ratios=_start_ratios(self.ratios, _relative_extents(points, 3)))
 
-    def metric(self, dimension: int) -> Float[Array | np.ndarray, "embedded embedded"]:
+    def metric(self, dimension: int) -> Float[Any, "embedded embedded"]:
         if dimension == 3:
             return np.eye(3)
         return jnp.diag(1 / jnp.append(jnp.ones(3), self.ratios.value))

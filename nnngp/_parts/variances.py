@@ -4,8 +4,9 @@ import abc
 from typing import Any, Self, final
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from .._runtime.shapes import Array
 from .neighborhood import Neighborhood
 from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, start
 

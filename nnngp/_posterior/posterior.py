@@ -1,4 +1,4 @@
-"""What inference hands on. The field names here are part of the saved format."""
+"""What inference hands on."""
 
 from typing import Any, final
 
@@ -6,7 +6,23 @@ import equinox as eqx
 from jaxtyping import Float, Int
 
 from .._geometry.graph import Graph
+from .._laws.warped import Transform
 from .._parts.model import Model
+
+
+@final
+class RegressionError(eqx.Module):
+    """The normal uncertainty of the regression, which the draws leave out.
+
+    As the coefficients move by `basis @ e`, the field moves by `−loadings @ e`.
+
+    Attributes:
+        roots: `e` is one of these times standard normal noise.
+    """
+
+    basis: Float[Any, "terms free"]
+    loadings: Float[Any, "sites free"]
+    roots: Float[Any, "draws free free"]
 
 
 @final
@@ -15,10 +31,13 @@ class Posterior(eqx.Module):
 
     Attributes:
         model: The point estimates.
-        varying: Under NUTS, the model's sampled parameters with a leading axis of draws.
+        varying: The parameters that differ between draws, with a leading axis of draws.
         metric: The metric of the neighbor search.
         field: The field `w`, in the order of the graph.
         nuggets: In the response form, each site's share of the noise variance.
+        errors: The variance that each site's value has besides, from known errors or censoring.
+        knots: Beyond these two responses, the warp goes on linearly.
+        smoothed: Whether a signal's law is smoothed and tamed before a likelihood or a warp.
     """
 
     model: Model
@@ -29,10 +48,17 @@ class Posterior(eqx.Module):
     shared: Float[Any, "draws rank"]
     coefficients: Float[Any, "#draws terms"]
     nuggets: Float[Any, " sites"] | None
+    errors: Float[Any, " sites"] | None
+    regression: RegressionError | None
+    knots: Float[Any, "2"] | None
+    smoothed: bool
 
     @property
     def num_draws(self) -> int:
         return len(self.shared)
+
+    def transform(self) -> Transform | None:
+        return None if self.knots is None else Transform(self.model.warp, self.knots)
 
 
 @final

@@ -6,6 +6,7 @@ from typing import Any, final
 import equinox as eqx
 import numpy as np
 
+from .._parts.parameters import replace
 from .posterior import Posterior, Report
 
 
@@ -65,7 +66,8 @@ def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Sum
     estimates = dict(zip(names, posterior.coefficients.mean(0).tolist(), strict=True))
     variances = zip(names, np.diag(report.covariance), strict=True)
     errors = {name: float(np.sqrt(variance)) for name, variance in variances if variance > 0}
-    for name, draws in parameter_draws(posterior).items():
+    sampled = posterior if report.chains is not None else replace(posterior, varying=None)
+    for name, draws in parameter_draws(sampled).items():
         for entry, column in enumerate(draws.reshape(len(draws), -1).T):
             label = name if draws.ndim == 1 else f"{name}[{entry}]"
             estimates[label] = float(column.mean())

@@ -1,4 +1,4 @@
-"""The compiled work on one chunk of new sites: their laws, and joint draws from them."""
+"""The compiled work on one chunk of new sites: their laws, and draws from their conditionals."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
@@ -7,29 +7,53 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Float
 
 from .._geometry.graph import Graph
+from .._laws.base import AbstractDistribution
+from .._laws.composite import Mixture, add_noise, shifted, with_moments
+from .._laws.continuous import Normal
+from .._laws.observed import Signal
+from .._laws.warped import Transform, Warped
+from .._parts.conditionals import AbstractConditional
 from .._parts.model import Model
+from .._parts.neighborhood import Neighborhood
+from .._parts.parameters import replace
 from .._process.density import site_laws
-from .._process.kriging import krige, neighbor_values, neighborhoods
+from .._process.kriging import Patch, krige, neighbor_values, neighborhoods
 from .._runtime.compiling import compiled
 from .._runtime.seeds import to_key
-from ..distributions import AbstractDistribution, Mixture, Normal, Scalar
+from .._runtime.shapes import Array
 
-_SIGNAL_NODES = 96
+SMOOTHING = 0.5  # The least width of a mixture's components, over that of the mixture.
 
 
 @final
 class Chunk(NamedTuple):
-    """New sites, with what they need of the training data already gathered."""
+    """New sites, with what they need of the training data already gathered.
+
+    Attributes:
+        shares: In the response form, the neighbors' shares of the noise variance, then the site's.
+        errors: The variance that the same values have besides.
+        trend: `Xβ + offset`.
+        added: The part of the trend that the target includes.
+        design: That of the target, in the coordinates of the regression's error.
+        loadings: Those of the neighbors.
+        blur: The variance that uncertain covariates add.
+    """
 
     locations: Float[Any, "sites axes"]
     offsets: Float[Any, "sites neighbors axes"]
-    values: Float[Any, "sites neighbors #draws"]
-    nuggets: Float[Any, "sites neighbors+1"] | None
-    trend: Float[Any, "sites #draws"]
-    trials: Float[Any, " sites"]
+    covariates: Float[Any, "sites terms"]
+    values: Float[Any, "sites neighbors columns"]
+    shares: Any
+    errors: Any
+    trend: Float[Any, "sites draws"]
+    added: Any = None
+    trials: Any = None
+    design: Any = None
+    loadings: Any = None
+    blur: Any = None
 
 
 @final
@@ -39,86 +63,119 @@ class Ensemble(NamedTuple):
     model: Model
     varying: Model | None
     shared: Float[Any, "draws rank"]
-    basis: tuple[Graph, Float[Any, "all #draws"], Any] | None
+    basis: tuple[Graph, Any, Any, Any] | None
+    roots: Any = None
 
     def model_at(self, draw: Array) -> Model:
         if self.varying is None:
             return self.model
         return eqx.combine(jax.tree.map(lambda x: x[draw], self.varying), self.model)
 
+    def sites_at(self, draw: Array, chunk: Chunk) -> Neighborhood:
+        model, mask = self.model_at(draw), jnp.ones(chunk.offsets.shape[:2], bool)
+        nuggets = _nuggets(model, chunk.shares, chunk.errors)
+        return krige(model, Patch(chunk.locations, chunk.offsets, mask, nuggets, chunk.covariates))
+
+    def conditional_at(self, draw: Array) -> AbstractConditional:
+        model = self.model_at(draw)
+        if self.basis is None:
+            return model.conditional
+        graph, field, *noise = self.basis
+        sites = neighborhoods(model, graph, _nuggets(model, *noise))
+        return model.conditional.bind_sites(
+            sites, neighbor_values(_at(field, draw), graph.neighbors)
+        )
+
 
 @final
-class Shifted(AbstractDistribution):
-    base: AbstractDistribution
-    shift: Scalar
+class Finish(NamedTuple):
+    """What follows the signal's law.
 
-    def log_prob(self, x: Scalar) -> Scalar:
-        return self.base.log_prob(x - self.shift)
+    Attributes:
+        observe: Whether the likelihood is applied.
+        smooth: Whether a mixture is smoothed and its tails tamed, as quadrature needs.
+    """
 
-    def cdf(self, x: Scalar) -> Scalar:
-        return self.base.cdf(x - self.shift)
-
-    def quantile(self, level: Scalar) -> Scalar:
-        return self.base.quantile(level) + self.shift
-
-    def sample(self, key: PRNGKeyArray) -> Scalar:
-        return self.base.sample(key) + self.shift
-
-    def mean(self) -> Scalar:
-        return self.base.mean() + self.shift
-
-    def variance(self) -> Scalar:
-        return self.base.variance()
+    observe: bool
+    smooth: bool
+    transform: Transform | None
 
 
 @compiled
-def conditioned(ensemble: Ensemble, chunk: Chunk, observe: bool) -> tuple:
+def conditioned(ensemble: Ensemble, chunk: Chunk, finish: Finish) -> tuple:
     """At sites off the graph: a mixture, over the draws, of each one's conditional."""
-    laws_at = _conditionals(ensemble, chunk)
-    trend = jnp.broadcast_to(chunk.trend, (len(chunk.trend), len(ensemble.shared)))
-    return _mix(ensemble, lambda d: (laws_at(d), trend[:, d]), chunk.trials, observe)
+    common = ensemble.sites_at(jnp.asarray(0), chunk) if ensemble.varying is None else None
+    values = jnp.moveaxis(chunk.values, -1, 0)
+
+    def component(draw: Array) -> AbstractDistribution:
+        sites = ensemble.sites_at(draw, chunk) if common is None else common
+        sites, extra = replace(sites, trend=_at(chunk.trend, draw)), chunk.blur
+        if ensemble.roots is not None:  # The variance of universal kriging.
+            left = chunk.design - (sites.weights[..., None] * chunk.loadings).sum(1)
+            root = ensemble.roots[draw if len(ensemble.roots) > 1 else 0]
+            extra = ((left @ root) ** 2).sum(1) + (0.0 if extra is None else extra)
+        conditional = ensemble.conditional_at(draw)
+        if extra is not None and conditional._is_bounded:  # Stretching would break the bounds.
+            sites, extra = replace(sites, kriging_variance=sites.kriging_variance + extra), None
+        given = values[draw if len(values) > 1 else 0]
+        laws = site_laws(conditional, sites, given, ensemble.shared[draw])
+        return eqx.filter_vmap(_move)(laws, _at(chunk.added, draw), extra)
+
+    return _mix(ensemble, component, chunk.trials, finish)
 
 
 @compiled
 def smoothed(
-    ensemble: Ensemble, centers: Array, width: Array, trials: Array, observe: bool
+    ensemble: Ensemble, centers: Array, width: Array, trials: Array, finish: Finish
 ) -> tuple:
     """At sites of the graph: narrow normals around the draws."""
-    zero = jnp.zeros_like(width)
-    return _mix(ensemble, lambda d: (Normal(zero, width), centers[:, d]), trials, observe)
+    return _mix(ensemble, lambda draw: Normal(centers[:, draw], width), trials, finish)
 
 
 @compiled
-def joint_draws(
-    ensemble: Ensemble,
-    chunk: Chunk,
-    known: Bool[Array, " sites"],
-    noisy: Bool[Array, " sites"],
-    names: Int[Array, "sites 2"],
-    draws: Int[Array, " samples"],
-    seeds: Array,
-) -> Float[Array, "sites samples"]:
-    """Keys follow `names`, a row's site and the row itself, so rows at one site share its value.
+def draw_sites(
+    ensemble: Ensemble, chunk: Chunk, seed: Array, models: int
+) -> Float[Array, "sites draws"]:
+    """One value for each column of `chunk.values`. Runs of columns share one of `models`."""
 
-    A `known` site takes the value of its first neighbor. A `noisy` one is then observed.
-    """
-    laws_at = _conditionals(ensemble, chunk)
+    def runs(array: Array) -> Array:
+        return jnp.moveaxis(
+            array.reshape(*array.shape[:-1], models, array.shape[-1] // models), -2, 0
+        )
 
-    def one(inputs: tuple) -> Array:
-        draw, key = inputs
+    def run(inputs: tuple) -> Array:
+        number, values, trend, shared, key = inputs
+        conditional = ensemble.conditional_at(number)
+
+        def one(
+            site: Neighborhood, values: Array, trend: Array, shared: Array, key: Array
+        ) -> Array:
+            return conditional(replace(site, trend=trend), values, shared).sample(key)
+
+        columns = jax.vmap(one, (None, 1, 0, 1, 0))
+        sites, keys = ensemble.sites_at(number, chunk), jr.split(key, trend.shape)
+        return jax.vmap(columns, (0, 0, 0, None, 0))(sites, values, trend, shared, keys)
+
+    inputs = runs(chunk.values), runs(chunk.trend), runs(ensemble.shared.T)
+    drawn = jax.lax.map(run, (jnp.arange(models), *inputs, jr.split(to_key(seed), models)))
+    return jnp.moveaxis(drawn, 0, 1).reshape(chunk.trend.shape)
+
+
+@compiled
+def draw_responses(
+    ensemble: Ensemble, signal: Array, trials: Array, seed: Array
+) -> Float[Array, "rows draws"]:
+    def column(draw: Array, signal: Array, keys: Array) -> Array:
         likelihood = ensemble.model_at(draw).likelihood
+        return jax.vmap(lambda s, n, key: likelihood(s, n).sample(key))(signal, trials, keys)
 
-        def field(law: AbstractDistribution, name: Array) -> Array:
-            return law.sample(jr.fold_in(key[0], name))
+    keys, draws = jr.split(to_key(seed), signal.shape), jnp.arange(signal.shape[1])
+    return jax.vmap(column, (0, 1, 1), 1)(draws, signal, keys).astype(signal.dtype)
 
-        def response(signal: Array, trials: Array, name: Array) -> Array:
-            return likelihood(signal, trials).sample(jr.fold_in(key[1], name))
 
-        drawn = eqx.filter_vmap(field)(laws_at(draw), names[:, 0])
-        signal = jnp.where(known, _at(chunk.values, draw)[:, 0], drawn) + _at(chunk.trend, draw)
-        return jnp.where(noisy, jax.vmap(response)(signal, chunk.trials, names[:, 1]), signal)
-
-    return jax.lax.map(one, (draws, to_key(seeds))).T
+@compiled
+def unwarp(transform: Transform, z: Float[Array, "rows draws"]) -> Float[Array, "rows draws"]:
+    return jax.vmap(jax.vmap(lambda value: transform.inverse(value)))(z)
 
 
 @compiled
@@ -135,49 +192,54 @@ def _at(array: Array, draw: Array) -> Array:
     return array[..., draw if array.shape[-1] > 1 else 0]
 
 
-def _conditionals(ensemble: Ensemble, chunk: Chunk) -> Callable[[Array], AbstractDistribution]:
-    """The sites' laws as a function of the draw. Kriging is shared unless the parameters vary."""
-    mask = jnp.ones(chunk.offsets.shape[:2], bool)
-    geometry = chunk.locations, chunk.offsets, mask, chunk.nuggets
-    common = krige(ensemble.model, *geometry) if ensemble.varying is None else None
-    values = jnp.moveaxis(chunk.values, -1, 0)
-
-    def laws_at(draw: Array) -> AbstractDistribution:
-        model = ensemble.model_at(draw)
-        conditional = model.conditional
-        if ensemble.basis is not None:
-            graph, field, nuggets = ensemble.basis
-            sites = neighborhoods(model, graph, jnp.arange(graph.size), nuggets)
-            conditional = conditional._bind(
-                sites, neighbor_values(_at(field, draw), graph.neighbors)
-            )
-        sites = krige(model, *geometry) if common is None else common
-        given = values[draw if len(values) > 1 else 0]
-        return site_laws(conditional, sites, given, ensemble.shared[draw])
-
-    return laws_at
+def _nuggets(model: Model, shares: Any, errors: Any) -> Any:
+    if shares is None:
+        return None
+    return shares * model.likelihood._noise_variance() + (0.0 if errors is None else errors)
 
 
-def _mix(ensemble: Ensemble, parts_at: Callable, trials: Array, observe: bool) -> tuple:
+def _move(law: AbstractDistribution, shift: Array, extra: Array | None) -> AbstractDistribution:
+    if extra is None:
+        return shifted(law, shift)
+    return with_moments(law, law.mean() + shift, law.variance() + extra)
+
+
+def _mix(ensemble: Ensemble, component: Callable, trials: Array, finish: Finish) -> tuple:
     """The sites' predictive laws, means and standard deviations."""
     likelihood, count = ensemble.model.likelihood, len(ensemble.shared)
 
-    def component(draw: Array) -> AbstractDistribution:
-        laws, shift = parts_at(draw)
-        if observe and likelihood._additive:
-            noise = ensemble.model_at(draw).likelihood._noise_variance()
-            laws = eqx.filter_vmap(lambda law: law._add_noise(noise))(laws)
-        return Shifted(laws, shift)
+    def with_noise(law: AbstractDistribution, draw: Array) -> AbstractDistribution:
+        if not (finish.observe and likelihood.is_additive):
+            return law
+        return add_noise(law, ensemble.model_at(draw).likelihood._noise_variance())
 
-    def finish(law: AbstractDistribution, trials: Array) -> tuple:
-        if count > 1:
+    def complete(law: AbstractDistribution, trials: Array) -> tuple:
+        if count == 1:
+            law = with_noise(law, jnp.asarray(0))
+        else:
+            law = eqx.filter_vmap(with_noise)(
+                _smooth(law) if finish.smooth else law, jnp.arange(count)
+            )
             law = Mixture(jnp.full(count, -jnp.log(count)), law)
-        if observe and not likelihood._additive:
-            signals, log_weights = law._nodes(_SIGNAL_NODES)
-            law = Mixture(log_weights, eqx.filter_vmap(lambda s: likelihood(s, trials))(signals))
-        return law, law.mean(), jnp.sqrt(law.variance())
+        if finish.observe and not likelihood.is_additive:
+            law = likelihood._observe(Signal.tabulate(law, finish.smooth), trials)
+        if finish.transform is None:
+            return law, law.mean(), jnp.sqrt(law.variance())
+        warped = Warped(law, finish.transform)
+        mean, variance = warped.moments()
+        return warped, mean, jnp.sqrt(variance)
 
     if count == 1:
-        return eqx.filter_vmap(finish)(component(jnp.asarray(0)), trials)
-    stacked = jax.lax.map(component, jnp.arange(count))
-    return eqx.filter_vmap(finish, in_axes=(1, 0))(stacked, trials)
+        return eqx.filter_vmap(complete)(component(jnp.asarray(0)), trials)
+    return eqx.filter_vmap(complete, in_axes=(1, 0))(
+        jax.lax.map(component, jnp.arange(count)), trials
+    )
+
+
+def _smooth(components: AbstractDistribution) -> AbstractDistribution:
+    """Widen them and draw them together, which keeps their mixture's mean and variance."""
+    means, variances = eqx.filter_vmap(lambda law: (law.mean(), law.variance()))(components)
+    moved = jnp.maximum(SMOOTHING**2 * (means.var() + variances.mean()) - variances.mean(), 0.0)
+    shrink = jnp.sqrt(1 - moved / jnp.maximum(means.var(), 1e-300))
+    centers = means.mean() + shrink * (means - means.mean())
+    return eqx.filter_vmap(with_moments)(components, centers, variances + moved)

@@ -4,19 +4,22 @@ from collections.abc import Callable, Sequence
 from typing import Any, final
 
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
 
-from .._inputs.arrays import as_floats, as_key, as_vector, check_length
-from .._runtime.errors import FitError, check_count, check_memory, import_extra, name_rows
+from .._inputs.arrays import as_floats, as_levels, as_vector, central, check_length, check_order
+from .._inputs.sites import Sites
+from .._laws.base import AbstractDistribution
+from .._runtime.errors import FitError, name_rows
 from .._runtime.precision import double_precision
-from .._runtime.seeds import from_key
-from ..distributions import AbstractDistribution
-from .grids import to_dataset
+from .._runtime.shapes import Array
+from .areas import statistics
+from .base import AbstractPrediction
+from .sampling import Sampler, quantile
 from .stream import Stream
 
 
 @final
-class Prediction:
+class Prediction(AbstractPrediction):
     """What `Fit.predict` returns. Everything is NumPy, in the caller's row order and units.
 
     A row with a missing coordinate or covariate gives NaN.
@@ -24,91 +27,80 @@ class Prediction:
     Attributes:
         mean: Shape `(sites,)`.
         std: The standard deviation, shape `(sites,)`.
-        coords: The sites as they were given, shape `(sites, axes)`.
+        coords: The sites as they were given, shape `(sites, axes)`. Dates are days since 1970.
     """
 
-    def __init__(
-        self, stream: Stream, coords: np.ndarray, axes: Sequence[str] | None, index: Any
-    ) -> None:
-        self._stream, self._axes, self._index = stream, axes, index
-        self.coords, self._interval = coords, (np.nan, np.zeros(0))
+    def __init__(self, stream: Stream, sites: Sites, crs: str | None) -> None:
+        self._crs = crs  # The fit's, which that of the sites may differ from.
+        self._stream, self._sites, self._progress = stream, sites, stream.options.progress
+        self.coords, self._interval = sites.coords, (np.nan, np.zeros(0))
         self.mean, self.std = stream.moments()
         if (broken := stream.rows.usable & ~np.isfinite(self.mean + self.std)).any():
+            unknown = np.isnan(stream.rows.design[broken].sum(1) + stream.rows.offset[broken]).any()
             raise FitError(
-                f"The prediction is not finite in {name_rows(broken)} of `new_coords`. Check "
-                "their covariates, and any part of your own with `nnngp.testing.check`."
+                f"The prediction is not finite in {name_rows(broken)} of `new_coords`. "
+                + "This model's field depends on the covariates and any offset, so pass them. "
+                * bool(unknown)
+                + "Check their covariates, and any part of your own with `nnngp.testing.check`."
             )
 
     def __repr__(self) -> str:
-        return f"<Prediction of the {self._stream.target} at {len(self.mean):,} sites>"
+        return f"<Prediction of the {self._stream.options.target} at {len(self.mean):,} sites>"
 
     def quantile(self, levels: Any) -> Float[np.ndarray, "*levels sites"]:
         """For one level or several, each strictly between 0 and 1."""
-        levels = as_floats(levels, "levels")
-        if not ((levels > 0) & (levels < 1)).all():
-            raise ValueError(f"`levels` is {levels}. Pass probabilities strictly between 0 and 1.")
-        return self._evaluate(_quantile, levels[..., None])
+        return self._evaluate(quantile, as_levels(levels)[..., None])
 
     def interval(self, level: float = 0.95) -> Float[np.ndarray, "2 sites"]:
         """The lower and upper ends of the central interval."""
-        if not 0 < level < 1:
-            raise ValueError(f"`level` is {level}. Pass a probability, such as 0.95.")
         if self._interval[0] != level:  # Several scores ask for the same one in turn.
-            self._interval = level, self.quantile([(1 - level) / 2, (1 + level) / 2])
+            self._interval = level, self.quantile(central(level))
         return self._interval[1].copy()
+
+    def return_level(self, periods: Any) -> Float[np.ndarray, "*periods sites"]:
+        """For block maxima, the level that is passed once in this many blocks on average."""
+        periods = as_floats(periods, "periods")
+        if not ((periods > 1) & np.isfinite(periods)).all():
+            raise ValueError(f"`periods` is {periods}. Pass numbers of blocks above 1, such as 50.")
+        return self.quantile(1 - 1 / periods)
 
     def cdf(self, threshold: Any) -> Float[np.ndarray, "*thresholds sites"]:
         """`P(Y ≤ threshold)`: one for all sites, one for each, or a column of several."""
-        values = np.atleast_1d(as_floats(threshold, "threshold"))
-        if values.shape[-1] != 1:
-            check_length("threshold", values.shape[-1], len(self.mean))
-        return self._evaluate(_cdf, values)
+        return self._evaluate(_cdf, self._thresholds(threshold))
 
     def exceedance(self, threshold: Any) -> Float[np.ndarray, "*thresholds sites"]:
-        """`P(Y > threshold)`."""
-        return 1 - self.cdf(threshold)
+        """`P(Y > threshold)`, with its digits kept far into the tail."""
+        return self._evaluate(_upper_tail, self._thresholds(threshold))
 
     def log_prob(self, y: Any) -> Float[np.ndarray, " sites"]:
-        """The log density, or the log probability of a count, site by site."""
-        return self._evaluate(_log_prob, as_vector(y, "y", len(self.mean)))
+        """The log density, or the log probability of a count or a point mass, site by site."""
+        return self._evaluate(_log_prob, self._read(y, "y"))
 
-    @double_precision
-    def sample(self, count: int, *, key: PRNGKeyArray) -> Float[np.ndarray, "count sites"]:
-        """Joint draws, each from one of the fit's posterior draws."""
-        count, size = check_count("count", count), max(len(self.mean), self._stream.size)
-        check_memory(
-            f"{count:,} joint draws at {len(self.mean):,} sites",
-            float(count) * (size + 4 * self._stream.size),
-            "Draw fewer at a time with different keys, or use `quantile` and `cdf`.",
-        )
-        return self._stream.sample(count, from_key(as_key(key)))
+    def _read(self, values: Any, name: str) -> Float[np.ndarray, " sites"]:
+        check_order(new_coords=self._sites.pairing, **{name: values})
+        return as_vector(self._sites.column(values), name, len(self.mean))
 
-    def to_frame(
-        self, quantiles: Sequence[float] = (0.025, 0.975), exceed: Sequence[float] = ()
-    ) -> Any:
-        """A pandas frame of the coordinates, `mean`, `std`, `q<level>` and `exceed<threshold>`.
+    def _thresholds(self, threshold: Any) -> np.ndarray:
+        check_order(new_coords=self._sites.pairing, threshold=threshold)
+        values = np.atleast_1d(as_floats(self._sites.column(threshold), "threshold"))
+        if values.shape[-1] != 1:
+            check_length("threshold", values.shape[-1], len(self.mean))
+        return values
 
-        It keeps the index of `new_coords`, if that was a pandas object.
-        """
-        pandas = import_extra("pandas", "pandas")
-        levels, thresholds = np.ravel(quantiles), np.ravel(exceed)
-        names = [*self._names(), "mean", "std", *(f"q{level:.12g}" for level in levels)]
-        names += [f"exceed{threshold:.12g}" for threshold in thresholds]
-        columns = [self.coords.T, self.mean, self.std, self.quantile(levels)]
-        table = np.vstack([*columns, self.exceedance(thresholds[:, None])]).T
-        return pandas.DataFrame(table, columns=names, index=self._index)
+    def _point_mass(self, y: np.ndarray) -> np.ndarray:
+        return self._evaluate(_point_mass, y)
 
-    def to_xarray(
-        self, quantiles: Sequence[float] = (0.025, 0.975), exceed: Sequence[float] = ()
-    ) -> Any:
-        """A dataset of `mean`, `std`, `quantiles` and `exceedance` on the sites' grid.
+    def _drawer(self, sequential: bool) -> Callable:
+        return Sampler(self._stream, sequential).draw
 
-        The sites must lie on a rectangular grid, in any order. Cells with no site are NaN.
-        """
-        return to_dataset(self, self._names(), np.ravel(quantiles), np.ravel(exceed))
+    def _columns(
+        self, quantiles: Sequence[float], exceed: Sequence[float]
+    ) -> dict[str, np.ndarray]:
+        return statistics(self, quantiles, exceed)
 
-    def _names(self) -> list[str]:
-        return list(self._axes or (f"s{j + 1}" for j in range(self.coords.shape[1])))
+    def _layers(self, levels: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+        layers = self.mean, self.std, self.quantile(levels), self.exceedance(thresholds[:, None])
+        return np.vstack(layers)[:, None]
 
     @double_precision
     def _evaluate(self, query: Callable, values: np.ndarray) -> np.ndarray:
@@ -124,13 +116,17 @@ class Prediction:
         return result.reshape(shape)
 
 
-def _quantile(law: AbstractDistribution, level: Array) -> Array:
-    return law.quantile(level)
-
-
 def _cdf(law: AbstractDistribution, x: Array) -> Array:
     return law.cdf(x)
 
 
+def _upper_tail(law: AbstractDistribution, x: Array) -> Array:
+    return law.upper_tail(x)
+
+
 def _log_prob(law: AbstractDistribution, x: Array) -> Array:
     return law.log_prob(x)
+
+
+def _point_mass(law: AbstractDistribution, x: Array) -> Array:
+    return law._point_mass(x)

@@ -6,13 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._geometry.graph import Graph
-from .._parts.conditionals import AbstractConditional
+from .._parts.conditionals import AbstractConditional, AbstractLocationScale
+from .._parts.means import LinearMean
 from .._parts.model import Model
 from .._parts.neighborhood import Neighborhood
 from .._runtime.errors import check_memory
+from .._runtime.shapes import Array
 from ..distributions import AbstractDistribution
 from .kriging import neighborhoods
 
@@ -56,7 +58,7 @@ def collapse(
     With `A = I + Φᵀ D⁻¹ Φ` and `b = Φᵀ D⁻¹ (w − h)`, the density at `u = 0` gains
     `(bᵀ A⁻¹ b − log|A|) / 2`. Nothing is divided by τ, so τ = 0 is exactly NNGP.
     """
-    features = jax.vmap(conditional._features)(sites, values)
+    features = jax.vmap(conditional.shared_features)(sites, values)
     rank = features.shape[1]
     laws = site_laws(conditional, sites, values, jnp.zeros(rank))
     scaled = features * (weight / laws.variance())[:, None]
@@ -71,14 +73,17 @@ def shared_rank(model: Model, graph: Graph) -> int:
     """The length of `u`."""
 
     def features(model: Model, graph: Graph) -> Array:
-        sites = neighborhoods(model, graph, jnp.arange(graph.size))
-        bound = model.conditional._bind(sites, sites.distances)
-        return jax.vmap(bound._features)(sites, sites.distances)
+        sites = neighborhoods(model, graph)
+        bound = model.conditional.bind_sites(sites, sites.distances)
+        return jax.vmap(bound.shared_features)(sites, sites.distances)
 
+    conditional = model.conditional
+    if isinstance(conditional, AbstractLocationScale) and isinstance(conditional.mean, LinearMean):
+        return 0  # The usual case is spared a trace of kriging.
     return eqx.filter_eval_shape(features, model, graph).shape[1]
 
 
 def check_size(model: Model, num_sites: int) -> None:
-    if model.conditional._dense:
+    if model.conditional.is_dense:
         request = f"The exact GP residual on {num_sites:,} sites"
         check_memory(request, 30.0 * num_sites**2, "Use `nnngp.FIC(50)`, whose cost is linear.")

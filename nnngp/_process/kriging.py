@@ -4,70 +4,94 @@ The matrices are small and many, so the sites lie on the last axis, where arithm
 vectorizes, and the derivatives are written out instead of taken through the elimination.
 """
 
+from typing import Any, NamedTuple, final
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._geometry.graph import Graph
 from .._parts.model import Model
 from .._parts.neighborhood import Neighborhood, jitter, safe_sqrt
+from .._runtime.shapes import Array
 
 
-def krige(
-    model: Model,
-    locations: Float[Array, "sites axes"],
-    offsets: Float[Array, "sites neighbors axes"],
-    mask: Bool[Array, "sites neighbors"],
-    nuggets: Float[Array, "sites neighbors+1"] | None,
-) -> Neighborhood:
-    """`nuggets` are multiples of the noise variance: the neighbors', then the site's own."""
-    count, dimension = offsets.shape[1:]
-    offsets = (mask[..., None] * offsets) @ model.space.metric(dimension)
+@final
+class Patch(NamedTuple):
+    """Some sites, each with its neighbors.
+
+    Attributes:
+        nuggets: In the response form, the noise variance of the neighbors and then of the site.
+        nudge: Zeros that are added to a `Local` part's effects, for their gradient.
+    """
+
+    locations: Float[Any, "sites axes"]
+    offsets: Float[Any, "sites neighbors axes"]
+    mask: Bool[Any, "sites neighbors"]
+    nuggets: Float[Any, "sites size"] | None
+    covariates: Float[Any, "sites terms"]
+    nudge: Float[Any, "sites effects"] | None = None
+
+
+def localize(model: Model, patch: Patch) -> tuple[Float[Array, "sites neighbors axes"], Any]:
+    """The offsets in the units of the kernel, and each site's factor of its variance."""
+    dimension, local = patch.offsets.shape[2], model.local
+    offsets = (patch.mask[..., None] * patch.offsets) @ model.space.metric(dimension)
+    if local is None:
+        return offsets, 1.0
+    effects = jax.vmap(lambda *site: local._effects(*site))(patch.locations, patch.covariates)
+    effects = effects if patch.nudge is None else effects + patch.nudge
+    scale, matrix = jax.vmap(lambda effect: local._apply(effect, dimension))(effects)
+    return (offsets[..., None] * matrix[:, None]).sum(2), scale**2
+
+
+def krige(model: Model, patch: Patch) -> Neighborhood:
+    (offsets, gain), count = localize(model, patch), patch.mask.shape[1]
     points = jnp.pad(offsets, ((0, 0), (0, 1), (0, 0))).T
-    present = jnp.pad(mask, ((0, 0), (0, 1)), constant_values=True).T
+    present = jnp.pad(patch.mask, ((0, 0), (0, 1)), constant_values=True).T
 
     rows, columns = np.tril_indices(count + 1, -1)
     distances = safe_sqrt(
         sum(((axis[rows] - axis[columns]) ** 2 for axis in points), jnp.zeros(()))
     )
-    pairs = jax.vmap(jax.vmap(model.kernel))(distances) * (present[rows] & present[columns])
-    variance = model.kernel(jnp.zeros(()))
-    diagonal = jnp.full(present.shape, variance * (1 + jitter(pairs)))
-    if nuggets is not None:
-        diagonal += model.likelihood._noise_variance() * nuggets.T
+    pairs = jax.vmap(jax.vmap(model.kernel))(distances) * (present[rows] & present[columns]) * gain
+    variance = model.kernel(jnp.zeros(())) * gain
+    diagonal = jnp.broadcast_to(variance * (1 + jitter(pairs)), present.shape)
+    if patch.nuggets is not None:
+        diagonal += patch.nuggets.T
     whitener, weights, kriging_variance = _condition(pairs, diagonal)
     return Neighborhood(
-        location=locations,
+        location=patch.locations,
         offsets=offsets,
         distances=distances[-count:].T,
-        mask=mask,
+        mask=patch.mask,
         correlations=(pairs[-count:] / jnp.sqrt(diagonal[:-1] * diagonal[-1])).T,
         marginal_variance=diagonal[-1],
         weights=weights,
         kriging_variance=kriging_variance,
         whitener=whitener,
+        covariates=patch.covariates,
+        trend=jnp.zeros(len(offsets)),
     )
 
 
-def neighborhoods(
-    model: Model,
-    graph: Graph,
-    index: Int[ArrayLike, " sites"],
-    nuggets: Float[ArrayLike, " all"] | None = None,
-    neighbors: Int[Array, "sites neighbors"] | None = None,
-) -> Neighborhood:
-    """Those of some of the graph's own sites, by default with the graph's neighbors."""
-    points = jnp.asarray(graph.points)
-    neighbors = jnp.asarray(graph.neighbors)[index] if neighbors is None else neighbors
-    if nuggets is not None:
-        nuggets = jnp.asarray(nuggets)[jnp.column_stack([neighbors, index])]
+def gather(graph: Graph, members: Int[Array, "sites size"], nuggets: Array | None = None) -> Patch:
+    """Some of the graph's own sites. Each row of `members` holds the neighbors, then the site."""
+    points, index, neighbors = jnp.asarray(graph.points), members[:, -1], members[:, :-1]
     offsets = points[neighbors] - points[index][:, None]
-    return krige(model, points[index] + graph.origin, offsets, neighbors >= 0, nuggets)
+    covariates = jnp.asarray(graph.covariates)[index]
+    return Patch(points[index] + graph.origin, offsets, neighbors >= 0, nuggets, covariates)
+
+
+def neighborhoods(model: Model, graph: Graph, nuggets: Array | None = None) -> Neighborhood:
+    """Those of all the graph's sites, given each one's noise variance."""
+    members = jnp.column_stack([graph.neighbors, jnp.arange(graph.size)])
+    return krige(model, gather(graph, members, None if nuggets is None else nuggets[members]))
 
 
 def neighbor_values(
-    values: Float[Array, " all"], neighbors: Int[ArrayLike, "*shape"]
+    values: Float[Array, " all"], neighbors: Int[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
     return jnp.where(jnp.asarray(neighbors) >= 0, values[neighbors], 0.0)
 

@@ -8,21 +8,26 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from .._geometry.graph import Graph, build_graph, check_distinct
-from .._inputs.arrays import as_key, complete_coordinates
+from .._inputs.arrays import as_floats, as_key, check_length, per_site
+from .._inputs.points import reproject
+from .._inputs.sites import complete_coordinates
+from .._laws.warped import Transform
 from .._parts.model import Model
 from .._parts.parameters import replace
 from .._runtime.compiling import compiled
 from .._runtime.errors import check_instance, check_memory
 from .._runtime.precision import double_precision, is_traced, to_numpy
+from .._runtime.shapes import Array
 from ..distributions import AbstractDistribution
 from .density import check_size, collapse, shared_rank, site_laws, site_log_probs
+from .informative import with_informative_neighbors
 from .kriging import neighbor_values, neighborhoods
-from .starts import initialize, summarize
+from .starts import initialize, search_metric, summarize
 
-Vector = Float[Array | np.ndarray, " sites"]
+Vector = Float[Array, " sites"]
 
 
 @final
@@ -37,17 +42,17 @@ class ConditionalLaw(eqx.Module):
     mean: Vector
     variance: Vector
     _laws: AbstractDistribution
-    _loadings: Float[Array | np.ndarray, "sites rank"]
+    _loadings: Float[Array, "sites rank"]
 
     @double_precision
-    def covariance(self) -> Float[Array | np.ndarray, "sites sites"]:
+    def covariance(self) -> Float[Array, "sites sites"]:
         """The dense covariance matrix, the paper's Proposition 2."""
         size = len(self.mean)
         check_memory(f"A covariance of {size:,} sites", 3.0 * size**2, "Use `sample` instead.")
         return jnp.fill_diagonal(self._loadings @ self._loadings.T, self.variance, inplace=False)
 
     @double_precision
-    def sample(self, key: PRNGKeyArray) -> Vector:
+    def sample(self, key: Any) -> Vector:
         """One exact joint draw, at a cost linear in the sites."""
         own, common = jr.split(as_key(key))
         draw = eqx.filter_vmap(lambda law, k: law.sample(k))
@@ -57,7 +62,7 @@ class ConditionalLaw(eqx.Module):
 
 @final
 class Process(eqx.Module):
-    """A model's field on a reference set, with no regression and no likelihood.
+    """A model's field on a reference set, with nothing estimated.
 
     Its methods work under `jit`, `grad` and `vmap`, in JAX's current precision. Called plainly,
     they run in float64 and return NumPy. Values are in the order of the caller's rows.
@@ -67,6 +72,9 @@ class Process(eqx.Module):
             be traced. With `latent=False` the field includes the nugget.
         coords: The reference set: distinct sites, which cannot be traced.
         new_coords: Further sites, each conditioned on its nearest reference sites.
+        covariates: For a conditional that reads them: a row for each site, the new ones last.
+        trend: Likewise `Xβ`, as one number or one for each site. By default zero, or the middle
+            of a bounded conditional's range.
 
     Attributes:
         model: The model, with every parameter set.
@@ -74,12 +82,22 @@ class Process(eqx.Module):
 
     model: Model
     _graph: Graph
-    _order: Int[Array | np.ndarray, " reference"]
+    _order: Int[Array, " reference"]
+    _trend: Vector
 
-    def __init__(self, model: Model, coords: Any, new_coords: Any = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        coords: Any,
+        new_coords: Any = None,
+        *,
+        covariates: Any = None,
+        trend: Any = None,
+    ) -> None:
         check_instance("model", model, Model, "nnngp.zoo.nnngp()")
-        coords = complete_coordinates(coords, "coords")
-        points = model.space.embed(coords, "coords")
+        sites = complete_coordinates(coords, "coords")
+        model = model._for_sites(sites.crs, sites.kinds)
+        points = model.space.embed(sites.coords, "coords")
         space = model.space.adapt(points) if len(points) else model.space
         if is_traced(space):
             raise ValueError(
@@ -90,17 +108,36 @@ class Process(eqx.Module):
         check_distinct(points @ metric, "coords")
         size = len(points)
         if new_coords is not None:
-            new = complete_coordinates(new_coords, "new_coords", dimension=coords.shape[1])
-            points = np.vstack([points, space.embed(new, "new_coords")])
+            new = complete_coordinates(new_coords, "new_coords", kinds=sites.kinds)
+            moved = reproject(new.coords, new.crs, sites.crs)
+            points = np.vstack([points, space.embed(moved, "new_coords")])
         check_size(model, len(points))
-        self._graph, order = build_graph(points, metric, model.num_neighbors, model.ordering, size)
-        self._order = order[:size]
+        graph, order = build_graph(points, metric, model.num_neighbors, model.ordering, size)
+        if covariates is not None:
+            table = np.column_stack([as_floats(covariates, "covariates")])
+            check_length("covariates", len(table), len(points))
+            graph = replace(graph, covariates=table[order])
+        low, high = model.conditional.value_range
+        # A bounded field starts well inside its range.
+        middle, spread = ((low + high) / 2, (high - low) / 8) if high - low < np.inf else (0.0, 1.0)
+        self._trend = per_site(trend, "trend", len(points), middle)[order]
         field = np.random.default_rng(0).standard_normal(size)
-        summary = summarize(self._graph.reference(), metric, field / np.sqrt(np.mean(field**2)))
-        self.model = to_numpy(initialize(replace(model, space=space), summary))
+        summary = summarize(graph.reference(), metric, spread * field / np.sqrt(np.mean(field**2)))
+        model = replace(model, space=space)
+        if model.warp is not None:
+            model = replace(model, warp=model.warp._start())
+        if model.local is not None and model.local.weights.value is None:
+            model = replace(model, local=None)  # Until a fit has learned it, it changes nothing.
+        self.model, self._order = to_numpy(initialize(model, summary)), order[:size]
+        if model.neighbors == "informative":
+            nuggets = (
+                None if model.latent else np.full(size, self.model.likelihood._noise_variance())
+            )
+            graph = with_informative_neighbors(self.model, graph, metric, nuggets)
+        self._graph = graph
 
     @double_precision
-    def log_prob(self, values: Any, shared: Any = None) -> Float[Array | np.ndarray, ""]:
+    def log_prob(self, values: Any, shared: Any = None) -> Float[Array, ""]:
         """The log density of the field on the reference set.
 
         Args:
@@ -108,20 +145,40 @@ class Process(eqx.Module):
             shared: The variables `u` of a random mean to condition on. Left out, they are
                 integrated out, which only a Gaussian conditional allows.
         """
-        return _log_prob(self.model, self._graph.reference(), *self._read(values, shared))
+        return _log_prob(self._on_reference(), *self._read(values, shared))
 
     @double_precision
     def condition(self, values: Any, shared: Any = None) -> ConditionalLaw:
         """The law at `new_coords`. The arguments are those of `log_prob`."""
         if self._graph.size == self._graph.num_reference:
             raise ValueError("There are no new sites. Pass `new_coords` to `Process`.")
-        return _condition(self.model, self._graph, *self._read(values, shared))
+        return _condition(self, *self._read(values, shared))
 
     @double_precision
-    def simulate(self, key: PRNGKeyArray) -> Vector:
+    def simulate(self, key: Any) -> Vector:
         """One draw of the field: the rows of `coords`, then those of `new_coords`."""
-        field = _simulate(self.model, self._graph, as_key(key))
+        field = _simulate(self, as_key(key))
         return field.at[self._order].set(field[: len(self._order)])
+
+    @double_precision
+    def observe(self, field: Any, key: Any, trials: Any = 1.0) -> Vector:
+        """Responses for a draw of `simulate`: its trend, the likelihood's noise and the warp."""
+        field, model = jnp.asarray(field, float), self.model
+        if field.shape != self._trend.shape:
+            raise ValueError(f"`field` has shape {field.shape}. Pass a result of `simulate`.")
+        trend = jnp.asarray(self._trend)
+        y = field + trend.at[self._order].set(trend[: len(self._order)])
+        if model.latent:
+            columns = y, jnp.broadcast_to(trials, y.shape) * 1.0, jr.split(as_key(key), len(y))
+            y = jax.vmap(lambda s, n, key: model.likelihood(s, n).sample(key))(*columns)
+        if model.warp is not None:
+            transform = Transform(model.warp, jnp.array(model.warp.support))
+            y = jax.vmap(lambda z: transform.inverse(z))(y)
+        return y
+
+    def _on_reference(self) -> "Process":
+        size = self._graph.num_reference
+        return replace(self, _graph=self._graph.reference(), _trend=self._trend[:size])
 
     def _read(self, values: Any, shared: Any) -> tuple[Array, Array | None]:
         values = jnp.asarray(values, float)
@@ -133,60 +190,58 @@ class Process(eqx.Module):
         return values[self._order], None if shared is None else jnp.asarray(shared, float)
 
 
-def search_metric(model: Model, dimension: int) -> Float[np.ndarray, "axes axes"]:
-    """The space's metric as NumPy, for the neighbor search."""
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        return np.asarray(model.space.metric(dimension))
-
-
-def _setting(model: Model, graph: Graph, field: Array, shared: Array | None) -> tuple:
+def _setting(process: Process, field: Array, shared: Array | None) -> tuple:
     """The bound conditional, every neighborhood, their values, and `u` if it is known."""
-    nuggets = None if model.latent else jnp.ones(graph.size)
-    sites = neighborhoods(model, graph, jnp.arange(graph.size), nuggets)
+    model, graph = process.model, process._graph
+    nuggets = None if model.latent else jnp.full(graph.size, model.likelihood._noise_variance())
+    sites = replace(neighborhoods(model, graph, nuggets), trend=process._trend)
     values = neighbor_values(field, graph.neighbors)
     rank = shared_rank(model, graph)
     if rank == 0 and shared is None:
         shared = jnp.zeros(0)
-    if not (model.conditional._conjugate if shared is None else shared.shape == (rank,)):
+    if not (model.conditional.is_conjugate if shared is None else shared.shape == (rank,)):
         raise ValueError(
             f"`shared` must hold the mean's {rank} shared variables, which integrate out only "
             f"under a Gaussian conditional. Pass an array of shape ({rank},)."
         )
-    return model.conditional._bind(sites, values), sites, values, shared
+    return model.conditional.bind_sites(sites, values), sites, values, shared
 
 
 @compiled
-def _log_prob(model: Model, graph: Graph, field: Array, shared: Array | None) -> Array:
-    conditional, sites, values, shared = _setting(model, graph, field, shared)
+def _log_prob(process: Process, field: Array, shared: Array | None) -> Array:
+    conditional, sites, values, shared = _setting(process, field, shared)
     if shared is None:
         return collapse(conditional, sites, values, field, jnp.ones_like(field))[0]
     return site_log_probs(site_laws(conditional, sites, values, shared), field).sum()
 
 
 @compiled
-def _condition(model: Model, graph: Graph, field: Array, shared: Array | None) -> ConditionalLaw:
-    conditional, sites, values, shared = _setting(model, graph, field, shared)
+def _condition(process: Process, field: Array, shared: Array | None) -> ConditionalLaw:
+    conditional, sites, values, shared = _setting(process, field, shared)
     old, new = _split((sites, values), len(field))
     loadings = jnp.zeros((len(new[1]), 0))
     if shared is None:
         shared, factor = collapse(conditional, old[0], old[1], field, jnp.ones_like(field))[1]
-        loadings = solve_triangular(factor, jax.vmap(conditional._features)(*new).T, lower=True).T
+        loadings = solve_triangular(
+            factor, jax.vmap(conditional.shared_features)(*new).T, lower=True
+        ).T
     laws = site_laws(conditional, new[0], new[1], shared)
     mean, variance = eqx.filter_vmap(lambda law: (law.mean(), law.variance()))(laws)
     return ConditionalLaw(mean, variance + (loadings**2).sum(1), laws, loadings)
 
 
 @compiled
-def _simulate(model: Model, graph: Graph, key: PRNGKeyArray) -> Array:
+def _simulate(process: Process, key: PRNGKeyArray) -> Array:
     """Draw `u`, then each site in turn."""
+    model, graph = process.model, process._graph
     own, common = jr.split(key)
     shared = jr.normal(common, (shared_rank(model, graph),))
-    sites = _setting(model, graph, jnp.zeros(graph.size), shared)[1]
+    sites = _setting(process, jnp.zeros(graph.size), shared)[1]
 
     def draw(field: Array, inputs: tuple) -> tuple[Array, None]:
         index, site, neighbors, key = inputs
         # A dense basis is nested: a site's features do not depend on the sites still to come.
-        conditional = model.conditional._bind(sites, neighbor_values(field, graph.neighbors))
+        conditional = model.conditional.bind_sites(sites, neighbor_values(field, graph.neighbors))
         law = conditional(site, neighbor_values(field, neighbors), shared)
         return field.at[index].set(law.sample(key)), None
 

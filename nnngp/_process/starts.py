@@ -1,12 +1,16 @@
 """Starting values from the data."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._geometry.graph import Graph
+from .._parts.kernels import AbstractScaledKernel
 from .._parts.model import Model
-from .._parts.parameters import DataSummary, Parameter
+from .._parts.packing import Part
+from .._parts.parameters import AbstractPart, DataSummary, Parameter, replace
 
 
 def summarize(
@@ -40,3 +44,29 @@ def initialize(model: Model, data: DataSummary) -> Model:
                 "its part's `initialize`."
             )
     return model
+
+
+def without_starts(part: Part) -> Part:
+    """The part with the caller's starting values removed, wherever we know how to supply them."""
+
+    def strip(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(strip, value))
+        if isinstance(value, Parameter) and not value.fixed:
+            return replace(value, value=None)
+        return without_starts(value) if isinstance(value, AbstractPart) else value
+
+    if type(part).__module__.startswith("nnngp."):
+        return replace(part, **{name: strip(value) for name, value in part._fields().items()})
+    if (
+        isinstance(part, AbstractScaledKernel)
+        and type(part).initialize is AbstractScaledKernel.initialize
+    ):
+        return replace(part, scale=strip(part.scale), range=strip(part.range))
+    return part
+
+
+def search_metric(model: Model, dimension: int) -> Float[np.ndarray, "axes axes"]:
+    """The space's metric as NumPy, for the neighbor search."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        return np.asarray(model.space.metric(dimension), float)

@@ -1,7 +1,10 @@
 """One file that holds a JSON header and arrays. It is written atomically and holds no code."""
 
+import contextlib
 import json
+import math
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -11,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PathLike = str | os.PathLike[str]
 
 
@@ -30,6 +33,8 @@ def write(path: PathLike, kind: str, content: Any, arrays: Mapping[str, np.ndarr
     header = {"kind": f"nnngp {kind}", "format": FORMAT_VERSION, "content": content}
     try:
         with open(temporary, "wb") as file:
+            if target.exists():  # Before any content, so that a private file is never exposed.
+                _copy_permissions(target, temporary)
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr("header.json", json.dumps(header))
                 for name, array in arrays.items():
@@ -42,7 +47,8 @@ def write(path: PathLike, kind: str, content: Any, arrays: Mapping[str, np.ndarr
         temporary.unlink(missing_ok=True)
 
 
-def read(path: PathLike, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
+def read(path: PathLike, kind: str) -> tuple[int, Any, dict[str, np.ndarray]]:
+    """The file's format, its content and its arrays."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -52,13 +58,15 @@ def read(path: PathLike, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
                 if header["format"] <= FORMAT_VERSION:
                     if archive.testzip() is not None:
                         raise zipfile.BadZipFile("checksum")
-                    return header["content"], {
-                        name.removesuffix(".npy"): np.lib.format.read_array(
-                            archive.open(name), allow_pickle=False
-                        )
-                        for name in archive.namelist()
-                        if name.endswith(".npy")
-                    }
+                    return (
+                        header["format"],
+                        header["content"],
+                        {
+                            name.removesuffix(".npy"): _read_array(archive, name)
+                            for name in archive.namelist()
+                            if name.endswith(".npy")
+                        },
+                    )
         except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, RuntimeError,
                 TypeError, ValueError) as error:  # fmt: skip
             raise damaged(path, kind) from error
@@ -73,3 +81,24 @@ def damaged(path: PathLike, kind: str) -> ValueError:
         f"{str(path)!r} is not a whole nnngp {kind}: it is truncated, damaged or another kind of "
         "file. Check the path, or copy the file again."
     )
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """NumPy would allocate whatever shape the member claims, so that is checked first."""
+    npy = np.lib.format
+    with archive.open(name) as member:
+        first = npy.read_magic(member) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+            member
+        )
+        if math.prod(shape) * max(dtype.itemsize, 1) > archive.getinfo(name).file_size:
+            raise ValueError("shape")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)
+
+
+def _copy_permissions(source: Path, target: Path) -> None:
+    if hasattr(os, "chown"):
+        with contextlib.suppress(PermissionError):
+            os.chown(target, -1, source.stat().st_gid)
+    shutil.copymode(source, target)

@@ -1,9 +1,6 @@
-"""Spreading blocks of sites over cores, devices and processes."""
+"""Spreading blocks of sites over devices and processes."""
 
-import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar, final
 
 import equinox as eqx
@@ -11,30 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .threads import in_threads
+
 T = TypeVar("T")
 U = TypeVar("U")
 
-
-def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = False) -> Iterator[U]:
-    """An ordered, lazy `map` over the cores. Unless `warm`, the first item compiles alone."""
-
-    def call(item: T) -> U:
-        with jax.enable_x64(True):  # The setting belongs to the thread.
-            return function(item)
-
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, 8)
-    pending: deque[Future[U]] = deque()
-    pool = ThreadPoolExecutor(workers)
-    try:
-        for position, item in enumerate(items):
-            pending.append(pool.submit(call, item))
-            if (position == 0 and not warm) or len(pending) > workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:  # Not waiting lets an interrupt through at once.
-        pool.shutdown(wait=False, cancel_futures=True)
+_SMALL_BYTES = 2**15
 
 
 @final
@@ -84,8 +63,8 @@ class Placement:
         def put(leaf: Any) -> Any:
             if not eqx.is_array(leaf):
                 return leaf
-            if self.mesh is None:
-                return jax.device_put(leaf)
+            if self.mesh is None:  # A small array is passed to a program as quickly as it is put.
+                return jax.device_put(leaf) if leaf.nbytes > _SMALL_BYTES else leaf
             host = np.asarray(leaf)
             sharding = NamedSharding(self.mesh, spec)
             return jax.make_array_from_callback(host.shape, sharding, host.__getitem__)

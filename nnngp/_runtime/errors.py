@@ -25,7 +25,7 @@ class ConvergenceWarning(UserWarning):
 
 @final
 class DataWarning(UserWarning):
-    """Some rows of the data were left out."""
+    """Some rows were left out, or the data look like a mistake."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -6,12 +6,11 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
+
+from .threads import one_blas_thread, refuse_if_forked
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_thread_pools = functools.cache(ThreadpoolController)
 
 
 def is_traced(tree: Any) -> bool:
@@ -35,10 +34,10 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        refuse_if_forked()
         if under_transformation((args, kwargs)):
             return function(*args, **kwargs)
-        # Our matrices are small, and BLAS's idle threads spin on the cores that XLA needs.
-        with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
+        with jax.enable_x64(True), one_blas_thread():
             return to_numpy(function(*args, **kwargs))
 
     return wrapped

@@ -1,9 +1,9 @@
 """What the stages of one fit share: devices, progress bars and the checkpoint."""
 
-import hashlib
+import copy
 import threading
 import time
-from typing import Any, TypeVar, final
+from typing import Any, Self, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -12,9 +12,17 @@ from tqdm import tqdm
 
 from . import archive
 from .devices import Placement
+from .fingerprint import fingerprint
 
 T = TypeVar("T")
 SECONDS_BETWEEN_WRITES = 5.0
+_SECONDS_BEFORE_BAR = 1.0  # Unless bars were asked for, a short step shows none.
+
+
+def progress_bar(label: str, shown: bool | None, total: int | None = None, done: int = 0) -> tqdm:
+    """By default it shows only on a terminal."""
+    hidden, delay = (None, _SECONDS_BEFORE_BAR) if shown is None else (not shown, 0.0)
+    return tqdm(desc=label, total=total, initial=done, disable=hidden, leave=False, delay=delay)
 
 
 @final
@@ -32,26 +40,45 @@ class Run:
         checkpoint: archive.PathLike | None,
         identity: Any,
     ) -> None:
-        self.placement, self._progress = placement, progress
+        self.placement, self._progress, self._prefix = placement, progress, ""
         self._path = None if checkpoint is None else archive.check_folder(checkpoint, "checkpoint")
         self._arrays: dict[str, np.ndarray] = {}
+        self._identities: dict[str, str] = {}
         self._written, self._lock = time.monotonic(), threading.Lock()
-        if self._path is not None:
-            self._identity = _digest(identity)
-            if self._path.exists():
-                found, self._arrays = archive.read(self._path, "checkpoint")
-                if found != self._identity:
-                    raise ValueError(
-                        f"`checkpoint` {str(self._path)!r} is from a fit with other data, model, "
-                        "method or key. Repeat that call, or pass another path."
-                    )
+        if self._path is not None and self._path.exists():
+            version, self._identities, self._arrays = archive.read(self._path, "checkpoint")
+            if version != archive.FORMAT_VERSION:
+                raise ValueError(
+                    f"`checkpoint` {str(self._path)!r} is from an earlier release, whose fits "
+                    "took other steps. Delete it, or pass another path."
+                )
+        self.identify("call", identity)
+
+    @property
+    def resumable(self) -> bool:
+        return self._path is not None
+
+    def within(self, name: str) -> Self:
+        """The same run, for one of several fits that it is made of."""
+        part = copy.copy(self)
+        part._prefix = f"{self._prefix}{name}-"
+        return part
+
+    def identify(self, name: str, identity: Any) -> None:
+        if self.resumable:
+            found = fingerprint(identity)
+            if self._identities.setdefault(self._prefix + name, found) != found:
+                raise ValueError(
+                    f"`checkpoint` {str(self._path)!r} is from a fit with other data, model, "
+                    "priors, method or key. Repeat that call, or pass another path."
+                )
 
     def bar(self, label: str, total: int | None = None, done: int = 0) -> tqdm:
-        hidden = None if self._progress is None else not self._progress
-        return tqdm(desc=label, total=total, initial=done, disable=hidden, leave=False)
+        return progress_bar(label, self._progress, total, done)
 
     def restore(self, stage: str, fresh: T) -> T:
         """The stage's recorded state, or else `fresh`, which has the same structure."""
+        stage = self._prefix + stage
         if f"{stage}.0" not in self._arrays:
             return fresh
         arrays, rest = eqx.partition(fresh, eqx.is_array)
@@ -60,9 +87,9 @@ class Run:
         return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
 
     def record(self, stage: str, state: Any) -> None:
-        if self._path is None:
+        if not self.resumable:
             return
-        leaves = jax.tree.leaves(eqx.filter(state, eqx.is_array))
+        stage, leaves = self._prefix + stage, jax.tree.leaves(eqx.filter(state, eqx.is_array))
         with self._lock:
             self._arrays |= {f"{stage}.{i}": np.array(leaf) for i, leaf in enumerate(leaves)}
         if time.monotonic() - self._written > SECONDS_BETWEEN_WRITES:
@@ -71,23 +98,5 @@ class Run:
     def flush(self) -> None:
         with self._lock:
             if self._path is not None and self._arrays and jax.process_index() == 0:
-                archive.write(self._path, "checkpoint", self._identity, self._arrays)
+                archive.write(self._path, "checkpoint", self._identities, self._arrays)
             self._written = time.monotonic()
-
-
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
-
-    def feed(node: Any) -> None:
-        if eqx.is_array(node):
-            digest.update(np.asarray(node).tobytes())
-        elif isinstance(node, eqx.Module):
-            feed((type(node).__name__, sorted(vars(node).items())))
-        elif isinstance(node, tuple | list):
-            for item in node:
-                feed(item)
-        else:  # A function's repr holds its address.
-            digest.update(repr(getattr(node, "__name__", "") if callable(node) else node).encode())
-
-    feed(tree)
-    return digest.hexdigest()

@@ -1,54 +1,23 @@
 """Trees of modules as JSON and arrays.
 
-A module is stored as its class's name and its fields. Loading fills an empty instance of a
+A module is stored as a name and its fields: the format's own for our classes, and the class's
+for a user's. Loading fills an empty instance of a
 class from a fixed list, or one that the caller passed in: it imports and calls nothing that the
 file names.
 """
 
 import dataclasses
-import inspect
 from collections.abc import Iterable
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from .._geometry.graph import Graph
-from .._inputs.design import Design
-from .._inputs.table import Schema
-from .._parts import (
-    conditionals,
-    kernels,
-    likelihoods,
-    low_rank,
-    means,
-    networks,
-    spaces,
-    variances,
-)
-from .._parts.model import Model
-from .._parts.parameters import Parameter
-from .._posterior.posterior import Posterior, Report
 from .._runtime import archive
+from .migrations import migrate
+from .names import CLASSES, FUNCTIONS, LATER
 
-_FAMILIES = (conditionals, kernels, likelihoods, low_rank, means, networks, spaces, variances)
-_CLASSES = [Design, Graph, Model, Parameter, Posterior, Report, Schema] + [
-    value
-    for family in _FAMILIES
-    for value in vars(family).values()
-    if isinstance(value, type) and value.__module__ == family.__name__
-]
-_ACTIVATIONS = ("elu", "gelu", "identity", "relu", "sigmoid", "silu", "softplus", "tanh")
-_BUILT_IN: dict[str, Any] = {
-    **{f"nnngp.{kind.__name__}": kind for kind in _CLASSES},
-    **{f"jax.nn.{name}": getattr(jax.nn, name) for name in _ACTIVATIONS},
-    "equinox.Linear": eqx.nn.Linear,
-    "equinox.MLP": eqx.nn.MLP,
-    "equinox.identity": inspect.signature(eqx.nn.MLP.__init__)
-    .parameters["final_activation"]
-    .default,
-}
+_BUILT_IN: dict[str, Any] = {name: entry.kind for name, entry in CLASSES.items()} | FUNCTIONS
 
 
 @final
@@ -71,9 +40,12 @@ def save_tree(path: archive.PathLike, tree: Any) -> None:
             return {"dict": {key: encode(item, where) for key, item in node.items()}}
         if isinstance(node, eqx.Module):
             name = type(node).__name__
-            fields = {f: encode(getattr(node, f), f"{name}.{f}") for f in _field_names(node)}
+            fields = {
+                saved: encode(getattr(node, attribute), f"{name}.{attribute}")
+                for saved, attribute in _fields(type(node)).items()
+            }
             return {"class": _name(type(node)), "fields": fields}
-        if callable(node) and (name := _name(node)).rpartition(".")[2].isidentifier():
+        if callable(node) and (name := _name(node)).rpartition("/")[2].isidentifier():
             return {"function": name}
         raise TypeError(
             f"`{where}` holds {node!r:.60}, which cannot be saved without pickle. Keep arrays, "
@@ -85,9 +57,11 @@ def save_tree(path: archive.PathLike, tree: Any) -> None:
 
 def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
     known = {_name(given): given for given in classes} | _BUILT_IN
-    content, arrays = archive.read(path, "fit")
+    version, content, arrays = archive.read(path, "fit")
 
     def find(name: str) -> Any:
+        if name not in known and "/" in name:
+            raise _Unknown(_from_newer(path, name))
         if name not in known:
             raise _Unknown(
                 f"{str(path)!r} uses {name!r}, which is not part of nnngp. Define it, and pass "
@@ -108,19 +82,25 @@ def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
             case {"function": name}:
                 return find(name)
             case {"class": name, "fields": fields}:
-                module = object.__new__(find(name))
-                if set(fields) != set(_field_names(module)):
+                module, attributes = object.__new__(find(name)), _fields(find(name))
+                later = {saved: value for (owner, saved), value in LATER.items() if owner == name}
+                if name in CLASSES and set(fields) - set(attributes):
+                    raise _Unknown(
+                        _from_newer(path, f"{name}.{min(set(fields) - set(attributes))}")
+                    )
+                if name not in CLASSES and set(fields) != set(attributes):
                     raise _Unknown(
                         f"`classes`: {name!r} was saved with the fields {sorted(fields)}, but now "
-                        f"has {sorted(_field_names(module))}. Pass the class as it was."
+                        f"has {sorted(attributes)}. Pass the class as it was."
                     )
-                for field, value in fields.items():
-                    object.__setattr__(module, field, decode(value))
+                for saved, attribute in attributes.items():
+                    value = decode(fields[saved]) if saved in fields else later[saved]
+                    object.__setattr__(module, attribute, value)
                 return module
         return node
 
     try:
-        return decode(content)
+        return decode(migrate(version, content, arrays))
     except _Unknown as error:
         raise ValueError(str(error)) from None
     except (AttributeError, LookupError, RecursionError, TypeError) as error:
@@ -132,5 +112,12 @@ def _name(thing: Any) -> str:
     return next(built_in, getattr(thing, "__name__", ""))
 
 
-def _field_names(module: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(module)]
+def _fields(kind: Any) -> dict[str, str]:
+    """The attribute behind each saved name."""
+    if (entry := CLASSES.get(_name(kind))) is not None:
+        return entry.fields
+    return {field.name: field.name for field in dataclasses.fields(kind)}
+
+
+def _from_newer(path: archive.PathLike, name: str) -> str:
+    return f"{str(path)!r} uses {name!r}, which comes from a newer nnngp. Upgrade nnngp."

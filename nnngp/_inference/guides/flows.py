@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._parts.parameters import replace
 from ..._runtime.errors import check_count, check_memory
-from .gaussian import AbstractGuide, Field, LogProb
+from .base import AbstractGuide, Field, LogProb
 from .layout import FieldLayout
 
 

@@ -1,47 +1,24 @@
-"""Approximate posteriors of the standardized latent field."""
+"""Normal guides for the standardized latent field."""
 
 import abc
 import math
-from typing import Any, ClassVar, Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
+from scipy.sparse.linalg import splu
 
 from ..._parts.parameters import replace
 from ..._runtime.errors import check_count, check_memory
-from .layout import FieldLayout
+from ..._runtime.shapes import Array
+from .base import AbstractGuide, Field, LogProb
+from .layout import FieldLayout, difference_matrix
 
-Field = Float[Array, " sites"]
-LogProb = Float[Array, "*sites"]
-
-
-class AbstractGuide(eqx.Module):
-    """Write `initialize` and `sample_and_log_prob`. Start near independent standard normals.
-
-    Every floating-point array in the guide is trained, at the fit's learning rate times the
-    class's `relative_rate`.
-    """
-
-    relative_rate: ClassVar[float] = 1.0
-
-    @abc.abstractmethod
-    def initialize(self, layout: FieldLayout, key: PRNGKeyArray) -> "AbstractGuide":
-        """A copy with its arrays made, for `layout.size` sites."""
-
-    @abc.abstractmethod
-    def sample_and_log_prob(self, layout: FieldLayout, key: PRNGKeyArray) -> tuple[Field, LogProb]:
-        """A reparameterized draw and its log density: one number, or a term for each site."""
-
-    def check_size(self, num_sites: int) -> None:
-        """Raise an error, before any work is done, if this many sites do not suit the guide."""
-
-    def _pair(self, layout: FieldLayout, key: PRNGKeyArray) -> Float[Array, "2 sites"]:
-        """Two draws, which need not be independent."""
-        return jax.lax.map(lambda k: self.sample_and_log_prob(layout, k)[0], jr.split(key))
+_EXACT_SPREADS = 8192  # Their cost grows as the square of the sites: about a second here.
 
 
 class AbstractGaussianGuide(AbstractGuide):
@@ -94,6 +71,19 @@ class VecchiaGuide(AbstractGaussianGuide):
         terms = _normal_terms(innovations / layout.scales - self.shift, self.log_scale)
         return terms - jnp.log(layout.scales)
 
+    def _spreads(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
+        """Exact. For many sites, only each one's own innovation is, and the draws give the rest."""
+        scales = layout.scales * np.exp(self.log_scale)
+        matrix = difference_matrix(layout.neighbors, self._weights(layout), scales)
+        if layout.size > _EXACT_SPREADS:
+            centered = (draws - draws.mean(0)).T
+            inherited = centered - scales[:, None] * (matrix @ centered)
+            return np.sqrt(scales**2 + (inherited**2).mean(1))
+        factor, variances = splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0.0), 0.0
+        for first in range(0, layout.size, 256):
+            variances += (factor.solve(np.eye(layout.size, 256, -first)) ** 2).sum(1)
+        return np.sqrt(variances)
+
     def _weights(self, layout: FieldLayout) -> Array:
         """Scaled so that a unit of coupling moves a site by a part of its own scale."""
         unit = layout.scales[:, None] / layout.spreads[layout.neighbors] / 2
@@ -119,6 +109,9 @@ class MeanFieldGuide(AbstractGaussianGuide):
     def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
         return _normal_terms(z - self.shift, self.log_scale)
 
+    def _spreads(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_scale)
+
 
 @final
 class LowRankGuide(AbstractGaussianGuide):
@@ -130,7 +123,7 @@ class LowRankGuide(AbstractGaussianGuide):
 
     rank: int = eqx.field(static=True)
     diagonal: MeanFieldGuide
-    factors: Float[Array | np.ndarray, "sites rank"]
+    factors: Float[Array, "sites rank"]
 
     def __init__(self, rank: int = 50) -> None:
         self.rank = check_count("rank", rank)
@@ -159,32 +152,11 @@ class LowRankGuide(AbstractGaussianGuide):
         correction = half @ half / 2 - jnp.log(jnp.diagonal(root)).sum()
         return self.diagonal._log_prob(layout, z) + correction / layout.size
 
+    def _spreads(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
+        return np.exp(self.diagonal.log_scale) * np.sqrt(1 + (self._loadings(layout) ** 2).sum(1))
+
     def _loadings(self, layout: FieldLayout) -> Array:
         return self.factors * layout.spreads[:, None] / math.sqrt(self.rank)
-
-
-@final
-class SharedGuide(eqx.Module):
-    """A full normal law for `u`, used wherever `u` cannot be integrated out."""
-
-    mean: Float[Array | np.ndarray, " rank"]
-    triangle: Float[Array | np.ndarray, "rank rank"]
-
-    def __init__(self, rank: int) -> None:
-        self.mean, self.triangle = np.zeros(rank), -2.0 * np.eye(rank)
-
-    def transform(self, noise: Float[Array, " rank"]) -> Float[Array, " rank"]:
-        return self.mean + self._root() @ noise
-
-    def divergence(self) -> Float[Array, ""]:
-        """From the prior, `N(0, I)`."""
-        squares = (self._root() ** 2).sum() + self.mean @ self.mean
-        return (squares - len(self.mean)) / 2 - jnp.trace(self.triangle)
-
-    def _root(self) -> Array:
-        rank = len(self.mean)
-        unit = jnp.eye(rank) + jnp.tril(self.triangle, -1) / math.sqrt(rank)
-        return unit * jnp.exp(jnp.diagonal(self.triangle))
 
 
 def _normal_terms(offset: Field, log_scale: Field) -> Field:

@@ -5,7 +5,11 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from ..._runtime.shapes import Array
 
 
 @final
@@ -38,6 +42,17 @@ class FieldLayout(eqx.Module):
         """The `z` with `z_i = weights_i · z[neighbors_i] + innovations_i`, in linear time."""
         masked = jnp.where(self.neighbors >= 0, weights, 0.0)
         return _solve(masked, innovations, jnp.maximum(self.neighbors, 0))
+
+
+def difference_matrix(
+    neighbors: np.ndarray, weights: np.ndarray, scales: np.ndarray
+) -> sparse.csr_array:
+    """The sparse matrix that takes a field to its standardized innovations."""
+    size, count = neighbors.shape
+    entries = np.column_stack([-weights, np.ones(size)]) / scales[:, None]
+    columns = np.column_stack([np.maximum(neighbors, 0), np.arange(size)])
+    rows = np.repeat(np.arange(size), count + 1)
+    return sparse.csr_array((entries.ravel(), (rows, columns.ravel())), (size, size))
 
 
 def _sweep(z: Array, weights: Array, neighbors: Array, transpose: bool) -> Array:

@@ -11,11 +11,12 @@ import numpy as np
 from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.adaptation.window_adaptation import build_schedule
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._runtime.compiling import compiled
 from ..._runtime.progress import Run
 from ..._runtime.seeds import Seed, derive, to_key
+from ..._runtime.shapes import Array
 
 LogDensity = Callable[[Array], Array]
 

@@ -8,13 +8,13 @@ import numpy as np
 from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 from jaxtyping import Bool, Int
 
-from ..._parts.packing import free_part, unpack
 from ..._runtime.compiling import compiled
 from ..._runtime.precision import to_numpy
-from ..problem.draws import Draws
+from ..problem.draws import Draws, varying_part
 from ..problem.objective import Problem
 
-MAX_R_HAT, MIN_ESS, _FIELD_SITES = 1.05, 50, 256
+MAX_R_HAT, MIN_ESS = 1.05, 50  # Enough for predictions; a parameter's tails would need more.
+_FIELD_SITES = 256  # Among more, the worst of them would fail by chance alone.
 
 
 def diagnose(
@@ -26,11 +26,11 @@ def diagnose(
     """The worst R-hat and effective sample sizes of each quantity, and what is wrong."""
     quantities = {}
     if len(draws.points) > 1:
-        varying = jax.vmap(lambda point: free_part(unpack(problem.model, point)))(draws.points)
+        varying = varying_part(problem.model, draws.points)
         estimates = to_numpy(eqx.combine(varying, problem.model)).estimates()
         base = problem.model.estimates()
         quantities = {k: v for k, v in estimates.items() if np.ndim(v) > np.ndim(base[k])}
-        quantities["beta"] = draws.points[:, draws.points.shape[1] - problem.data.design.shape[1] :]
+        quantities["beta"] = draws.points[:, len(problem.center) :]
     if problem.frame is not None:
         quantities["w"] = draws.field[:, :: -(-draws.field.shape[1] // _FIELD_SITES)]
     columns = {k: v.reshape(len(v), -1) for k, v in quantities.items() if v.size}

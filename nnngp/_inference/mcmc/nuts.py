@@ -7,23 +7,28 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from ..._parts.model import Model
-from ..._parts.neighborhood import Neighborhood
-from ..._parts.packing import log_prior, map_parameters
+from ..._parts.packing import map_parameters
 from ..._parts.parameters import replace
 from ..._runtime.compiling import compiled
-from ..._runtime.devices import Placement, in_threads
+from ..._runtime.devices import Placement
 from ..._runtime.errors import FitError, check_count, check_instance, check_memory
 from ..._runtime.progress import Run
 from ..._runtime.seeds import Seed, derive
+from ..._runtime.shapes import Array
+from ..._runtime.threads import in_threads
 from ..guides.gaussian import AbstractGaussianGuide
 from ..method import AbstractMethod, Outcome
-from ..problem.draws import Draws, completer
+from ..optimize.likelihood import neighborhoods
+from ..problem.batches import Batch, whole
+from ..problem.draws import Draws, complete
 from ..problem.objective import Problem, State
-from ..start.pilot import Start
+from ..start.begin import Start
 from ..variational import VI
+
+_REGRESSION_SD = 10.0  # In standard deviations of the residuals.
 
 
 @final
@@ -31,13 +36,17 @@ class Target(eqx.Module):
     """The posterior's log density, in coordinates whitened by a variational fit.
 
     A position holds the free entries of the point, the guide's noise, and the noise of `u`.
+
+    Attributes:
+        wide: The center of the regression's prior, and the matrix that makes it standard normal.
     """
 
     problem: Problem
     state: State
     free: Int[Any, " free"]
     root: Float[Any, "free free"]
-    origin: Float[Any, " parameters"]
+    batch: Batch
+    wide: tuple[Float[Any, " terms"], Float[Any, "free_terms terms"]]
 
     def sizes(self) -> list[int]:
         frame, explicit = self.problem.frame, self.state.shared is not None
@@ -54,11 +63,13 @@ class Target(eqx.Module):
 
     def __call__(self, position: Array) -> Array:
         point, z, shared = self.read(position)
-        total = self.problem.log_joint(point, z, shared, self.problem.everything())
+        problem = self.problem
+        total = problem.log_joint(problem.setting(point, z, self.batch), shared, self.batch)
         if shared is not None:
             total -= shared @ shared / 2
-        b = point[len(self.origin) :]
-        return total + log_prior(self.problem.model, point, self.origin) - b @ b / (2 * 10.0**2)
+        beta = problem.data.regression.coefficients(point[len(problem.center) :])
+        gap = self.wide[1] @ (beta - self.wide[0])
+        return total + problem.log_prior(point, proper=True) - gap @ gap / 2
 
 
 @final
@@ -67,8 +78,8 @@ class NUTS(AbstractMethod):
 
     A parameter with no `prior` is normal on its unconstrained scale (the logarithm of a positive
     one), around its starting value, with standard deviation 2. The regression is normal around
-    least squares, with ten times the residuals' standard deviation. Network weights are not
-    sampled.
+    least squares, with ten times the residuals' standard deviation. Network weights, a warp
+    and a `Local` part are held at their variational estimates.
 
     Args:
         num_draws: Kept from each chain.
@@ -125,12 +136,13 @@ class NUTS(AbstractMethod):
         from .diagnostics import diagnose
 
         state = VI()._optimize(start, derive(seed, 0), run)[0]
-        head = len(start.origin)
-        free = np.flatnonzero(start.problem.masks()[0] & self.sample_parameters)
-        problem = start.problem
+        problem, (beta, basis, _) = start.problem, start.least_squares
+        free = np.flatnonzero(problem.free_mask() & ~problem.mask("warp") & self.sample_parameters)
+        batch = whole(np.arange(problem.data.graph.size))
         if not len(free):
-            problem = replace(problem, held_sites=_all_sites(problem, state.point))
-        target = Target(problem, state, free, np.eye(len(free)), start.origin)
+            batch = batch._replace(sites=neighborhoods(problem, state.point, batch))
+        wide = beta, (np.linalg.inv(basis) if basis.size else basis.T) / _REGRESSION_SD
+        target = Target(problem, state, free, np.eye(len(free)), batch, wide)
         target = _whiten(Placement().share(target))
         rows = self._sample(target, derive(seed, 1), run)
         if not np.isfinite(rows).all():
@@ -146,10 +158,12 @@ class NUTS(AbstractMethod):
         draws = Draws(points if len(free) else points[:1], field, shared)
         chains = np.argsort(order).reshape(self.num_chains, self.num_draws)
         diagnostics, problems = diagnose(start.problem, draws, chains, rows[..., 1] > 0)
-        b = points[:, head:] - points[0, head:]
+        b = points[:, len(problem.center) :] - points[0, len(problem.center) :]
         b -= b.mean(0)
-        covariance = b.T @ b / (count - 1)
-        return Outcome("NUTS", draws, covariance, rows[..., 0], problems, chains, diagnostics)
+        covariance, point = b.T @ b / (count - 1), draws.points.mean(0)
+        return Outcome(
+            "NUTS", point, draws, covariance, rows[..., 0], problems, chains, diagnostics
+        )
 
     def _sample(self, target: Target, seed: Seed, run: Run) -> np.ndarray:
         from .chain import Settings, run_chain  # BlackJAX is slow to import.
@@ -188,14 +202,9 @@ def _whiten(target: Target) -> Target:
 
 
 @compiled
-def _all_sites(problem: Problem, point: Array) -> Neighborhood:
-    return problem.sites(problem.read(point)[0], problem.everything())
-
-
-@compiled
 def _complete(target: Target, positions: Array, noise: Array) -> tuple[Array, ...]:
     def one(inputs: tuple) -> tuple[Array, ...]:
         point, z, shared = target.read(inputs[0])
-        return point, *completer(target.problem, point)(z, shared, inputs[1])
+        return point, *complete(target.problem, point, target.batch, z, shared, inputs[1])
 
     return jax.lax.map(one, (positions, noise))

@@ -7,15 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._runtime.compiling import compiled
 from ..._runtime.progress import Run
 from ..._runtime.seeds import Seed, derive, to_key
+from ..._runtime.shapes import Array
 from ..problem.batches import Batch
 from ..problem.objective import Problem, State
 
-SEGMENT = 50
+SEGMENT = 50  # Steps in one compiled call: between them a fit can be interrupted and recorded.
+_WARM_UP = 10  # Steps, while Adam's estimates of the gradient's size are still poor.
 
 
 @final
@@ -58,7 +60,7 @@ def advance(
     """
     done, placement = len(ascent.trace), run.placement
     count, numbers = min(SEGMENT, steps - done), done + np.arange(SEGMENT)
-    decay = np.minimum((numbers + 1) / 10, 1) * (1 + np.cos(np.pi * numbers / steps)) / 2
+    decay = np.minimum((numbers + 1) / _WARM_UP, 1) * (1 + np.cos(np.pi * numbers / steps)) / 2
     batches = [batch_at(number) for number in numbers.tolist()]
     size = placement.round_up(len(batches[0].index))
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *[b.padded(size) for b in batches])
@@ -98,8 +100,8 @@ def _segment(
     def step(i: Array, carry: tuple) -> tuple:
         arrays, moments, values, total = carry
         batch = jax.tree.map(lambda part: part[i], batches)
-        value, gradient = jax.value_and_grad(
-            lambda a: problem.elbo(eqx.combine(a, rest), batch, to_key(seeds[i]))
+        gradient, value = jax.grad(
+            lambda a: problem.elbo(eqx.combine(a, rest), batch, to_key(seeds[i])), has_aux=True
         )(arrays)
         finite = jnp.isfinite(value + sum(g.sum() for g in jax.tree.leaves(gradient)))
         gradient = jax.tree.map(lambda g: jnp.where(finite, g, 0.0), gradient)

@@ -1,74 +1,55 @@
-"""Maximum likelihood for a few parameters, by quasi-Newton steps."""
+"""The mode of a few parameters, by quasi-Newton steps."""
 
+from collections.abc import Callable
 from typing import NamedTuple, final
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.optimize import OptimizeResult, minimize
 
+from ..._parts.packing import PRIOR_SD
 from ..._runtime.errors import FitError
 from ..._runtime.progress import Run
-from ..problem.batches import Batch, Strata
-from ..problem.objective import Problem, log_likelihood_and_gradient
+from ..problem.objective import Problem
+from .likelihood import Evaluation, Likelihood, invert
 
 MAX_STEPS = 500
-SEARCH_SITES = 6144
-POLISH_SITES = 65536
-_REACH = 14.0  # How far a parameter may go from its start, on the unconstrained scale.
+SEARCH_SITES = 6144  # Enough to find the mode's neighborhood and its curvature.
+POLISH_SITES = 65536  # Enough that the sample's error hardly shows in predictions.
+_CONVERGED = 1.0  # In nats. A smaller shortfall is within the parameters' own uncertainty.
+_TOLERANCE = 1e-4  # The search stops within a hundredth of a standard error of the mode.
+_RESTARTS = 4  # BFGS can stall on a narrow ridge, and a fresh Hessian frees it.
+_POLISH_STEPS = 8
+_LONGEST_STEP = 2.0  # On the unconstrained scale, until such steps have proved safe.
+_RARE_ROWS = 100  # A sample may hold this few rows of a term; then all rows must be read.
 
 
 @final
 class Optimum(NamedTuple):
-    """`shortfall` is the log likelihood that a Newton step expects still to gain."""
+    """A mode, or how far the search for it came.
+
+    Attributes:
+        hessian: Minus that of the objective, over the free entries.
+        information: On `b`.
+        trace: The log likelihood at each step.
+        shortfall: What a Newton step expects still to gain.
+    """
 
     point: Float[np.ndarray, " size"]
-    hessian: Float[np.ndarray, "size size"]
+    value: Float[np.ndarray, ""]
+    hessian: Float[np.ndarray, "entries entries"]
+    information: Float[np.ndarray, "free free"]
     trace: Float[np.ndarray, " steps"]
     shortfall: Float[np.ndarray, ""]
+
+    @classmethod
+    def unfinished(cls, point: np.ndarray) -> "Optimum":
+        empty, unknown = np.zeros((0, 0)), np.asarray(np.nan)
+        return cls(point, unknown, empty, empty, np.zeros(0), unknown)
 
     @property
     def problems(self) -> tuple[str, ...]:
         gap = f"the log likelihood could still rise by about {self.shortfall:.1f}; raise `steps`"
-        return (gap,) if self.shortfall > 1 else ()
-
-
-@final
-class Likelihood:
-    """The log likelihood on a stratified sample of sites, as a function of the free entries."""
-
-    def __init__(
-        self, problem: Problem, run: Run, point: np.ndarray, free: np.ndarray, size: int
-    ) -> None:
-        self.placement, self.point, self.free = run.placement, point, free
-        self.problem = run.placement.share(problem)
-        rank = np.random.default_rng(0).random(problem.data.graph.size)
-        batch = Strata(rank, size).batch(0.0)
-        self.blocks = batch.blocks(run.placement)
-        self.inflation, self.warm = float(batch.weight.max()), False
-
-    def whole(self, x: np.ndarray) -> np.ndarray:
-        point = self.point.copy()
-        point[self.free] = x
-        return point
-
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        point = self.placement.share(self.whole(x))
-
-        def part(block: Batch) -> np.ndarray:
-            return np.asarray(log_likelihood_and_gradient(self.problem, point, block))
-
-        total = np.sum(list(self.placement.map(part, self.blocks, self.warm)), axis=0)
-        self.warm = True
-        if not np.isfinite(total).all():
-            return -np.inf, np.zeros_like(x)
-        return total[0], total[1:][self.free]
-
-    def information(self, x: np.ndarray) -> np.ndarray:
-        """Minus the Hessian, by differences of the gradient, which need no more compiling."""
-        gradient, step = self(x)[1], 1e-4
-        rows = [(gradient - self(x + step * unit)[1]) / step for unit in np.eye(len(x))]
-        matrix = np.reshape(rows, (len(x), len(x)))
-        return (matrix + matrix.T) / 2
+        return (gap,) if self.shortfall > _CONVERGED else ()
 
 
 def maximize(
@@ -78,79 +59,124 @@ def maximize(
     max_steps: int,
     run: Run,
     stage: str,
+    polish: bool = True,
 ) -> Optimum:
-    """L-BFGS on one minibatch, then BFGS from its Hessian on a much larger one.
-
-    The `hessian` returned is minus that of the log likelihood, over the free entries.
-    """
-    unfinished = Optimum(point, np.zeros((0, 0)), np.zeros(0), np.asarray(np.nan))
-    found = run.restore(stage, unfinished)
+    """BFGS from the Hessian on one minibatch, and then on a much larger one."""
+    found = run.restore(stage, Optimum.unfinished(point))
     if not np.isnan(found.shortfall):
         return found
-    likelihood = Likelihood(problem, run, point, free, SEARCH_SITES)
-    x, trace = found.point[free], list(found.trace)
-    baseline = likelihood(x)[0]
-    if not np.isfinite(baseline):
-        raise FitError(
-            "The log likelihood or its gradient is not finite at the starting values. Leave the "
-            "parameters out so that they start from the data, and check any part of your own "
-            "with `nnngp.testing.check`."
-        )
-    size, low, high = problem.data.graph.size, point[free] - _REACH, point[free] + _REACH
-
-    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = likelihood(x)
-        # SciPy stops at an infinite loss, but backs away from a large one.
-        return min((baseline - value) / size, 1e3), -gradient / size
-
+    point, trace = found.point, list(found.trace)
+    likelihood = Likelihood(problem, run.placement, point, SEARCH_SITES)
+    here = require_finite(likelihood(point))
+    # A sample's own error would swamp any finer search.
+    tolerance = max(_TOLERANCE, (likelihood.inflation - 1) / 10)
     with run.bar("Maximum likelihood") as bar:
 
-        def report(intermediate_result: OptimizeResult) -> None:
-            trace.append(baseline - size * intermediate_result.fun)
-            reached = likelihood.whole(intermediate_result.x)
-            run.record(stage, unfinished._replace(point=reached, trace=np.array(trace)))
+        def report(point: np.ndarray, here: Evaluation) -> bool:
+            trace.append(here.log_likelihood)
+            run.record(stage, Optimum.unfinished(point)._replace(trace=np.array(trace)))
             bar.update()
+            return len(trace) < max_steps
 
-        precision = 1e-5 * likelihood.inflation**2 / size
-        options = {"maxiter": max_steps, "maxcor": 30, "ftol": precision, "gtol": 1e-8}
-        if len(x):
-            bounds = np.column_stack([low, high])
-            settings = {"method": "L-BFGS-B", "bounds": bounds, "options": options}
-            x = minimize(loss, x, jac=True, callback=report, **settings).x
-
-    for attempt in range(4):
-        hessian = likelihood.information(x)
-        values, vectors = np.linalg.eigh(hessian)
-        # Directions that the sample hardly determines get a damped step.
-        inverse = vectors / (np.abs(values) + 1) @ vectors.T
-        value, gradient = likelihood(x)
-        gradient = gradient * ((x > low) & (x < high))
-        shortfall = gradient @ inverse @ gradient / 2 / likelihood.inflation
-        if shortfall <= 1 or len(trace) >= max_steps or attempt == 3:
-            break
-        x = _polish(likelihood, x, inverse)[0]  # L-BFGS can stall on a narrow ridge.
-    if likelihood.inflation > 1:
-        x, value = _polish(Likelihood(problem, run, point, free, POLISH_SITES), x, inverse)
-    found = Optimum(likelihood.whole(x), hessian, np.array([*trace, value]), np.asarray(shortfall))
+        for attempt in range(_RESTARTS + 1):
+            hessian = likelihood.hessian(point, free)
+            inverse = damped_inverse(hessian)
+            gain = here.gradient[free] @ inverse @ here.gradient[free]
+            if (
+                gain < 100 * tolerance * bool(attempt)
+                or len(trace) >= max_steps
+                or attempt == _RESTARTS
+            ):
+                break
+            point, here = _bfgs(likelihood, point, here, free, inverse, tolerance, report)
+        shortfall = gain / 2 / likelihood.inflation
+        if likelihood.inflation > 1 and polish:
+            point, here = _polish(problem, point, free, inverse, run, bar.update)
+    trace = [*trace, here.log_likelihood]
+    found = Optimum(
+        point, *map(np.asarray, (here.value, hessian, here.information, trace, shortfall))
+    )
     run.record(stage, found)
     return found
 
 
-def _polish(likelihood: Likelihood, x: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, float]:
-    """BFGS from a good inverse Hessian, until the gain is lost in the sampling error."""
-    (value, gradient), length = likelihood(x), 1.0
-    for _ in range(8):
-        step = length * inverse @ gradient
-        if gradient @ step < likelihood.inflation:
-            break
-        step /= max(1.0, np.abs(step).max())
-        new_value, new_gradient = likelihood(x + step)
-        change = gradient - new_gradient
-        if np.isfinite(new_value) and (curvature := change @ step) > 0:
-            projection = np.eye(len(x)) - np.outer(step, change) / curvature
-            inverse = projection @ inverse @ projection.T + np.outer(step, step) / curvature
-        if new_value > value:
-            x, value, gradient, length = x + step, new_value, new_gradient, 1.0
+def require_finite(here: Evaluation) -> Evaluation:
+    if not np.isfinite(here.value):
+        raise FitError(
+            "The log likelihood, a prior or a gradient is not finite at the starting values. Leave "
+            "the parameters out so that they start from the data, and check any part of your own "
+            "with `nnngp.testing.check`."
+        )
+    return here
+
+
+def damped_inverse(hessian: Float[np.ndarray, "entries entries"]) -> np.ndarray:
+    """Positive definite. A direction that the data hardly determine is as wide as a weak prior."""
+    values, vectors = np.linalg.eigh(hessian)
+    return vectors / np.maximum(np.abs(values), PRIOR_SD**-2) @ vectors.T
+
+
+def _polish(
+    problem: Problem,
+    point: np.ndarray,
+    free: np.ndarray,
+    inverse: np.ndarray,
+    run: Run,
+    tick: Callable,
+) -> tuple[np.ndarray, Evaluation]:
+    """Until the gain is lost in the sampling error. A rare category's rows are all read."""
+    likelihood = Likelihood(problem, run.placement, point, POLISH_SITES)
+    steps, tolerance = iter(range(_POLISH_STEPS - 1, -1, -1)), likelihood.inflation
+    here = require_finite(likelihood(point))
+
+    def report(*_: object) -> bool:
+        tick()
+        return next(steps) > 0
+
+    point, here = _bfgs(likelihood, point, here, free, inverse, tolerance, report)
+    if not (free & likelihood.b).any():
+        return point, here
+    squares = (problem.data.rows.design**2).sum(1)
+    rarest = squares.sum() / squares.max() / problem.data.num_free  # The inverse of its leverage.
+    if likelihood.inflation > 1 and rarest < _RARE_ROWS * likelihood.inflation:
+        here = Likelihood(problem, run.placement, point, problem.data.graph.size)(point)
+    point = point.copy()
+    point[likelihood.b] += invert(here.information) @ here.gradient[likelihood.b]
+    return point, here
+
+
+def _bfgs(
+    likelihood: Likelihood,
+    point: np.ndarray,
+    here: Evaluation,
+    free: np.ndarray,
+    inverse: np.ndarray,
+    tolerance: float,
+    report: Callable[[np.ndarray, Evaluation], bool],
+) -> tuple[np.ndarray, Evaluation]:
+    """SciPy's takes no Hessian to start from within bounded steps, and needs thrice the calls."""
+    longest = _LONGEST_STEP
+    while (slope := here.gradient[free]) @ inverse @ slope > tolerance:
+        step = inverse @ slope
+        step /= max(1.0, np.abs(step).max() / longest)
+        for length in 0.3 ** np.arange(12):
+            moved = point.copy()
+            moved[free] += length * step
+            if (there := likelihood(moved)).value > here.value:
+                break
+            if length * slope @ step < tolerance:
+                return point, here
         else:
-            length /= 2
-    return x, value
+            return point, here
+        step, change = length * step, slope - there.gradient[free]
+        kept = there.value - here.value > 0.9 * slope @ step
+        longest = 2 * longest if kept and length == 1 else _LONGEST_STEP
+        if (curvature := change @ step) > 0:
+            projection = np.eye(len(step)) - np.outer(step, change) / curvature
+            inverse = projection @ inverse @ projection.T + np.outer(step, step) / curvature
+        else:  # The objective curves upward here, so longer steps are due.
+            inverse = inverse + np.outer(step, step) / (slope @ step)
+        point, here = moved, there
+        if not report(point, here):
+            break
+    return point, here

@@ -11,26 +11,31 @@ from ..._runtime.devices import Placement
 
 @final
 class Batch(NamedTuple):
-    """`neighbors`, if given, replace those of the graph."""
+    """`neighbors` replace those of the graph, and `sites` spare the kriging, if they are given."""
 
     index: Int[Any, "*steps sites"]
     weight: Float[Any, "*steps sites"]
     neighbors: Int[Any, "*steps sites neighbors"] | None = None
+    sites: Any = None
 
     def padded(self, size: int) -> "Batch":
         rows = np.minimum(np.arange(size), len(self.index) - 1)
         batch = jax.tree.map(lambda part: part[rows], self)
         return batch._replace(weight=batch.weight * (np.arange(size) < len(self.index)))
 
-    def blocks(self, placement: Placement, limit: int = 2048) -> list["Batch"]:
-        """Equal blocks that fit the cache, in an even number where threads can share them."""
-        count = 1 if len(self.index) <= 512 else 2 * -(-len(self.index) // (2 * limit))
-        size = placement.round_up(-(-len(self.index) // count))
+    def blocks(self, placement: Placement) -> list["Batch"]:
+        size = placement.round_up(block_size(len(self.index)))
+        count = -(-len(self.index) // size)
         padded = self.padded(count * size)
         return [
             placement.split(jax.tree.map(lambda part, i=i: part[i : i + size], padded))
             for i in range(0, count * size, size)
         ]
+
+
+def block_size(num_sites: int) -> int:
+    """One of two sizes, so that fits of any size share their programs. A block fits the cache."""
+    return 128 if num_sites <= 256 else 512
 
 
 def whole(index: Int[np.ndarray, " sites"], neighbors: np.ndarray | None = None) -> Batch:

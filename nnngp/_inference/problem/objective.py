@@ -1,26 +1,28 @@
 """The joint density and its evidence lower bound, on which every method rests."""
 
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from ..._parts.model import Model
 from ..._parts.neighborhood import Neighborhood
-from ..._parts.packing import network_mask, pack, unpack
+from ..._parts.packing import log_prior, network_mask, part_mask, unpack
 from ..._parts.parameters import replace
 from ..._process.density import collapse, site_laws, site_log_probs
-from ..._process.kriging import neighborhoods
-from ..._runtime.compiling import compiled
+from ..._process.kriging import gather, krige
 from ..._runtime.precision import is_traced
-from ..guides.gaussian import AbstractGuide, SharedGuide
+from ..._runtime.shapes import Array, Scalar
+from ..guides.base import AbstractGuide
+from ..guides.shared import SharedGuide
 from .batches import Batch
-from .frame import Frame, log_likelihoods
+from .frame import Frame
 from .observations import Data
+from .rows import Measured, log_likelihoods, measure
 
 
 @final
@@ -39,102 +41,122 @@ class State(eqx.Module):
 
 
 @final
+class Setting(NamedTuple):
+    """A batch of sites at one point, ready for their conditional.
+
+    Attributes:
+        values: The field at the neighbors, and last at the site.
+        own: The log density of each site's rows given the field, with the Jacobian of `z`.
+        measured: In the response form, the rows behind `values`.
+    """
+
+    conditional: Any
+    sites: Neighborhood
+    values: Float[Any, "sites size"]
+    own: Float[Any, " sites"]
+    measured: Measured | None
+
+
+@final
 class Problem(eqx.Module):
     """What stays the same while a state is optimized.
 
     Attributes:
-        held_sites: Every neighborhood, where the parameters are held and all batches are whole.
+        center: Where the default priors are, on the unconstrained scale.
+        rank: The length of `u`.
+        whitened: Whether `b` has a standard normal posterior, so that it can be integrated out.
     """
 
     model: Model
     data: Data
+    center: Float[Any, " parameters"]
     frame: Frame | None = None
     rank: int = eqx.field(static=True, default=0)
-    held_sites: Neighborhood | None = None
+    whitened: bool = eqx.field(static=True, default=False)
 
     def read(self, point: Float[Any, " size"]) -> tuple[Model, Float[Any, " free"]]:
-        model, b = unpack(self.model, point), point[len(point) - self.data.design.shape[1] :]
+        model, b = unpack(self.model, point), point[len(self.center) :]
         if model.two_stage and is_traced(point):  # This spares the derivatives of kriging.
             held, b = unpack(self.model, jax.lax.stop_gradient(point)), jax.lax.stop_gradient(b)
             model = replace(held, conditional=model.conditional)
         return model, b
 
-    def masks(self) -> tuple[Bool[np.ndarray, " size"], Bool[np.ndarray, " size"]]:
-        """The entries of the point that the main stage estimates, and the network weights."""
-        weights = np.r_[network_mask(self.model), np.zeros(self.data.design.shape[1], bool)]
-        return ~weights & (self.conditional_mask() | (not self.model.two_stage)), weights
+    def mask(self, *parts: str) -> Bool[np.ndarray, " size"]:
+        """The entries of the point that belong to these parts of the model, or to `"b"`."""
+        return np.r_[part_mask(self.model, *parts), np.full(self.data.num_free, "b" in parts)]
 
-    def conditional_mask(self) -> Bool[np.ndarray, " size"]:
-        size = len(pack(self.model)) + self.data.design.shape[1]
-        position = np.arange(size) - len(pack(self.model.kernel))
-        return (position >= 0) & (position < len(pack(self.model.conditional)))
+    def network_mask(self) -> Bool[np.ndarray, " size"]:
+        return np.r_[network_mask(self.model), np.zeros(self.data.num_free, bool)]
 
-    def level(self, model: Model, z: Array | None) -> tuple[Array, Array | None]:
-        """The field plus its regression at every site, and the log Jacobian of each."""
-        if self.frame is None or z is None:
-            return self.data.target, None
-        center, scale = self.frame.place(model.likelihood, self.data)
-        return center + scale * z, jnp.log(scale)
+    def free_mask(self) -> Bool[np.ndarray, " size"]:
+        """The entries that the main stage estimates."""
+        return ~self.network_mask() & (self.mask("conditional") | (not self.model.two_stage))
 
     def everything(self) -> Batch:
         return Batch(jnp.arange(self.data.graph.size), jnp.ones(self.data.graph.size))
 
-    def sites(self, model: Model, batch: Batch) -> Neighborhood:
-        if self.held_sites is not None:
-            return self.held_sites
-        nuggets = None if model.latent else self.data.nuggets
-        return neighborhoods(model, self.data.graph, batch.index, nuggets, batch.neighbors)
-
-    def terms(
-        self, model: Model, sites: Neighborhood, b: Array, level: Array, batch: Batch
-    ) -> tuple:
-        """The bound conditional, the values at the batch's neighbors, and those at its sites."""
-        data = self.data
-        given = batch.neighbors
-        neighbors = data.graph.neighbors[batch.index] if given is None else given
-        index = jnp.column_stack([neighbors, batch.index])
-        field = jnp.where(index >= 0, level[index] - (data.design[index] * b).sum(-1), 0.0)
-        return model.conditional._bind(sites, field[:, :-1]), field[:, :-1], field[:, -1]
-
-    def log_joint(self, point: Array, z: Array | None, shared: Array | None, batch: Batch) -> Array:
-        """The batch's part of `log p(y, z | u)`. Where `shared` is `None`, `u` is integrated."""
-        data, (model, b) = self.data, self.read(point)
-        level, log_jacobian = self.level(model, z)
-        sites = self.sites(model, batch)
-        conditional, values, field = self.terms(model, sites, b, level, batch)
-        if shared is None and self.rank:
-            total = collapse(conditional, sites, values, field, batch.weight)[0]
+    def setting(self, point: Array, z: Array | None, batch: Batch, nudge: Any = None) -> Setting:
+        data, (model, b), index = self.data, self.read(point), batch.index
+        neighbors = data.graph.neighbors[index] if batch.neighbors is None else batch.neighbors
+        members, measured, nuggets = jnp.column_stack([neighbors, index]), None, None
+        if self.frame is None:
+            measured = measure(model, data, b, members)
+            values, own, nuggets = measured.value, measured.log_density[:, -1], measured.nugget
+            if self._uses_tails():  # The site's own row is its limit, and not its stand-in.
+                nuggets = nuggets.at[:, -1].add(-data.rows.doubt[index])
+                values = values.at[:, -1].add(-data.rows.shift[index])
         else:
-            laws = site_laws(conditional, sites, values, jnp.zeros(0) if shared is None else shared)
-            total = batch.weight @ site_log_probs(laws, field)
-        if log_jacobian is None:
-            return total + batch.weight.sum() / data.graph.size * self._replicates(model, b)
-        signal = data.base + data.within @ b + level[data.site]
-        local = log_likelihoods(model.likelihood, data, signal) + log_jacobian
-        return total + batch.weight @ local[batch.index]
+            field, log_jacobian = self.frame.field(model, data, b, z)
+            rows = data.rows.take(index) if data.site is None else data.rows
+            signal = rows.base + rows.design @ b + field[index if data.site is None else data.site]
+            own = data.by_site(log_likelihoods(model, rows, signal))
+            own = (own if data.site is None else own[index]) + log_jacobian[index]
+            values = field[members]
+        values, sites = jnp.where(members >= 0, values, 0.0), batch.sites
+        if sites is None:
+            sites = krige(model, gather(data.graph, members, nuggets)._replace(nudge=nudge))
+        beta = data.regression.coefficients(b)
+        sites = replace(sites, trend=data.offset[index] + beta[0] + sites.covariates @ beta[1:])
+        conditional = model.conditional.bind_sites(sites, values[:, :-1])
+        return Setting(conditional, sites, values, own, measured)
 
-    def elbo(self, state: State, batch: Batch, keys: PRNGKeyArray) -> Array:
-        """A one-draw estimate, from two keys. With nothing latent it is the log likelihood."""
-        z, shared, penalty = None, None, jnp.zeros(())
+    def log_joint(self, setting: Setting, shared: Array | None, batch: Batch) -> Scalar:
+        """The batch's part of `log p(y, z | u)`. Where `shared` is `None`, `u` is integrated."""
+        conditional, sites, values, own, _ = setting
+        given, field = values[:, :-1], values[:, -1]
+        if shared is None and self.rank:
+            return batch.weight @ own + collapse(conditional, sites, given, field, batch.weight)[0]
+        laws = site_laws(conditional, sites, given, jnp.zeros(0) if shared is None else shared)
+        terms = site_log_probs(laws, field)
+        if self._uses_tails():
+            side = self.data.rows.censoring[batch.index]
+            tails = eqx.filter_vmap(lambda law, *row: law._log_tail(*row))(laws, field, side)
+            terms = jnp.where(side == 0, terms, tails)
+        return batch.weight @ (own + terms)
+
+    def log_prior(self, point: Array, proper: bool = False) -> Scalar:
+        regression = self.data.regression
+        beta = regression.coefficients(point[len(self.center) :])
+        return log_prior(self.model, point, self.center, proper) - regression.ridge @ beta**2 / 2
+
+    def elbo(self, state: State, batch: Batch, keys: PRNGKeyArray) -> tuple[Scalar, Scalar]:
+        """One-draw estimates from two keys, with the prior and without it."""
+        point, z, shared, penalty = state.point, None, None, jnp.zeros(())
+        noise = jr.normal(keys[1], (self.rank + self.data.num_free,))
         if state.guide is not None and self.frame is not None:
             z, log_q = state.guide.sample_and_log_prob(self.frame.layout, keys[0])
             penalty += batch.weight @ log_q[batch.index] if log_q.ndim else log_q
         if state.shared is not None:
-            shared = state.shared.transform(jr.normal(keys[1], (self.rank,)))
+            shared = state.shared.transform(noise[: self.rank])
             penalty += state.shared.divergence()
-        return self.log_joint(state.point, z, shared, batch) - penalty
+        if self.whitened:
+            point += jnp.pad(noise[self.rank :], (len(self.center), 0))
+        bound = self.log_joint(self.setting(point, z, batch), shared, batch) - penalty
+        return bound + self.log_prior(point), bound
 
-    def _replicates(self, model: Model, b: Array) -> Array:
-        """In the response form, the density of the rows about their sites' means."""
-        count = len(self.data.y) - self.data.graph.size
-        if not count:
-            return jnp.zeros(())
-        noise, contrast = model.likelihood._noise_variance(), jnp.append(-b, 1.0)
-        squares = contrast @ self.data.scatter @ contrast
-        return -(count * jnp.log(2 * jnp.pi * noise) + squares / noise) / 2
-
-
-@compiled
-def log_likelihood_and_gradient(problem: Problem, point: Array, batch: Batch) -> Array:
-    value, gradient = jax.value_and_grad(problem.log_joint)(point, None, None, batch)
-    return jnp.append(value, gradient)
+    def _uses_tails(self) -> bool:
+        """Stand-ins give kriging the right gradient. Other conditionals need the tail's chance."""
+        data, simple = self.data, self.rank or self.model.conditional._is_kriging
+        return (
+            self.frame is None and data.rows.shift is not None and data.site is None and not simple
+        )

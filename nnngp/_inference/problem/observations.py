@@ -1,9 +1,10 @@
-"""Observations gathered on distinct sites, in the order of a graph."""
+"""The usable rows on distinct sites, and then in the order of a graph."""
 
 import dataclasses
-from typing import Any, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -11,96 +12,188 @@ from ..._geometry.graph import Graph, build_graph, distinct_sites, tolerance
 from ..._geometry.neighbors import build_tree
 from ..._inputs.table import Rows
 from ..._parts.model import Model
+from ..._parts.parameters import replace
+from ..._process.warping import apply_warp
+
+_LEAST_PADDED = 4096  # Arrays this small cost nothing to hold, so all such fits share one shape.
+
+
+@final
+class Columns(NamedTuple):
+    """What is known of each row. Its signal is `base + design @ b + w`.
+
+    Attributes:
+        censoring: As in `Rows`, as are `error` and `blur`.
+        shift: For a censored row, how far its stand-in value lies from its limit, after the warp.
+        doubt: The variance of that stand-in.
+    """
+
+    y: Any
+    trials: Any
+    base: Any
+    design: Any
+    censoring: Any = None
+    error: Any = None
+    blur: Any = None
+    shift: Any = None
+    doubt: Any = None
+
+    def take(self, index: Any) -> Self:
+        return jax.tree.map(lambda column: column[index], self)
+
+
+@final
+class Regression(NamedTuple):
+    """The caller's coefficients are `beta + basis @ b`, where the unknowns `b` are of order one.
+
+    Attributes:
+        ridge: The precision of a normal prior on each coefficient; zero for none.
+    """
+
+    beta: Float[Any, " terms"]
+    basis: Float[Any, "terms free"]
+    ridge: Float[Any, " terms"]
+
+    def coefficients(self, b: Any) -> Any:
+        return self.beta + b @ self.basis.T
+
+    def precision(self) -> Float[Any, "free free"]:
+        return self.basis.T @ (self.ridge[:, None] * self.basis)
 
 
 @final
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    """The usable rows, with the regression recast so that its unknowns `b` are of order one.
-
-    The caller's coefficients are `beta + basis @ b`, and the signal is `base + design @ b + w`.
+    """The usable rows, before there is a graph.
 
     Attributes:
         points: The distinct sites.
         site: Each row's site.
-        residual: The working response minus `base`.
+        residual: The working response minus `rows.base`.
+        known: Each row's covariates, and then its offset.
     """
 
     points: Float[np.ndarray, "sites axes"]
     site: Int[np.ndarray, " rows"]
-    y: Float[np.ndarray, " rows"]
-    trials: Float[np.ndarray, " rows"]
-    base: Float[np.ndarray, " rows"]
+    rows: Columns
+    regression: Regression
     residual: Float[np.ndarray, " rows"]
-    design: Float[np.ndarray, "rows free"]
-    beta: Float[np.ndarray, " terms"]
-    basis: Float[np.ndarray, "terms free"]
+    known: Float[np.ndarray, "rows terms"]
 
 
 @final
 class Data(eqx.Module):
-    """What an objective reads. The field is `w = level − design @ b`, where `level` is `target`
-    in the response form and is inferred in the latent form.
+    """What an objective reads.
 
     Attributes:
-        target: Each site's mean residual.
-        design: Each site's mean row of the design.
-        nuggets: One over each site's number of replicates.
-        scatter: The Gram matrix of `[within, residual]` about their sites' means.
-        site: Each row's position in the graph.
-        within: Each row of the design minus its site's mean.
+        site: Each row's position in the graph; `None` where row `i` is the only one of site `i`.
+        offset: Each site's.
+        num_sites: As a number that can be traced, and without any padding.
     """
 
     graph: Graph
-    target: Float[Any, " sites"]
-    design: Float[Any, "sites free"]
-    nuggets: Float[Any, " sites"]
-    scatter: Float[Any, "free+1 free+1"]
-    site: Int[Any, " rows"]
-    y: Float[Any, " rows"]
-    trials: Float[Any, " rows"]
-    base: Float[Any, " rows"]
-    within: Float[Any, "rows free"]
+    rows: Columns
+    site: Int[Any, " rows"] | None
+    offset: Float[Any, " sites"]
+    regression: Regression
+    num_sites: Float[Any, ""]
+
+    @property
+    def num_free(self) -> int:
+        return self.rows.design.shape[1]
+
+    def by_row(self, values: Any) -> Any:
+        return values if self.site is None else values[self.site]
+
+    def by_site(self, values: Any) -> Any:
+        """Sums over each site's rows, by NumPy unless the values are JAX's."""
+        if self.site is None:
+            return values
+        if isinstance(values, jax.Array):
+            return jax.ops.segment_sum(values, self.site, self.graph.size)
+        return _sums(values, self.site, self.graph.size)
+
+    def rebase(self, b: Float[np.ndarray, " free"], root: Float[np.ndarray, "free free"]) -> Self:
+        """The same data, with unknowns `c` for which the old ones are `b + root @ c`."""
+        rows, (_, basis, ridge) = self.rows, self.regression
+        rows = rows._replace(base=rows.base + rows.design @ b, design=rows.design @ root)
+        regression = Regression(self.regression.coefficients(b), basis @ root, ridge)
+        return replace(self, rows=rows, regression=regression)
+
+    def padded(self) -> Self:
+        """With unused sites and rows, up to one of a few sizes, so that programs are shared."""
+
+        def pad(array: Any, size: int) -> Any:
+            return np.concatenate([array, np.repeat(array[-1:], size - len(array), axis=0)])
+
+        graph, sites = self.graph, _round_up(self.graph.size + 1)
+        rows = sites if self.site is None else _round_up(len(self.site))
+        by_site = (pad(a, sites) for a in (graph.points, graph.neighbors, graph.covariates))
+        graph = Graph(graph.origin, next(by_site), next(by_site), sites, next(by_site))
+        site = self.site
+        if site is not None:
+            site = np.pad(site, (0, rows - len(site)), constant_values=sites - 1)
+        columns = jax.tree.map(lambda column: pad(column, rows), self.rows)
+        return replace(self, graph=graph, rows=columns, site=site, offset=pad(self.offset, sites))
 
 
 def observe(
     model: Model,
     rows: Rows,
-    y: Float[np.ndarray, " rows"],
     metric: Float[np.ndarray, "axes axes"],
     coefficients: Float[np.ndarray, " terms"] | None,
+    ridge: Float[np.ndarray, " terms"],
 ) -> tuple[Observations, Int[np.ndarray, " rows"]]:
     """Also each row's site. `rows.coords` must be embedded."""
     scaled = (rows.coords - rows.coords[0]) @ metric
     first, all_sites = distinct_sites(scaled, max(tolerance(scaled), 1e-14 * abs(scaled).max()))
     if len(first) < 2:
         raise ValueError("`coords` holds one distinct site. Pass at least two different sites.")
-    points, kept = rows.coords[first], np.arange(len(y))
-    # Replicates that all agree exactly are copies; as evidence they would mean zero noise.
-    copies = all((a == a[first][all_sites]).all() for a in (y, rows.offset, rows.design))
-    if model.likelihood._additive and copies and len(first) < len(y):
-        kept, rows, y = first, rows.take(first), y[first]
+    points, site = rows.coords[first], all_sites
+    if model.likelihood.is_additive and len(first) < len(site) and _only_copies(rows, first, site):
+        site, rows = site[first], rows.take(first)
 
-    working = model.likelihood.working_response(y, rows.trials) - rows.offset
+    z = rows.y if model.warp is None else apply_warp(model.warp, rows.y)[0]
+    working, shift, doubt = model.likelihood.working_response(z, rows.trials), None, None
+    if rows.censoring is not None:  # A first guess: half a deviation past the limit.
+        shift = rows.censoring * working.std() / 2
+        working, doubt = working + shift, shift**2
+    working = working - rows.offset
     if coefficients is None:
         basis = _orthonormalizer(rows.design)
         design = rows.design @ basis
-        beta = basis @ (design.T @ (working - working.mean())) / len(y)
+        beta = basis @ (design.T @ (working - working.mean())) / len(z)
         beta[0] += working.mean()
     else:
-        beta, basis, design = coefficients, np.zeros((len(coefficients), 0)), np.zeros((len(y), 0))
+        beta, basis, design = coefficients, np.zeros((len(coefficients), 0)), np.zeros((len(z), 0))
     trend = rows.design @ beta
-    residual = working - trend
-    spread = np.sqrt(np.mean(residual**2))
+    spread = np.sqrt(np.mean((working - trend) ** 2))
     if spread <= 1e-10 * working.std():
         raise ValueError(
             "`y` is an exact linear function of `covariates`, so there is no field to fit. "
             "Check that the response is not among them."
         )
-    base = trend + rows.offset
-    regression = (design * spread, beta, basis * spread)
-    found = Observations(points, all_sites[kept], y, rows.trials, base, residual, *regression)
-    return found, all_sites
+    extras = rows.censoring, rows.error, rows.blur, shift, doubt
+    columns = Columns(rows.y, rows.trials, trend + rows.offset, design * spread, *extras)
+    regression = Regression(beta, basis * spread, ridge)
+    known = np.column_stack([rows.design[:, 1:], rows.offset])
+    return Observations(points, site, columns, regression, working - trend, known), all_sites
+
+
+@final
+class Arrangement(NamedTuple):
+    """Observations on a graph.
+
+    Attributes:
+        position: That in the graph of each of the observations' sites.
+        order: Which of the observations' rows each of the data's is.
+        residual: Each site's mean residual.
+    """
+
+    data: Data
+    position: Int[np.ndarray, " observed"]
+    order: Int[np.ndarray, " rows"]
+    residual: Float[np.ndarray, " sites"]
 
 
 def arrange(
@@ -108,30 +201,52 @@ def arrange(
     seen: Observations,
     metric: Float[np.ndarray, "axes axes"],
     reference: Float[np.ndarray, "reference axes"] | None = None,
-) -> tuple[Data, Int[np.ndarray, " observed"]]:
-    """Also the position in the graph of each of `seen.points`."""
-    counts = np.bincount(seen.site)
-    columns = np.column_stack([seen.design, seen.residual])
-    means = np.column_stack([np.bincount(seen.site, column) / counts for column in columns.T])
-    within = columns - means[seen.site]
-
-    points, source, place = seen.points, np.arange(len(counts)), np.arange(len(counts))
+) -> Arrangement:
+    points, count = seen.points, len(seen.points)
+    source = place = np.arange(count)
     if reference is not None:
         scaled = reference @ metric
         distance, place = build_tree(scaled).query(seen.points @ metric)
         outside = distance > tolerance(scaled)
         place[outside] = len(reference) + np.arange(outside.sum())
         points = np.vstack([reference, seen.points[outside]])
-        # An unobserved site borrows from the nearest observed one. That only sets the start
-        # and lets `w` move smoothly with `b`; the model is unchanged.
+        # An unobserved site takes the covariates of the nearest observed one.
         source = build_tree(seen.points @ metric).query(points @ metric)[1]
     size = len(points if reference is None else reference)
     graph, order = build_graph(points, metric, model.num_neighbors, model.ordering, size)
     position = np.argsort(order)[place]
-    means, nuggets = means[source[order]], 1 / counts[source[order]]
-    by_site = (means[:, -1], means[:, :-1], nuggets, within.T @ within)
-    by_row = (position[seen.site], seen.y, seen.trials, seen.base, within[:, :-1])
-    return Data(graph, *by_site, *by_row), position
+    means = _sums(np.column_stack([seen.known, seen.residual]), seen.site, count)
+    means = (means / np.bincount(seen.site)[:, None])[source[order]]
+    lone = reference is None and count == len(seen.site)
+    rows = order if lone else np.arange(len(seen.site))
+    data = Data(
+        replace(graph, covariates=means[:, :-2].copy()),
+        seen.rows.take(rows),
+        None if lone else position[seen.site],
+        means[:, -2].copy(),
+        seen.regression,
+        np.asarray(float(graph.size)),
+    )
+    return Arrangement(data, position, rows, means[:, -1].copy())
+
+
+def _only_copies(rows: Rows, first: np.ndarray, site: np.ndarray) -> bool:
+    """Replicates that all agree exactly are copies; as evidence they would mean zero noise."""
+    columns = [c for c in (rows.y, rows.offset, rows.design, rows.censoring) if c is not None]
+    return rows.error is None and all((c == c[first][site]).all() for c in columns)
+
+
+def _sums(values: np.ndarray, site: np.ndarray, size: int) -> np.ndarray:
+    if values.ndim == 1:
+        return np.bincount(site, values, size)
+    return np.reshape([np.bincount(site, column, size) for column in values.T], (-1, size)).T
+
+
+def _round_up(size: int) -> int:
+    """To a power of two, or where memory matters, to an eighth of one."""
+    power = max(1 << (size - 1).bit_length(), _LEAST_PADDED)
+    step = power if power <= 2**16 else power // 8
+    return -(-size // step) * step
 
 
 def _orthonormalizer(design: Float[np.ndarray, "rows terms"]) -> Float[np.ndarray, "terms terms"]:

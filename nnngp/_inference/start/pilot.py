@@ -1,126 +1,191 @@
-"""From observations to a problem and a good start: the graph, a pilot fit and the frame."""
+"""The pilot: a Gaussian NNGP in the response form, which settles the graph and the first values."""
 
 import dataclasses
 from typing import final
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from ..._geometry.graph import Graph
 from ..._parts.conditionals import Gaussian
 from ..._parts.likelihoods import GaussianNoise
 from ..._parts.model import Model
-from ..._parts.packing import network_mask, pack
-from ..._parts.parameters import replace
-from ..._process.density import shared_rank
-from ..._process.process import search_metric
-from ..._process.starts import initialize, summarize
+from ..._parts.packing import log_prior, network_mask, pack, unpack, within_priors
+from ..._parts.parameters import DataSummary, fixed, replace
+from ..._process.density import shared_rank, site_laws, site_log_probs
+from ..._process.informative import with_informative_neighbors
+from ..._process.kriging import neighborhoods
+from ..._process.starts import initialize, search_metric, summarize, without_starts
+from ..._runtime.fingerprint import computation
 from ..._runtime.progress import Run
-from ..optimize.newton import MAX_STEPS, SEARCH_SITES, Likelihood, Optimum, maximize
-from ..problem.frame import build_frame, expand, linear_prior
+from ..._runtime.shapes import Array
+from ..optimize import newton
+from ..optimize.likelihood import Likelihood
 from ..problem.objective import Problem
-from ..problem.observations import Observations, arrange
+from ..problem.observations import Arrangement, Observations, arrange
+from ..problem.rows import measure
+from .local import fit_local
+from .propagation import Propagation, first_stand_ins
+
+_METRIC_ROUNDS = 2  # A learned metric moves the neighbors, which move it a little again.
+_CLEARLY_BETTER = 2.0  # In nats: what our own start must gain to overrule the caller's.
 
 
 @final
 @dataclasses.dataclass(frozen=True)
-class Start:
-    """A problem ready for any method.
+class Pilot:
+    """A pilot at its optimum.
 
     Attributes:
-        origin: The parameters as they were before the pilot, where the default priors center.
-        position: That in the graph of each observed site.
-        pilot: A Gaussian NNGP in the response form, at its optimum. `None` where the problem
-            needs none.
+        origin: The whole model at its starting values.
+        problem: Where rows are censored or not normal, its data are their stand-ins.
+        propagation: What made those.
     """
 
+    origin: Model
     problem: Problem
-    point: Float[np.ndarray, " size"]
-    origin: Float[np.ndarray, " parameters"]
+    optimum: newton.Optimum
+    arrangement: Arrangement
     metric: Float[np.ndarray, "axes axes"]
-    position: Int[np.ndarray, " observed"]
-    pilot: tuple[Problem, Optimum] | None
+    propagation: Propagation | None
+
+    def model(self) -> Model:
+        """The whole model, with every part that the pilot shares at its estimate."""
+        found = self.problem.read(self.optimum.point)[0]
+        model = replace(self.origin, kernel=found.kernel, space=found.space, local=found.local)
+        if model.likelihood.is_additive:
+            return replace(model, likelihood=found.likelihood, warp=found.warp)
+        assert self.propagation is not None
+        return self.propagation.observed(model)
 
 
-def prepare(
+def fit_pilot(model: Model, seen: Observations, steps: int, run: Run) -> Pilot:
+    """Under a metric that is learned, the sites are ordered and searched again as it moves."""
+    space = without_starts(model.space).adapt(seen.points)
+    metric = search_metric(replace(model, space=space), seen.points.shape[1])
+    pilot = None
+    for number in range(_METRIC_ROUNDS if len(pack(model.space)) else 0):
+        pilot = _fit(
+            model,
+            seen,
+            arrange(model, seen, metric),
+            metric,
+            pilot,
+            steps,
+            run.within(f"metric{number}"),
+        )
+        metric = search_metric(pilot.model(), len(metric))
+    pilot = _fit(model, seen, arrange(model, seen, metric), metric, pilot, steps, run)
+    if model.neighbors == "informative":
+        data, (found, b) = pilot.arrangement.data, pilot.problem.read(pilot.optimum.point)
+        nuggets = None if model.latent else measure(found, pilot.problem.data, b).nugget
+        graph = with_informative_neighbors(found, data.graph, metric, nuggets)
+        arrangement = pilot.arrangement._replace(data=replace(data, graph=graph))
+        pilot = _fit(model, seen, arrangement, metric, pilot, steps, run.within("informative"))
+    if model.local is not None:
+        problem, optimum = fit_local(pilot.problem, pilot.optimum.point, run)
+        if pilot.propagation is not None:
+            pilot.propagation.problem = problem
+            problem, optimum = _climb(
+                problem, optimum.point, pilot.propagation, steps, run.within("local")
+            )
+        pilot = dataclasses.replace(pilot, problem=problem, optimum=optimum)
+    return pilot
+
+
+def describe(seen: Observations, arrangement: Arrangement, metric: np.ndarray) -> DataSummary:
+    graph = arrangement.data.graph
+    means = arrangement.residual[arrangement.position][seen.site]
+    replicates = len(seen.site) - len(seen.points)
+    full = np.flatnonzero(graph.neighbors[:, -1] >= 0)
+    gaps = (graph.points[full] - graph.points[graph.neighbors[full, 0]]) @ metric
+    summary = summarize(graph, metric, arrangement.residual)
+    return dataclasses.replace(
+        summary,
+        level=float(seen.rows.base.mean()),
+        scatter=float(np.sqrt(((seen.residual - means) ** 2).sum() / max(replicates, 1))),
+        reach=float(np.linalg.norm(gaps, axis=1).max()) if len(full) else summary.extent,
+    )
+
+
+def _fit(
     model: Model,
     seen: Observations,
-    metric: Float[np.ndarray, "axes axes"],
-    reference: Float[np.ndarray, "reference axes"] | None,
+    arrangement: Arrangement,
+    metric: np.ndarray,
+    earlier: Pilot | None,
+    steps: int,
     run: Run,
-) -> Start:
-    additive = model.likelihood._additive
-    simple = replace(
-        model,
-        conditional=Gaussian(),
-        likelihood=model.likelihood if additive else GaussianNoise(),
-        latent=False,
-        two_stage=False,
-    )
-    b = np.zeros(seen.design.shape[1])
-    data, position = arrange(model, seen, metric)
+) -> Pilot:
+    """From an earlier pilot's optimum, or else from the caller's start and from the data's."""
+    summary, data = describe(seen, arrangement, metric), arrangement.data
+    origin = within_priors(initialize(model, summary))
+    if earlier is None:
+        _admit(origin, data.graph, run)
+    else:
+        origin = replace(earlier.origin, conditional=origin.conditional)
+    if not model.likelihood.is_additive:
+        data = first_stand_ins(origin, data, seen.residual[arrangement.order])
 
-    def fit_pilot(pilot: Model, stage: str) -> tuple[Model, np.ndarray, tuple]:
-        problem = Problem(initialize(pilot, summarize(data.graph, metric, data.target)), data)
-        point = np.r_[pack(problem.model), b]
-        found = maximize(problem, point, np.ones(len(point), bool), MAX_STEPS, run, stage)
-        return *problem.read(found.point), (problem, found)
+    def climb(origin: Model, run: Run) -> Pilot:
+        simple = replace(origin, conditional=Gaussian(), latent=False, two_stage=False)
+        if not model.likelihood.is_additive:
+            simple = replace(simple, likelihood=GaussianNoise(fixed(0.0)), warp=None)
+        problem, propagation = Problem(simple, data, pack(simple)), None
+        if arrangement.data.rows.censoring is not None or not model.likelihood.is_additive:
+            propagation = Propagation(problem, origin, arrangement.data.rows, metric)
+        point = np.r_[problem.center, np.zeros(data.num_free)]
+        found = _climb(
+            problem, point if earlier is None else earlier.optimum.point, propagation, steps, run
+        )
+        return Pilot(origin, *found, arrangement, metric, propagation)
 
-    for number in range(2 if len(pack(model.space)) else 0):  # A learned metric moves neighbors.
-        simple, b, _ = fit_pilot(simple, f"metric{number}")
-        metric = search_metric(simple, len(metric))
-        data, position = arrange(model, seen, metric)
+    if earlier is not None:
+        return climb(origin, run)
+    parts = {name: without_starts(getattr(model, name)) for name in ("kernel", "likelihood")}
+    bare = replace(model, **parts, space=without_starts(model.space).adapt(seen.points))
+    ours = within_priors(initialize(replace(bare, conditional=origin.conditional), summary))
+    if np.array_equal(pack(ours), pack(origin)):
+        return climb(origin, run)
+    # A start in the wrong units lies on a plateau, where no gradient leads anywhere.
+    own, given = climb(ours, run.within("ours")), climb(origin, run)
+    return own if own.optimum.value > given.optimum.value + _CLEARLY_BETTER else given
 
-    origin = initialize(model, summarize(data.graph, metric, data.target))
-    model = replace(origin, space=simple.space)
-    if model.conditional._dense and network_mask(model).any():
+
+def _admit(model: Model, graph: Graph, run: Run) -> None:
+    """The checks that need the starting values."""
+    if model.conditional.is_dense and network_mask(model).any():
         raise ValueError(
             "`model` joins Exact(), which needs all sites at once, with a network, which trains "
             "on minibatches. Use `nnngp.FIC(50)`."
         )
-    rank = shared_rank(model, data.graph)
-    if not (model.latent or model.two_stage or rank):
-        point = np.r_[pack(model), b]
-        return Start(Problem(model, data), point, pack(origin), metric, position, None)
+    if run.resumable:  # It must also match in what the priors and the caller's own parts compute.
+        few = replace(graph, num_reference=min(graph.num_reference, 4)).reference()
+        shared, center = np.zeros(shared_rank(model, few)), pack(model)
 
-    simple, b, pilot = fit_pilot(simple, "pilot")
-    model = replace(model, kernel=simple.kernel, space=simple.space)
-    model = replace(model, likelihood=simple.likelihood) if additive else model
-    frame = None
-    if reference is not None:
-        data, position = arrange(model, seen, metric, reference)
-        rank = shared_rank(model, data.graph)
-    if model.latent:
-        weights, variances = linear_prior(simple, data.graph)
-        if additive:
-            model = _lift_noise(model, 0.02 * float(np.median(variances)))
-        frame = build_frame(model.likelihood, data, b, weights, variances)
-    problem = Problem(model, data, frame, rank)
-    return Start(problem, np.r_[pack(model), b], pack(origin), metric, position, pilot)
+        def density(point: Array, x: Array) -> tuple:
+            own, values = unpack(model, point), jnp.full(few.neighbors.shape, x)
+            sites = neighborhoods(own, few)
+            laws = site_laws(own.conditional.bind_sites(sites, values), sites, values, shared)
+            warped = x if own.warp is None else own.warp(x)
+            seen = own.likelihood(x, x).log_prob(warped)
+            return site_log_probs(laws, values[:, 0]), seen, log_prior(own, point, center, True)
+
+        run.identify("model", computation(density, center, 1.0))
 
 
-def pilot_information(start: Start, fitted: Model, run: Run) -> Float[np.ndarray, "free free"]:
-    """The information on `b` by generalized least squares.
-
-    Under Gaussian noise it is the pilot's. Otherwise it takes the fitted kernel, and as the
-    nugget one over the likelihood's mean curvature.
-    """
-    assert start.pilot is not None
-    (problem, found), frame = start.pilot, start.problem.frame
-    size = len(found.point) - problem.data.design.shape[1]
-    if frame is None or fitted.likelihood._additive:
-        return found.hessian[size:, size:]
-    curvature = np.asarray(expand(fitted.likelihood, start.problem.data, frame.signal)[2])
-    noise = GaussianNoise(len(frame.signal) / curvature.sum())
-    working = replace(problem.model, kernel=fitted.kernel, likelihood=noise, space=fitted.space)
-    point = np.r_[pack(working), found.point[size:]]
-    free = np.arange(len(point)) >= size
-    return Likelihood(problem, run, point, free, SEARCH_SITES).information(point[free])
-
-
-def _lift_noise(model: Model, floor: float) -> Model:
-    """A noise variance that the pilot drove to zero would have no gradient to return by."""
-    variance = model.likelihood.variance  # type: ignore[attr-defined]
-    if variance.fixed or not variance.value < floor < (variance.upper or np.inf):
-        return model
-    lifted = replace(variance, value=np.asarray(floor))
-    return replace(model, likelihood=replace(model.likelihood, variance=lifted))
+def _climb(
+    problem: Problem, point: np.ndarray, propagation: Propagation | None, steps: int, run: Run
+) -> tuple[Problem, newton.Optimum]:
+    free = np.ones(len(point), bool)
+    if propagation is not None:
+        problem, point = propagation.settle(point, run, "propagation")
+    if propagation is None or propagation.additive:
+        return problem, newton.maximize(problem, point, free, steps, run, "pilot")
+    likelihood = Likelihood(problem, run.placement, point, newton.SEARCH_SITES)
+    here = newton.require_finite(likelihood(point))
+    # Each start has stand-ins of its own, so only the evidence of the rows can compare them.
+    value, zero = np.asarray(propagation.evidence(point)), np.zeros(())
+    hessian = likelihood.hessian(point, free)
+    return problem, newton.Optimum(point, value, hessian, here.information, np.zeros(0), zero)

@@ -1,0 +1,182 @@
+"""A raster, predicted a tile at a time, here or on the workers of a Dask scheduler."""
+
+import functools
+import hashlib
+import numbers
+import pickle
+import threading
+from collections.abc import Mapping
+from typing import Any, NamedTuple, final
+
+import numpy as np
+
+from .._inputs import rasters
+from .._inputs.arrays import as_levels
+from .._prediction.exports import to_dataset
+from .._prediction.stream import Options
+from .._runtime.errors import import_extra
+from .._runtime.progress import progress_bar
+
+_CELLS_AT_ONCE = 2**18  # About 50 MB of work, whatever the size of the caller's chunks.
+_PROBES = 32  # Along each side, to see whether the raster is within the data's reach.
+_KEPT_FITS = 2  # By each worker.
+
+
+@final
+class Job(NamedTuple):
+    levels: np.ndarray
+    thresholds: np.ndarray
+    target: str
+    offset: Any
+    trials: Any
+
+
+@final
+class Parcel:
+    """A fit on its way to the workers. Each process opens it once, however many tiles it gets."""
+
+    _opened: dict[str, Any] = {}
+    _lock = threading.Lock()
+
+    def __init__(self, fit: Any) -> None:
+        self._content = import_extra("cloudpickle", "geo").dumps(fit)  # Users' classes go with it.
+        self.token = hashlib.sha256(self._content).hexdigest()
+
+    def open(self) -> Any:
+        with self._lock:
+            if self.token not in self._opened:
+                self._opened[self.token] = pickle.loads(self._content)
+                if len(self._opened) > _KEPT_FITS:
+                    del self._opened[next(iter(self._opened))]
+            return self._opened[self.token]
+
+
+def predict_raster(fit: Any, raster: Any, job: Job, progress: bool | None) -> Any:
+    schema = fit._first._schema
+    if (dims := rasters.spatial_dims(raster, schema.axes)) is None:
+        raise TypeError(
+            f"`raster` is {raster!r:.60}, not an xarray object with coordinates along x and y. "
+            "Open it with `rioxarray.open_rasterio`, or use `predict`."
+        )
+    as_levels(job.levels)
+    (x, y), layers = dims, rasters.as_layers(raster, dims)
+    columns, named = list(schema.design.columns), _layer_names(job)
+    if absent := [name for name in named if name not in layers]:
+        raise ValueError(
+            f"`offset` or `trials` names {absent}, but `raster` has {list(layers)}. Name one of those."
+        )
+    if len(columns) == len(layers) == 1 and not hasattr(raster, "data_vars"):
+        layers = layers.rename(dict(zip(layers, columns, strict=True)))
+    if columns and set(columns) <= set(layers):
+        layers = layers[list(dict.fromkeys(columns + named))]
+    scalars = {
+        k: c.variable for k, c in raster.coords.items() if c.ndim == 0 and k not in layers.coords
+    }
+    crs, layers = rasters.raster_crs(raster), layers.transpose(y, x)
+    tile = functools.partial(
+        _predict_tile, job=job, names=list(layers), dims=dims, scalars=scalars, crs=crs
+    )
+
+    # Mistakes show now, on a few cells, and not later on a worker.
+    probes = [layers[d].values[:: -(-layers.sizes[d] // _PROBES)] for d in (x, y)]
+    fit._first._locate(_as_raster({}, *probes, dims, scalars, crs), "raster")
+    tile(
+        fit,
+        layers[x].values[:1],
+        layers[y].values[:1],
+        *np.full((len(layers), 1, 1), np.nan),
+        progress=False,
+    )
+
+    if any(layer.chunks for layer in layers.values()):
+        result = _lazily(
+            tile, fit, layers.unify_chunks(), dims, 2 + len(job.levels) + len(job.thresholds)
+        )
+    else:
+        values = [layer.variable for layer in layers.values()]
+        result = tile(fit, layers[x].values, layers[y].values, *values, progress=progress)
+    ticks = {dim: layers[dim].variable for dim in (y, x)}
+    return to_dataset(
+        result, ticks, job.levels, job.thresholds, fit._responses, crs or schema.crs, True
+    )
+
+
+def _layer_names(job: Job) -> list[str]:
+    given = (
+        v for c in (job.offset, job.trials) for v in (c.values() if isinstance(c, Mapping) else [c])
+    )
+    names = [value for value in given if value is not None and not isinstance(value, numbers.Real)]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            "`offset` or `trials` is an array. Add it to `raster` as a layer, and pass its name."
+        )
+    return names
+
+
+def _lazily(tile: Any, fit: Any, layers: Any, dims: tuple[str, str], count: int) -> Any:
+    dask, array = import_extra("dask", "geo"), import_extra("dask.array", "geo")
+    chunks, parcel = dict(layers.chunksizes), Parcel(fit)
+    inputs = [dask.delayed(parcel, name=f"nnngp-fit-{parcel.token}", traverse=False), None]
+    for dim, letter in zip(dims, "xy", strict=True):
+        inputs += [array.from_array(layers[dim].values, (chunks[dim],)), letter]
+    for layer in layers.chunk(chunks).values():
+        inputs += [layer.data, "yx"]
+    sizes = {"l": count, "r": max(len(fit._responses), 1)}
+    return array.blockwise(
+        tile, "lryx", *inputs, new_axes=sizes, meta=np.zeros((0,) * 4), token="nnngp"
+    )
+
+
+def _as_raster(
+    layers: dict,
+    x: np.ndarray,
+    y: np.ndarray,
+    dims: tuple[str, str],
+    scalars: dict,
+    crs: str | None,
+) -> Any:
+    variables = {name: (dims[::-1], values) for name, values in layers.items()}
+    raster = import_extra("xarray", "geo").Dataset(variables, {dims[0]: x, dims[1]: y} | scalars)
+    if crs is None:
+        return raster
+    import_extra("rioxarray", "geo")
+    return raster.rio.write_crs(crs)
+
+
+def _predict_tile(
+    fit: Any,
+    x: np.ndarray,
+    y: np.ndarray,
+    *values: Any,
+    job: Job,
+    names: list[str],
+    dims: tuple[str, str],
+    scalars: dict,
+    crs: str | None,
+    progress: bool | None = False,
+) -> np.ndarray:
+    fit, height = fit.open() if isinstance(fit, Parcel) else fit, max(_CELLS_AT_ONCE // len(x), 1)
+    shape = 2 + len(job.levels) + len(job.thresholds), max(len(fit._responses), 1)
+    result = np.empty((*shape, len(y), len(x)))
+    with progress_bar("Raster", progress, len(y)) as bar:
+        for start in range(0, len(y), height):
+            rows = slice(start, start + height)
+            layers = {
+                name: np.asarray(layer[rows]) for name, layer in zip(names, values, strict=True)
+            }
+            band = _as_raster(layers, x, y[rows], dims, scalars, crs)
+            columns = (_column(given, band) for given in (job.offset, job.trials))
+            prediction = fit._read_and_predict(
+                band, band, *columns, Options(job.target, progress=False), None
+            )
+            result[:, :, rows] = prediction._layers(job.levels, job.thresholds).reshape(
+                *shape, -1, len(x)
+            )
+            bar.update(len(y[rows]))
+    return result
+
+
+def _column(given: Any, band: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {response: _column(value, band) for response, value in given.items()}
+    return band[given] if isinstance(given, str) else given

@@ -1,0 +1,43 @@
+"""The graph of a sequential draw, and its levels: sets of sites that can be drawn at once."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .neighbors import ordered_neighbors
+
+_ROWS_AT_ONCE = 16384
+
+
+def with_earlier_sites(
+    old: Float[np.ndarray, "old axes"],
+    new: Float[np.ndarray, "new axes"],
+    given: Int[np.ndarray, "new count"],
+) -> Int[np.ndarray, "new count"]:
+    """The nearest among each new site's `given` old ones and the new ones before it.
+
+    New sites are numbered after the old.
+    """
+    count, points = given.shape[1], np.vstack([old, new])
+    merged = ordered_neighbors(new, count)
+    for start in range(0, len(new), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        both = np.hstack([given[rows], np.where(merged[rows] >= 0, merged[rows] + len(old), -1)])
+        offsets = points[both] - new[rows, None]
+        squares = np.where(both >= 0, np.einsum("ijk,ijk->ij", offsets, offsets), np.inf)
+        merged[rows] = np.take_along_axis(both, np.argsort(squares, kind="stable")[:, :count], 1)
+    return merged
+
+
+def levels(neighbors: Int[np.ndarray, "new count"], num_old: int) -> list[np.ndarray]:
+    """The new sites of each level, whose neighbors are all old or of earlier levels."""
+    depth, start = np.zeros(num_old + len(neighbors), np.int32), 0
+    while start < len(neighbors):  # Few sites of a short run depend on each other.
+        stop = start + min(64 + start // 32, _ROWS_AT_ONCE)
+        own = depth[num_old + start : num_old + stop]
+        while ((found := 1 + depth[neighbors[start:stop]].max(1)) != own).any():
+            own[:] = found
+        start = stop
+    order = np.argsort(depth[num_old:], kind="stable")
+    return (
+        np.split(order, np.flatnonzero(np.diff(depth[num_old:][order])) + 1) if len(order) else []
+    )

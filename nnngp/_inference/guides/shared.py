@@ -1,0 +1,35 @@
+"""A guide for the variables that all sites share."""
+
+import math
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..._runtime.shapes import Array
+
+
+@final
+class SharedGuide(eqx.Module):
+    """A full normal law for `u`, used wherever `u` cannot be integrated out."""
+
+    mean: Float[Array, " rank"]
+    triangle: Float[Array, "rank rank"]
+
+    def __init__(self, rank: int) -> None:
+        self.mean, self.triangle = np.zeros(rank), -2.0 * np.eye(rank)
+
+    def transform(self, noise: Float[Array, " rank"]) -> Float[Array, " rank"]:
+        return self.mean + self._root() @ noise
+
+    def divergence(self) -> Float[Array, ""]:
+        """From the prior, `N(0, I)`."""
+        squares = (self._root() ** 2).sum() + self.mean @ self.mean
+        return (squares - len(self.mean)) / 2 - jnp.trace(self.triangle)
+
+    def _root(self) -> Array:
+        rank = len(self.mean)
+        unit = jnp.eye(rank) + jnp.tril(self.triangle, -1) / math.sqrt(rank)
+        return unit * jnp.exp(jnp.diagonal(self.triangle))

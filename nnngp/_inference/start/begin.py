@@ -1,0 +1,108 @@
+"""From the pilot to a problem that any method can take."""
+
+import dataclasses
+from typing import final
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._parts.likelihoods import GaussianNoise
+from ..._parts.model import Model
+from ..._parts.packing import pack
+from ..._parts.parameters import replace
+from ..._process.density import shared_rank
+from ..._process.informative import with_informative_neighbors
+from ..optimize.likelihood import invert
+from ..problem.frame import Frame
+from ..problem.linear import LinearPosterior, linear_prior
+from ..problem.objective import Problem
+from ..problem.observations import Data, Observations, Regression, arrange
+from ..problem.rows import measure
+from .pilot import Pilot
+
+_LEAST_NOISE = (
+    0.02  # Of the typical kriging variance. Below it, noise has no gradient to return by.
+)
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Start:
+    """A problem at the pilot's estimates.
+
+    Attributes:
+        position: That in the graph of each observed site.
+        working: The rows as normal measurements, on the problem's graph.
+        least_squares: The regression as it began, where NUTS centers its prior.
+    """
+
+    problem: Problem
+    point: Float[np.ndarray, " size"]
+    position: Int[np.ndarray, " observed"]
+    pilot: Pilot
+    working: Data
+    least_squares: Regression
+
+
+def begin(
+    pilot: Pilot, seen: Observations, reference: Float[np.ndarray, "reference axes"] | None
+) -> Start:
+    model, (simple, b) = pilot.model(), pilot.problem.read(pilot.optimum.point)
+    (data, position, order, _), working = pilot.arrangement, pilot.problem.data
+    if model.likelihood.is_additive:
+        data = working
+    if reference is not None:
+        moved, position = arrange(model, seen, pilot.metric, reference)[:2]
+        if model.neighbors == "informative":
+            moved = replace(
+                moved, graph=with_informative_neighbors(model, moved.graph, pilot.metric, None)
+            )
+        data, working = (
+            replace(moved, rows=d.rows.take(np.argsort(order))) for d in (data, working)
+        )
+    rank, frame, information = shared_rank(model, data.graph), None, pilot.optimum.information
+    whitened = (model.latent or rank > 0) and not model.two_stage
+    if model.latent:
+        prior = linear_prior(simple, data.graph)
+        if model.likelihood.is_additive:
+            model = _lift_noise(model, _LEAST_NOISE * float(np.median(prior[1])))
+            simple = replace(simple, likelihood=model.likelihood)
+        frame, b, information = _frame(simple, working, b, prior)
+    if whitened:
+        root = covariance_root(information)
+        data, working, b = data.rebase(b, root), working.rebase(b, root), np.zeros(len(b))
+        frame = frame and replace(frame, loadings=frame.loadings @ root)
+    problem = Problem(model, data, pack(pilot.origin), frame, rank, whitened)
+    return Start(problem, np.r_[pack(model), b], position, pilot, working, seen.regression)
+
+
+def covariance_root(information: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "free free"]:
+    """The symmetric one, which changes smoothly with the information."""
+    values, vectors = np.linalg.eigh(information)
+    return vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0))) @ vectors.T
+
+
+def _frame(
+    model: Model, working: Data, b: np.ndarray, prior: tuple[np.ndarray, np.ndarray]
+) -> tuple[Frame, np.ndarray, np.ndarray]:
+    """The joint mode of the field and of `b` given the working data, and the information on `b`."""
+    rows, regression = measure(model, replace(working, site=None), b), working.regression
+    posterior = LinearPosterior(prior, working, 1 / rows.nugget)
+    smoothed, gram = posterior.regress(np.column_stack([rows.design, rows.value]))
+    information = gram[:-1, :-1] + regression.precision()
+    slope = gram[:-1, -1] - (regression.ridge * regression.coefficients(b)) @ regression.basis
+    step = invert(information) @ slope
+    mode = smoothed[:, -1] - smoothed[:, :-1] @ step
+    pull = working.by_site((rows.value - rows.design @ step - working.by_row(mode)) / rows.nugget)
+    parts = posterior.curvature, posterior.prior_precision(), smoothed[:, :-1], posterior.layout()
+    return Frame(mode, pull, *parts), b + step, information
+
+
+def _lift_noise(model: Model, floor: float) -> Model:
+    if not isinstance(model.likelihood, GaussianNoise):
+        return model
+    variance = model.likelihood.variance
+    if variance.fixed or not variance.value < floor < (variance.upper or np.inf):
+        return model
+    lifted = replace(variance, value=np.asarray(floor))
+    return replace(model, likelihood=replace(model.likelihood, variance=lifted))

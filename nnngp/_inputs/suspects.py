@@ -1,0 +1,52 @@
+"""Data that are valid as numbers, and almost surely a mistake."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._runtime.errors import DataWarning, name_rows, warn
+from .._runtime.shapes import Column
+
+# What loggers, spreadsheets and the integer types of rasters write for "no value".
+_FILLS = np.array([99, 99.9, 99.99, 999, 999.9, 999.25, 999.99, 9999, 9999.9, 99999, 999999])
+_FILLS = np.r_[-_FILLS, _FILLS[3:], -32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**32 - 1]
+_HUGE = 1e20  # NumPy, netCDF and GDAL fill floats with 1e20, 1e37 and -3e38.
+_GAP = 2.0  # A fill lies beyond the other values by at least this many times their range.
+
+
+def warn_of_fill_values(values: Column, name: str) -> None:
+    present = ~np.isnan(values)
+    size = np.where(present, np.abs(values), 0.0)
+    if size.max(initial=0.0) < 99:
+        return
+    suspect = (size >= _HUGE) | np.isin(np.round(np.clip(values, -_HUGE, _HUGE), 2), _FILLS)
+    others = values[present & ~suspect]
+    if len(others):
+        beyond = np.maximum(others.min() - values, values - others.max())
+        # No measurement is negative among positive ones and exactly a row of nines.
+        negative = (others.min() >= 0) & (values <= -999)
+        suspect &= (beyond > _GAP * np.ptp(others)) | negative
+    else:
+        suspect &= values <= -999
+    if suspect.any():
+        value = values[suspect][0]
+        warn(
+            f"`{name}` is {value:g} in {name_rows(suspect & (values == value))}, far from its "
+            "other values. That looks like a fill value for missing data: set it to NaN.",
+            DataWarning,
+        )
+
+
+def check_longitude_first(axes: Sequence[str] | None, name: str) -> None:
+    def names(label: str, *words: str) -> bool:
+        parts = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", label)
+        return any(part.lower() in words for part in parts)
+
+    if axes is None or len(axes) < 2:
+        return
+    if names(axes[0], "lat", "latitude") or names(axes[1], "lon", "long", "lng", "longitude"):
+        raise ValueError(
+            f"`{name}` has the columns {list(axes[:2])}, latitude before longitude, but LonLat() "
+            f"reads longitude first. Pass `{name}[{[axes[1], axes[0], *axes[2:]]}]`."
+        )

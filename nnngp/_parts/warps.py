@@ -1,0 +1,133 @@
+"""Monotone maps of the response."""
+
+import abc
+import math
+from typing import Any, ClassVar, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._runtime.shapes import Column, Scalar
+from .parameters import AbstractPart, Parameter, as_parameter, constant, replace, start
+
+
+class AbstractWarp(AbstractPart):
+    """An increasing map `z = g(y)`. The model describes `z`; every output is in the units of `y`.
+
+    Write `__call__` and `inverse` for one value. The slope comes from JAX. Write `adapt` to start
+    parameters from the response.
+
+    Attributes:
+        support: The least and greatest `y`. Where `g` is finite at an end, responses may lie on
+            it, and all `z` beyond it are a point mass there.
+    """
+
+    support: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+
+    @abc.abstractmethod
+    def __call__(self, y: Scalar) -> Scalar:
+        """The warped value."""
+
+    @abc.abstractmethod
+    def inverse(self, z: Scalar) -> Scalar:
+        """The `y` that is warped to `z`."""
+
+    def adapt(self, y: Column) -> Self:
+        """A copy with starting values that suit these responses, all within the support."""
+        return self
+
+    def _start(self) -> Self:
+        """A copy with every parameter set, where there are no data."""
+        low, high = self.support
+        if all(p.value is not None for p in self._fields().values() if isinstance(p, Parameter)):
+            return self
+        low = low if low > -math.inf else min(high, 2.0) - 4
+        return self.adapt(np.linspace(low, high if high < math.inf else low + 4, 22)[1:-1])
+
+
+@final
+class Log(AbstractWarp):
+    """`log y`, for a response that is strictly positive."""
+
+    support: ClassVar[tuple[float, float]] = (0.0, math.inf)
+
+    def __call__(self, y: Scalar) -> Scalar:
+        return jnp.log(y)
+
+    def inverse(self, z: Scalar) -> Scalar:
+        return jnp.exp(z)
+
+
+@final
+class BoxCox(AbstractWarp):
+    """`(x^power − 1) / power` of `x = (y + shift) / unit`, with zeros as a point mass.
+
+    The unit is the geometric mean of the positive responses.
+
+    Args:
+        power: Between −2 and 2. Zero is the logarithm, and one leaves the shape as it is.
+        shift: Not negative, in the units of `y`. By default it is learned if there are zeros,
+            and is otherwise zero.
+    """
+
+    power: Parameter
+    shift: Parameter
+    unit: Parameter
+    support: ClassVar[tuple[float, float]] = (0.0, math.inf)
+
+    def __init__(self, power: Any = None, shift: Any = None) -> None:
+        self.power = as_parameter(power, "warp_power", lower=-2.0, upper=2.0)
+        self.shift = as_parameter(shift, "warp_shift", lower=0.0)
+        self.unit = constant(1.0)
+
+    def __call__(self, y: Scalar) -> Scalar:
+        power = self._power()
+        x = (y + self.shift.value) / self.unit.value
+        inside = jnp.expm1(power * jnp.log(jnp.where(x > 0, x, 1.0))) / power
+        return jnp.where(x > 0, inside, jnp.where(power > 1e-6, -1 / power, -jnp.inf))
+
+    def inverse(self, z: Scalar) -> Scalar:
+        power = self._power()
+        return self.unit.value * jnp.exp(jnp.log1p(power * z) / power) - self.shift.value
+
+    def adapt(self, y: Column) -> Self:
+        unit = np.exp(np.log(y[y > 0]).mean())
+        shift = _margin(self.shift, "warp_shift", unit / 4, (y == 0).any())
+        return start(replace(self, unit=constant(unit), shift=shift), power=0.25)
+
+    def _power(self) -> Scalar:
+        return self.power.value + jnp.where(jnp.abs(self.power.value) < 1e-9, 2e-9, 0.0)
+
+
+@final
+class Logit(AbstractWarp):
+    """`log((y + margin) / (1 − y + margin))`, for proportions. Exact 0 and 1 are point masses.
+
+    Args:
+        margin: Not negative. By default it is learned if there is an exact 0 or 1, and is
+            otherwise zero.
+    """
+
+    margin: Parameter
+    support: ClassVar[tuple[float, float]] = (0.0, 1.0)
+
+    def __init__(self, margin: Any = None) -> None:
+        self.margin = as_parameter(margin, "warp_margin", lower=0.0)
+
+    def __call__(self, y: Scalar) -> Scalar:
+        return jnp.log(y + self.margin.value) - jnp.log(1 - y + self.margin.value)
+
+    def inverse(self, z: Scalar) -> Scalar:
+        return (1 + 2 * self.margin.value) * jax.nn.sigmoid(z) - self.margin.value
+
+    def adapt(self, y: Column) -> Self:
+        on_ends = ((y == 0) | (y == 1)).any()
+        return replace(self, margin=_margin(self.margin, "warp_margin", 0.1, on_ends))
+
+
+def _margin(given: Parameter, name: str, guess: float, needed: np.bool_) -> Parameter:
+    """What keeps a warp finite at an end of its support, unless the caller has set it."""
+    if given.name == "":  # The zero that an earlier fit chose.
+        given = as_parameter(None, name, lower=0.0)
+    return given.start_at(guess) if needed or given.value is not None else constant(0.0)

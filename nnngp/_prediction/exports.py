@@ -1,0 +1,119 @@
+"""Results by site as a frame, as points, or on a grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._geometry import grids
+from .._inputs.dates import NUMBERS, ZONED, as_dates
+from .._inputs.sites import Sites
+from .._runtime.errors import import_extra
+
+_LEAST_FILL = 0.05  # Scattered points would fill less of their grid.
+_LEAST_GEOREFERENCED_FILL = 0.001  # Such a grid must also be regular, and may follow a river.
+
+
+def axis_names(sites: Sites) -> list[str]:
+    if sites.axes is not None:
+        return list(sites.axes)
+    if sites.crs is None:
+        return [f"s{j + 1}" for j in range(len(sites.kinds))]
+    return [
+        axis if kind == NUMBERS else "time" for axis, kind in zip("xyzt", sites.kinds, strict=False)
+    ]
+
+
+def free_name(name: str, taken: Sequence[Any]) -> str:
+    """Our name, with underscores until it is none of the caller's."""
+    return free_name(f"{name}_", taken) if name in taken else name
+
+
+def to_frame(sites: Sites, columns: dict[str, np.ndarray]) -> Any:
+    pandas, names = import_extra("pandas", "pandas"), axis_names(sites)
+    table = {}
+    for name, kind, values in zip(names, sites.kinds, sites.coords.T, strict=True):
+        zone = "UTC" if kind == ZONED else None
+        table[name] = values if kind == NUMBERS else pandas.DatetimeIndex(as_dates(values), tz=zone)
+    table |= {free_name(name, names): values for name, values in columns.items()}
+    return pandas.DataFrame(table, index=sites.index)
+
+
+def to_geodataframe(sites: Sites, columns: dict[str, np.ndarray]) -> Any:
+    geopandas, names = import_extra("geopandas", "geo"), axis_names(sites)
+    if sites.kinds[:2] != (NUMBERS, NUMBERS):
+        raise ValueError("`new_coords` does not begin with two spatial axes. Use `to_frame`.")
+    spatial = 3 if sites.axes is None and sites.kinds[2:3] == (NUMBERS,) and sites.crs else 2
+    points = geopandas.points_from_xy(*sites.coords.T[:spatial], crs=sites.crs)
+    return geopandas.GeoDataFrame(
+        to_frame(sites, columns).drop(columns=names[:spatial]), geometry=points
+    )
+
+
+def on_grid(sites: Sites) -> tuple[dict[str, Any], Any]:
+    """The grid's ticks, last axis first, and a function that lays values by site out on it."""
+    if sites.grid is not None:
+        ticks = {dim: sites.grid[dim].variable for dim in sites.grid.dims}
+        return ticks, lambda values: values.reshape(*values.shape[:-1], *sites.grid.shape)
+    located, mapped = ~np.isnan(sites.coords).any(1), sites.crs is not None
+    found = grids.locate(
+        sites.coords[located], _LEAST_GEOREFERENCED_FILL if mapped else _LEAST_FILL
+    )
+    even = found is not None and all(map(grids.is_regular, found[0][:2]))
+    if found is None or (mapped and not even and sites.axes is None):
+        raise ValueError(
+            "`new_coords` are not distinct points of a rectangular grid, evenly spaced if it has a "
+            "CRS. Predict on a raster or at the points of a `numpy.meshgrid`, or use `to_frame`."
+        )
+    axes, cells = found
+    if mapped and even:
+        axes[:2] = [np.linspace(axis[0], axis[-1], len(axis)) for axis in axes[:2]]
+    dated = [
+        axis if k == NUMBERS else as_dates(axis) for axis, k in zip(axes, sites.kinds, strict=True)
+    ]
+    ticks = dict(zip(axis_names(sites)[::-1], dated[::-1], strict=True))
+    return ticks, lambda values: grids.spread(values[..., located], axes[::-1], cells[::-1])
+
+
+def to_dataset(
+    layers: Any,
+    ticks: dict[str, Any],
+    levels: np.ndarray,
+    thresholds: np.ndarray,
+    responses: Sequence[str],
+    crs: str | None,
+    north_up: bool,
+) -> Any:
+    """`layers` holds the mean, the s.d., the quantiles and the exceedances, by response, on the grid."""
+    dims, coords = list(ticks), dict(ticks)
+    if responses:
+        dims.insert(0, free_name("response", list(ticks)))
+        coords[dims[0]] = list(responses)
+    else:
+        layers = layers[:, 0]
+    variables = {"mean": (dims, layers[0]), "std": (dims, layers[1])}
+    for name, dim, labels, first in (
+        ("quantiles", "level", levels, 2),
+        ("exceedance", "threshold", thresholds, 2 + len(levels)),
+    ):
+        if len(labels):
+            coords[dim := free_name(dim, list(ticks))] = labels
+            variables[name] = [dim, *dims], layers[first : first + len(labels)]
+    named = {free_name(name, list(ticks)): variable for name, variable in variables.items()}
+    dataset = import_extra("xarray", "xarray").Dataset(named, coords)
+    if north_up:
+        y, x = dims[-2:]
+        backward = [
+            dim
+            for dim, sign in ((x, 1), (y, -1))
+            if sign * (dataset[dim][-1] - dataset[dim][0]) < 0
+        ]
+        dataset = dataset.isel(dict.fromkeys(backward, slice(None, None, -1)))
+    if crs is None:
+        return dataset
+    import_extra("rioxarray", "geo")
+    dataset = dataset.rio.set_spatial_dims(dims[-1], dims[-2]).rio.write_crs(crs)
+    dataset = dataset.rio.write_coordinate_system()
+    for layer in dataset.data_vars.values():
+        layer.attrs["_FillValue"] = np.nan
+    return dataset

@@ -1,0 +1,258 @@
+"""Joint draws, by sequential simulation with the model's own conditional.
+
+New sites follow the training sites in maximin order, each conditioned on its nearest among both.
+That makes each site's draws drift from its own law, so they are then mapped onto it by rank.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtr, ndtri
+
+from .._geometry.graph import distinct_sites
+from .._geometry.levels import levels, with_earlier_sites
+from .._geometry.ordering import order_sites
+from .._laws.base import AbstractDistribution
+from .._runtime.errors import FitError
+from .._runtime.seeds import Seed, derive
+from .._runtime.shapes import Array
+from .._runtime.threads import in_threads
+from . import laws
+from .stream import Stream, columns, cut, pad
+
+_TILE = 2**14  # Sites times draws in one compiled call.
+_WIDEST_TILE = 128
+_GROUP_VALUES = 2**25  # Sites times draws that are held at once: 256 MB.
+_LEAST_GROUP, _LARGEST_GROUP = 32, 1024  # Draws that are ranked together.
+_SCORES = np.linspace(-4.8, 4.8, 17)  # Each site's quantiles are kept at these normal scores.
+_TAMED_SCORE = 7.0  # As far as a tamed signal reaches, in its standard deviations.
+
+
+def group_size(count: int, rows: int) -> int:
+    """Ranks among few draws are coarse, so a group may hold more than were asked for."""
+    size = _LEAST_GROUP
+    while size < max(min(count, _LARGEST_GROUP), _WIDEST_TILE) and 2 * size * rows <= _GROUP_VALUES:
+        size *= 2
+    return size
+
+
+@final
+class Picks(NamedTuple):
+    """The posterior draw behind each column of a group, and the regression's error in it."""
+
+    draws: np.ndarray
+    errors: np.ndarray
+    coefficients: np.ndarray
+
+
+@final
+class Sampler:
+    """The graph of a stream's distinct sites, and the quantiles of each of its rows."""
+
+    def __init__(self, stream: Stream, sequential: bool) -> None:
+        self.stream, self.posterior, self.placement = (
+            stream,
+            stream.posterior,
+            stream.options.placement,
+        )
+        locator, rows, old = stream.locator, stream.rows, stream.posterior.graph.size
+        fresh, node = (
+            np.flatnonzero(rows.usable & (stream.match < 0)),
+            stream.match.astype(np.int64),
+        )
+        self.leaders, neighbors = (
+            fresh,
+            np.zeros((0, stream.posterior.graph.neighbors.shape[1]), int),
+        )
+        if len(fresh):
+            scaled = locator.scale(rows.coords[fresh])
+            first, site = distinct_sites(scaled, locator.tolerance)
+            order = order_sites(scaled[first], "maximin")
+            self.leaders, node[fresh] = fresh[first[order]], old + np.argsort(order)[site]
+            parts = cut(self.leaders, 16384)
+            neighbors = np.concatenate(
+                list(in_threads(lambda i: locator.neighbors(rows.coords[i]), parts))
+            )
+            if sequential:
+                neighbors = with_earlier_sites(locator.scaled, scaled[first[order]], neighbors)
+        self.levels = levels(neighbors, old)
+        # Only the training sites that are read are kept, numbered before the new ones.
+        used = np.zeros(old + len(self.leaders), bool)
+        used[neighbors], used[node[node >= 0]], used[old:] = True, True, True
+        number, self.old = (np.cumsum(used) - 1).astype(np.int32), np.flatnonzero(used[:old])
+        self.neighbors, self.node = number[neighbors], number[node]
+        origin = self.posterior.graph.origin
+        self.points = np.vstack(
+            [self.posterior.graph.points[self.old], rows.coords[self.leaders] - origin]
+        )
+        self.shares, self.errors = (
+            None if values is None else np.r_[values[self.old], np.zeros(len(self.leaders))]
+            for values in (self.posterior.nuggets, self.posterior.errors)
+        )
+        chances = np.broadcast_to(ndtr(_SCORES), (len(node), len(_SCORES)))
+        self.quantiles = stream.unfinished().evaluate(quantile, chances)
+        if stream.finish.smooth and stream.finish.observe:
+            middle = len(_SCORES) // 2
+            low, center, high = self.quantiles[middle - 2 : middle + 3 : 2].copy()
+            reach = _TAMED_SCORE / _SCORES[middle + 2] * (high - low) / 2
+            if not self.posterior.model.likelihood.is_additive:
+                np.clip(self.quantiles, center - reach, center + reach, out=self.quantiles)
+
+    def draw(
+        self, size: int, seed: Seed, tick: Callable, shift: Any = None, signal: Any = None
+    ) -> Float[np.ndarray, "size rows"]:
+        """A group of draws.
+
+        Args:
+            tick: Is told of each share of the work that is done.
+            shift: Is added to the signal before the ranks are taken; shape `(size, rows)`.
+            signal: Is filled with the draws before the warp, and before any noise but normal.
+        """
+        stream, rng = self.stream, np.random.default_rng(derive(seed, 0))
+        width = min(size, _WIDEST_TILE)
+        picks = self._pick(size, width, rng)
+        field = np.empty((len(self.points), size))
+        for start in range(0, size, width):
+            part = slice(start, start + width)
+            own = Picks(*(array[part] for array in picks))
+            self._simulate(
+                field[:, part], own, derive(seed, 1 + start), lambda done: tick(done * width / size)
+            )
+        shuffle, within = rng.permutation(size), rng.random(len(field))
+        picks = Picks(*(array[shuffle] for array in picks))
+        ensemble, result = stream.ensemble(picks.draws), np.full((size, len(self.node)), np.nan)
+        rows = self.placement.round_up(4 * _TILE // size)
+
+        def finish(index: np.ndarray) -> None:
+            own, padded, count = (
+                derive(seed, 2 + size + int(index[0])),
+                pad(index, rows),
+                len(index),
+            )
+            values = self._signal(field[self.node[padded]][:, shuffle], padded, picks, own)
+            values += 0.0 if shift is None else shift[:, padded].T
+            inner = values = _onto(values, self.quantiles[:, padded], within[self.node[padded]])
+            if stream.finish.observe:
+                given = self.placement.split((values, stream.rows.trials[padded]))
+                values = self.placement.fetch(
+                    laws.draw_responses(ensemble, *given, self.placement.share(own))
+                )
+            if signal is not None:
+                signal[:, index] = (
+                    values if self.posterior.model.likelihood.is_additive else inner
+                )[:count].T
+            if stream.finish.transform is not None:
+                values = np.asarray(laws.unwarp(stream.finish.transform, values))
+            result[:, index] = values[:count].T
+
+        list(self.placement.map(finish, cut(np.flatnonzero(stream.rows.usable), rows)))
+        return result
+
+    def _models(self, width: int) -> int:
+        """How many distinct sets of parameters a tile holds."""
+        posterior = self.posterior
+        if posterior.varying is None and not posterior.model.conditional.is_dense:
+            return 1
+        return posterior.num_draws if width % posterior.num_draws == 0 else width
+
+    def _pick(self, size: int, width: int, rng: np.random.Generator) -> Picks:
+        posterior, total = self.posterior, self.posterior.num_draws
+        draws = np.concatenate([rng.permutation(total) for _ in range(-(-size // total))])[:size]
+        if self._models(width) == total:
+            draws = np.arange(size) % width // (width // total)
+        coefficients = posterior.coefficients[draws % len(posterior.coefficients)]
+        if (error := posterior.regression) is None:
+            return Picks(draws, np.zeros((size, 0)), coefficients)
+        noise = rng.standard_normal((size, error.basis.shape[1]))
+        errors = np.einsum("dij,dj->di", error.roots[draws % len(error.roots)], noise)
+        return Picks(draws, errors, coefficients + errors @ error.basis.T)
+
+    def _simulate(self, field: np.ndarray, picks: Picks, seed: Seed, tick: Callable) -> None:
+        """Fill in the field, a level at a time."""
+        posterior, rows, count, width = (
+            self.posterior,
+            self.stream.rows,
+            len(self.old),
+            field.shape[1],
+        )
+        for index in cut(np.arange(count), 65536):
+            field[index] = columns(posterior.field[self.old[index]], picks.draws)
+            if posterior.regression is not None:
+                field[index] -= posterior.regression.loadings[self.old[index]] @ picks.errors.T
+        models, size = self._models(width), self.placement.round_up(_TILE // width)
+        ensemble = self.stream.ensemble(picks.draws[:: width // models])
+        ensemble = ensemble._replace(
+            shared=self.placement.share(posterior.shared[picks.draws]), roots=None
+        )
+
+        def tile(sites: np.ndarray) -> None:
+            padded = pad(sites, size)
+            members, leaders = (
+                np.column_stack([self.neighbors[padded], count + padded]),
+                self.leaders[padded],
+            )
+            points = self.points[members]
+            chunk = laws.Chunk(
+                rows.coords[leaders],
+                points[:, :-1] - points[:, -1:],
+                rows.design[leaders, 1:],
+                field[members[:, :-1]],
+                *(
+                    None if noise is None else noise[members]
+                    for noise in (self.shares, self.errors)
+                ),
+                self.stream.trend(leaders, picks.coefficients),
+            )
+            own = self.placement.share(derive(seed, int(sites[0])))
+            drawn = laws.draw_sites(ensemble, self.placement.split(chunk), own, models)
+            field[count + sites] = self.placement.fetch(drawn)[: len(sites)]
+
+        for number, level in enumerate(self.levels):
+            list(self.placement.map(tile, cut(level, size), number > 0))
+            tick(len(level) / len(self.leaders))
+
+    def _signal(self, field: np.ndarray, index: np.ndarray, picks: Picks, seed: Seed) -> np.ndarray:
+        """In the response form, rows at one site share its field and get their nuggets apart."""
+        target, posterior = self.stream.options.target, self.posterior
+        if target == "latent":
+            return field
+        values = field + self.stream.trend(index, picks.coefficients)
+        if target == "response" and not posterior.model.latent:
+            noise = np.sqrt(np.asarray(posterior.model.likelihood._noise_variance()))
+            values += noise * np.random.default_rng(seed).standard_normal(values.shape)
+        return values
+
+
+def quantile(law: AbstractDistribution, level: Array) -> Array:
+    return law.quantile(level)
+
+
+def _onto(
+    values: Float[np.ndarray, "rows size"],
+    quantiles: Float[np.ndarray, "scores rows"],
+    within: Float[np.ndarray, " rows"],
+) -> Float[np.ndarray, "rows size"]:
+    """Each row's values, moved onto its law with their order kept.
+
+    A rank picks one of `size` equal shares of the law. The rank of the next draw among the others
+    picks the place in that share: it is uniform and independent, and as smooth in space as the field.
+    """
+    from scipy.interpolate import PchipInterpolator  # Slow to import.
+
+    if not np.isfinite(values).all():
+        raise FitError(
+            "A joint draw is not finite. Check any part of your own with `nnngp.testing.check`, "
+            "or pass `sequential=False`."
+        )
+    size, rank = values.shape[1], np.empty(values.shape)
+    np.put_along_axis(rank, np.argsort(values, axis=1), np.arange(float(size))[None], 1)
+    following = np.roll(rank, 1, axis=1)
+    place = (following - (following > rank) + within[:, None]) / (size - 1)
+    step = _SCORES[1] - _SCORES[0]
+    score = np.clip(ndtri((rank + place) / size) - _SCORES[0], 0, np.ptp(_SCORES) - 1e-9)
+    cell = (score / step).astype(int)
+    cubics = PchipInterpolator(_SCORES, quantiles).c.transpose(0, 2, 1).reshape(4, -1)
+    at, t = cell + (len(_SCORES) - 1) * np.arange(len(values))[:, None], score - cell * step
+    return ((cubics[0][at] * t + cubics[1][at]) * t + cubics[2][at]) * t + cubics[3][at]

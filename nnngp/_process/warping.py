@@ -1,0 +1,33 @@
+"""A warp's values on many rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._parts.warps import AbstractWarp
+from .._runtime.compiling import compiled, in_chunks
+from .._runtime.precision import is_traced
+from .._runtime.shapes import Array
+
+
+def apply_warp(warp: AbstractWarp, y: Any) -> tuple[Any, Any]:
+    """The warped values and the warp's slopes, which are zero at the ends of the support."""
+    if is_traced((warp, y)):
+        return _apply(warp, y)
+    return in_chunks(lambda part: _apply(warp, part), np.asarray(y))
+
+
+@compiled
+def _apply(warp: AbstractWarp, y: Array) -> tuple[Array, Array]:
+    (low, high), flat = warp.support, y.ravel()
+    inside = (low < flat) & (flat < high)
+    safe = jnp.where(
+        inside, flat, (low + high) / 2 if high - low < np.inf else np.clip(0, low + 1, high - 1)
+    )
+    forward = jax.vmap(lambda value: warp(value))
+    z, slope = jax.jvp(forward, (safe,), (jnp.ones_like(safe),))
+    if np.isfinite([low, high]).any():
+        z = jnp.where(inside, z, forward(flat))
+    return z.reshape(y.shape), jnp.where(inside, slope, 0.0).reshape(y.shape)

@@ -1,0 +1,92 @@
+"""Threads over the cores, BLAS's own threads, and what a fork does to both."""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar, final
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_MOST_WORKERS = 8  # Beyond this the interpreter's lock leaves nothing to gain.
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+@final
+class _Process:
+    """What all threads share."""
+
+    lock = threading.Lock()
+    calls = 0
+    limit: Any = None
+    forked = False
+
+
+def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = False) -> Iterator[U]:
+    """An ordered, lazy `map` over the cores. Unless `warm`, the first item compiles alone."""
+
+    def call(item: T) -> U:
+        with jax.enable_x64(True):  # The setting belongs to the thread.
+            return function(item)
+
+    if isinstance(items, list | range) and len(items) == 1:
+        yield call(next(iter(items)))
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = min(cores or 1, _MOST_WORKERS)
+    pending: deque[Future[U]] = deque()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for position, item in enumerate(items):
+            pending.append(pool.submit(call, item))
+            if (position == 0 and not warm) or len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:  # Not waiting lets an interrupt through at once.
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small, and BLAS's idle threads spin on the cores that XLA needs.
+
+    The limit belongs to the process, so the first call in sets it and the last one out lifts it.
+    """
+    with _Process.lock:
+        if not _Process.calls:
+            _Process.limit = _thread_pools().limit(limits=1, user_api="blas")
+        _Process.calls += 1
+    try:
+        yield
+    finally:
+        with _Process.lock:
+            _Process.calls -= 1
+            if not _Process.calls:
+                _Process.limit.restore_original_limits()
+
+
+def refuse_if_forked() -> None:
+    if _Process.forked:
+        raise RuntimeError(
+            "This process was forked after JAX had started its threads, so it would hang. Start "
+            'workers with `multiprocessing.get_context("spawn")`, or use threads.'
+        )
+
+
+def _after_fork() -> None:
+    # JAX has no public way to ask whether it has started, and asking must take no lock.
+    started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
+    _Process.forked = bool(started) or _Process.limit is not None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

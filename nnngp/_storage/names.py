@@ -1,0 +1,122 @@
+"""The saved format's own names for classes and their fields.
+
+These strings never change. To rename a field in the code, write `saved=attribute` here. To add
+one, append it, and give `LATER` the value that files without it mean.
+"""
+
+import inspect
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+
+from .._geometry.graph import Graph
+from .._inputs.design import Design
+from .._inputs.table import Schema
+from .._parts import (
+    conditionals,
+    kernels,
+    likelihoods,
+    low_rank,
+    means,
+    networks,
+    spaces,
+    variances,
+    warps,
+)
+from .._parts.local import Local
+from .._parts.matern import Matern
+from .._parts.model import Model
+from .._parts.neighbor_mixture import NeighborMixture
+from .._parts.parameters import Parameter
+from .._posterior.posterior import Posterior, RegressionError, Report
+
+
+@final
+class Entry(NamedTuple):
+    """`fields` takes each saved name to its attribute."""
+
+    kind: type
+    fields: dict[str, str]
+
+
+def _entry(kind: type, fields: str = "") -> Entry:
+    return Entry(kind, {pair.split("=")[0]: pair.split("=")[-1] for pair in fields.split()})
+
+
+_SCALED, _FAMILY = "scale range", "mean variance"
+CLASSES = {
+    "data/schema": _entry(Schema, "axes kinds design has_offset has_trials crs given"),
+    "data/design": _entry(Design, "columns levels by_name constants"),
+    "data/graph": _entry(Graph, "origin points neighbors num_reference covariates"),
+    "fit/posterior": _entry(
+        Posterior,
+        "model varying graph metric field shared coefficients nuggets errors regression knots smoothed",
+    ),
+    "fit/regression_error": _entry(RegressionError, "basis loadings roots"),
+    "fit/report": _entry(Report, "method problems trace covariance rows chains diagnostics"),
+    "model/model": _entry(
+        Model,
+        "kernel conditional likelihood space warp local num_neighbors ordering latent two_stage "
+        "neighbors space_chosen=_space_chosen",
+    ),
+    "model/parameter": _entry(Parameter, "value fixed prior lower upper name"),
+    "model/local": _entry(Local, "num_bumps covariates centers lens mixing widths weights"),
+    "kernel/exponential": _entry(kernels.Exponential, _SCALED),
+    "kernel/matern32": _entry(kernels.Matern32, _SCALED),
+    "kernel/matern52": _entry(kernels.Matern52, _SCALED),
+    "kernel/matern": _entry(Matern, f"{_SCALED} smoothness"),
+    "kernel/squared_exponential": _entry(kernels.SquaredExponential, _SCALED),
+    "kernel/sum": _entry(kernels.Sum, "terms"),
+    "conditional/gaussian": _entry(conditionals.Gaussian, _FAMILY),
+    "conditional/student_t": _entry(conditionals.StudentT, f"{_FAMILY} df"),
+    "conditional/skew_normal": _entry(conditionals.SkewNormal, f"{_FAMILY} skewness"),
+    "conditional/gev": _entry(conditionals.GEV, f"{_FAMILY} shape"),
+    "conditional/beta": _entry(conditionals.Beta, _FAMILY),
+    "conditional/neighbor_mixture": _entry(NeighborMixture, "zeta kappa gamma center extent"),
+    "mean/linear": _entry(means.LinearMean),
+    "mean/gp_residual": _entry(
+        means.GPResidualMean,
+        "low_rank tau_level tau_power tau_length lambda_level lambda_slope reach relevance",
+    ),
+    "mean/network": _entry(networks.NetworkMean, "network width"),
+    "variance/kriging": _entry(variances.KrigingVariance),
+    "variance/roughness": _entry(variances.RoughnessVariance, "strength decay"),
+    "variance/network": _entry(networks.NetworkVariance, "base network width"),
+    "low_rank/fic": _entry(low_rank.FIC, "points count"),
+    "low_rank/nystrom": _entry(low_rank.Nystrom, "points count"),
+    "low_rank/exact": _entry(low_rank.Exact, "inputs"),
+    "likelihood/gaussian": _entry(likelihoods.GaussianNoise, "variance"),
+    "likelihood/student_t": _entry(likelihoods.StudentTNoise, "scale df"),
+    "likelihood/gev": _entry(likelihoods.GEVNoise, "scale shape scale_slope center"),
+    "likelihood/bernoulli": _entry(likelihoods.Bernoulli),
+    "likelihood/binomial": _entry(likelihoods.Binomial),
+    "likelihood/poisson": _entry(likelihoods.Poisson),
+    "likelihood/negative_binomial": _entry(likelihoods.NegativeBinomial, "size"),
+    "likelihood/zero_inflated": _entry(likelihoods.ZeroInflated, "base probability"),
+    "space/euclidean": _entry(spaces.Euclidean),
+    "space/anisotropic": _entry(spaces.Anisotropic, "ratios angle rotate"),
+    "space/lon_lat": _entry(spaces.LonLat, "ratios"),
+    "warp/log": _entry(warps.Log),
+    "warp/box_cox": _entry(warps.BoxCox, "power shift unit"),
+    "warp/logit": _entry(warps.Logit, "margin"),
+    "network/graph": _entry(
+        networks.GraphNetwork, "message mix hidden reply output reweight spacing"
+    ),
+    "network/linear": _entry(eqx.nn.Linear, "weight bias in_features out_features use_bias"),
+    "network/mlp": _entry(
+        eqx.nn.MLP,
+        "layers activation final_activation use_bias use_final_bias in_size out_size width_size depth",
+    ),
+}
+
+# By class and saved name: the value of a field in files from before it existed.
+LATER: dict[tuple[str, str], Any] = {}
+
+_ACTIVATIONS = ("elu", "gelu", "identity", "relu", "sigmoid", "silu", "softplus", "tanh")
+FUNCTIONS = {
+    **{f"activation/{name}": getattr(jax.nn, name) for name in _ACTIVATIONS},
+    "activation/none": inspect.signature(eqx.nn.MLP.__init__)
+    .parameters["final_activation"]
+    .default,
+}

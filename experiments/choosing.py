@@ -1,4 +1,4 @@
-"""Which model to choose: ours beside GPBoost, on real, Gaussian and count data."""
+"""Which model to choose: ours beside GPBoost, on Gaussian and count data, and in gaps."""
 
 import numpy as np
 from scipy.special import expit
@@ -15,23 +15,6 @@ def source(study: Study, name: str) -> Split:
     if name == "heaton":
         return datasets.heaton(study.data)
     return datasets.montana(study.data, 0) if name == "montana" else datasets.terrain(name)
-
-
-def samples(study: Study) -> dict[str, Row]:
-    """Means over three samples of 3,000 training and 5,000 test sites."""
-    rows = {}
-    for name in ("topobathy", "jacksboro_fault_dem", "heaton"):
-        whole = source(study, name)
-        splits = [whole.resample(3000, 5000, seed) for seed in range(3)]
-        runs = {
-            "adaptive": lambda split: evaluate(zoo.adaptive(), split),
-            "GPBoost exponential": lambda split: peer.evaluate(split, "exponential"),
-            "GPBoost Matern": lambda split: peer.evaluate(split, "matern"),
-        }
-        for label, run in runs.items():
-            found = [study.job(f"{name} {label} {i}", run, s) for i, s in enumerate(splits)]
-            rows[f"{name}, {label}"] = average(found)
-    return rows
 
 
 def gaussian(study: Study) -> dict[str, Row]:
@@ -73,10 +56,10 @@ def counts(study: Study) -> dict[str, Row]:
             jobs = {
                 "nngp": (evaluate, zoo.nngp(likelihood=likelihood), split),
                 "adaptive": (evaluate, zoo.adaptive(likelihood=likelihood), split),
-                "GPBoost": (peer.count_log_score, split, theirs),
+                "GPBoost": (peer.evaluate_counts, split, "matern", theirs),
             }
             found.append(
-                {k: study.job(f"{theirs} {k} {seed}", *job)["log_score"] for k, job in jobs.items()}
+                {k: study.job(f"{theirs} {k} {seed}", *job)["crps"] for k, job in jobs.items()}
             )
         rows[theirs] = average(found)
     return rows
@@ -98,7 +81,7 @@ def gaps(study: Study) -> dict[str, Row]:
 def networks(study: Study) -> dict[str, Row]:
     rows = {}
     for name in ("montana", "jacksboro_fault_dem"):
-        for size in (800, 10_000, 20_000):
+        for size in (20_000,):
             split = source(study, name).resample(size, 20_000)
             plain, neural = (
                 study.job(f"{name} {size} {entry.__name__}", evaluate, entry(), split)
@@ -109,5 +92,21 @@ def networks(study: Study) -> dict[str, Row]:
     return rows
 
 
+def relevance(study: Study) -> dict[str, Row]:
+    """The CRPS on the paper's simulated sets."""
+    rows = {}
+    for name in ("weak", "medium", "strong", "sine_split"):
+        split = datasets.read(study.data / "simulated" / f"{name}.csv")
+        models = {
+            "nngp": zoo.nngp(ordering="given"),
+            "nnngp": zoo.nnngp(ordering="given"),
+            "relevance": zoo.nnngp(ordering="given", relevance=True),
+        }
+        rows[name] = {
+            k: study.job(f"{name} {k}", evaluate, m, split)["crps"] for k, m in models.items()
+        }
+    return rows
+
+
 if __name__ == "__main__":
-    Study("choosing", __doc__, needs_data=True).tables(samples, gaussian, counts, gaps, networks)
+    Study("choosing", __doc__, needs_data=True).tables(gaussian, counts, gaps, networks, relevance)

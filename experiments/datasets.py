@@ -8,10 +8,21 @@ from scipy.spatial.distance import cdist
 
 
 class Split(NamedTuple):
+    """Without `covariates` for the training and the test rows, the coordinates serve."""
+
     coords: np.ndarray
     y: np.ndarray
     new_coords: np.ndarray
     new_y: np.ndarray
+    covariates: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.coords if self.covariates is None else self.covariates[0]
+
+    @property
+    def new_x(self) -> np.ndarray:
+        return self.new_coords if self.covariates is None else self.covariates[1]
 
     def resample(self, train: int, test: int, seed: int = 0) -> "Split":
         """A random split of all the rows."""

@@ -1,4 +1,4 @@
-"""GPBoost's Vecchia fits, with ten neighbors and a mean that is linear in the coordinates."""
+"""GPBoost's Vecchia fits, with 15 neighbors."""
 
 from typing import Any
 
@@ -7,23 +7,28 @@ from scipy import special, stats
 
 from .datasets import Split
 
+SCORES = special.ndtri((np.arange(100) + 0.5) / 100)[:, None]
+KERNELS = {
+    "exponential": {"cov_function": "exponential"},
+    "matern": {"cov_function": "matern", "cov_fct_shape": 1.5},
+    "axes": {"cov_function": "matern_ard", "cov_fct_shape": 0.5},
+}
+
 
 def predict(
     split: Split, kernel: str, likelihood: str = "gaussian"
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation of the response, or for counts of the signal."""
+) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The mean and standard deviation of a normal response or else of the signal, and the model."""
     import gpboost
 
-    shape: dict[str, Any] = {"cov_fct_shape": 1.5} if kernel == "matern" else {}
     model = gpboost.GPModel(
         gp_coords=split.coords,
-        cov_function=kernel,
         gp_approx="vecchia",
-        num_neighbors=10,
+        num_neighbors=15,
         likelihood=likelihood,
-        **shape,
+        **KERNELS[kernel],
     )
-    design, new = (np.c_[np.ones(len(c)), c] for c in (split.coords, split.new_coords))
+    design, new = (np.c_[np.ones(len(x)), x] for x in (split.x, split.new_x))
     model.fit(y=split.y.copy(), X=design)  # GPBoost misreads a strided view.
     found = model.predict(
         gp_coords_pred=split.new_coords,
@@ -31,7 +36,7 @@ def predict(
         predict_var=True,
         predict_response=likelihood == "gaussian",
     )
-    return found["mu"], np.sqrt(found["var"])
+    return found["mu"], np.sqrt(found["var"]), model
 
 
 def normal_scores(mean: np.ndarray, std: np.ndarray, y: np.ndarray) -> dict[str, float]:
@@ -42,21 +47,32 @@ def normal_scores(mean: np.ndarray, std: np.ndarray, y: np.ndarray) -> dict[str,
         "crps": float(crps.mean()),
         "log_score": float(-stats.norm.logpdf(y, mean, std).mean()),
         "cover": float(100 * np.mean(np.abs(z) < 1.96)),
-        "width": float(3.92 * std.mean()),
     }
 
 
-def evaluate(split: Split, kernel: str) -> dict[str, float]:
-    return normal_scores(*predict(split, kernel), split.new_y)
+def evaluate(split: Split, kernel: str = "exponential", power: float = 1.0) -> dict[str, float]:
+    """A normal likelihood for `y ** power`, or for `log y` if the power is zero."""
+    if power == 1:
+        return normal_scores(*predict(split, kernel)[:2], split.new_y)
+    mean, std, _ = predict(split._replace(y=split.y**power if power else np.log(split.y)), kernel)
+    z = mean + std * SCORES
+    gaps = split.new_y - (np.maximum(z, 0) ** (1 / power) if power else np.exp(z))
+    return {"crps": float(2 * np.mean(gaps * (special.ndtr(SCORES) - (gaps < 0))))}
 
 
-def count_log_score(split: Split, likelihood: str) -> dict[str, float]:
-    mean, std = predict(split, "matern", likelihood)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(100)
-    signal = mean + std * nodes[:, None]
-    law = (
-        stats.poisson(np.exp(signal))
-        if likelihood == "poisson"
-        else stats.bernoulli(special.expit(signal))
-    )
-    return {"log_score": float(-np.log(weights @ law.pmf(split.new_y) / weights.sum()).mean())}
+def evaluate_counts(split: Split, kernel: str, likelihood: str) -> dict[str, float]:
+    """The CRPS, which for binary data is the Brier score."""
+    mean, std, model = predict(split, kernel, likelihood)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    signal, y = mean + std * nodes[:, None], split.new_y
+    if likelihood == "negative_binomial":
+        size = np.ravel(model.get_aux_pars())[0]
+        law = stats.nbinom(size, size / (size + np.exp(signal)))
+    else:
+        law = (
+            stats.poisson(np.exp(signal))
+            if likelihood == "poisson"
+            else stats.bernoulli(special.expit(signal))
+        )
+    gaps = (weights @ law.cdf(k) / weights.sum() - (k >= y) for k in range(3 * int(y.max()) + 1))
+    return {"crps": float(sum(gap**2 for gap in gaps).mean())}

@@ -27,11 +27,15 @@ class Study:
         parser.add_argument("--data", type=Path, help="the folder of reference data")
         parser.add_argument("--out", type=Path, default=Path("experiments/results"))
         parser.add_argument("--quick", action="store_true", help="a tiny run, to test the script")
-        parser.add_argument("--only", default="", help="run only the tables whose name holds this")
+        parser.add_argument(
+            "--only", default="", help="run only the tables with these words, as a,b"
+        )
+        parser.add_argument("--baseline", type=Path, help="a checkout of an earlier release")
         options = parser.parse_args()
         if (needs_data or options.data) and not (options.data and options.data.is_dir()):
             parser.error("--data must name the folder described in docs/experiments.md")
         self.data, self.quick, self.only = options.data, options.quick, options.only
+        self.baseline = options.baseline
         variant = "-quick" * self.quick + "-drawn" * (self.data is None)
         self.folder = options.out / f"{name}{variant}"
         (self.folder / "jobs").mkdir(parents=True, exist_ok=True)
@@ -47,7 +51,7 @@ class Study:
 
     def tables(self, *makers: Callable[["Study"], dict[str, Row]]) -> None:
         for maker in makers:
-            if self.only in maker.__name__:
+            if any(word in maker.__name__ for word in self.only.split(",")):
                 self.table(maker.__name__, maker(self))
 
     def table(self, name: str, rows: dict[str, Row]) -> None:
@@ -69,9 +73,9 @@ class Study:
 
 
 def fit(model: nnngp.Model, split: Split, **options: Any) -> nnngp.Fit:
-    """The mean is linear in the coordinates. The tables report convergence."""
+    """The tables report convergence."""
     with warnings.catch_warnings(action="ignore", category=nnngp.ConvergenceWarning):
-        return nnngp.fit(model, split.coords, split.y, split.coords, key=jr.key(0), **options)
+        return nnngp.fit(model, split.coords, split.y, split.x, key=jr.key(0), **options)
 
 
 def evaluate(
@@ -84,7 +88,7 @@ def evaluate(
     fitted = fit(model, split, **options)
     # Each of NNMP's components is itself a mixture, which makes scoring slow.
     count = 16 if isinstance(model.conditional, nnngp.NeighborMixture) else 64
-    prediction = fitted.predict(split.new_coords, split.new_coords, num_components=count)
+    prediction = fitted.predict(split.new_coords, split.new_x, num_components=count)
     status = {"seconds": time.perf_counter() - began, "converged": fitted.converged}
     return nnngp.metrics.scores(prediction, split.new_y) | status | extra(fitted, prediction)
 

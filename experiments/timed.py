@@ -1,13 +1,17 @@
-"""One job of the benchmark, in a process of its own: `python -m experiments.timed JOB DATA SIZE`.
+"""One job of the benchmark, in a process of its own: `python -m experiments.timed REQUEST`.
 
-The clock covers importing the library, compiling, fitting, and predicting the mean and standard
+The request is JSON: a job's name, its arguments, and any checkout to import the library from.
+A clock covers importing the library, compiling, fitting, and predicting the mean and standard
 deviation. It leaves out reading the data and scoring.
 """
 
 import json
 import resource
 import sys
+import tempfile
 import time
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,86 +20,140 @@ import numpy as np
 from . import datasets
 from .datasets import Split
 
+Row = dict[str, Any]
+_SCORED = 20_000
 
-def peak_gb() -> float:
+
+def memory_gb(field: str = "VmHWM") -> float:
     """Linux's VmHWM starts afresh in a new program, where `ru_maxrss` keeps the parent's."""
     if (status := Path("/proc/self/status")).exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+        return int(status.read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def ours(job: str, split: Split) -> dict[str, Any]:
+def clocked(function: Callable, *arguments: Any, **options: Any) -> tuple[float, Any]:
     began = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - began, result
+
+
+def load(name: str, folder: str) -> list[Split]:
+    """The last split is the one that is timed, after any others."""
+    if name == "meuse":
+        from . import field_sets
+
+        return field_sets.splits(Path(folder), name)
+    if name in ("montana", "950 after 900"):
+        split = datasets.montana(Path(folder), 0)
+        return [split] if name == "montana" else [split.resample(n, 2000) for n in (900, 950)]
+    if name == "heaton":
+        return [datasets.heaton(Path(folder))]
+    kind, size = name.split()
+    split, rng = datasets.rough_field(int(size)), np.random.default_rng(0)
+    change = {
+        "waves": lambda y: y,
+        "binary": lambda y: 1.0 * (rng.logistic(size=len(y)) < 2 * y),
+        "skewed": np.exp,
+        "rain": lambda y: np.maximum(y, 0) ** 2,
+    }[kind]
+    return [split._replace(y=change(split.y), new_y=change(split.new_y))]
+
+
+def fit_ours(entry: str, split: Split) -> Any:
     import jax.random as jr
 
     import nnngp
 
-    model = {
-        "nngp": lambda: nnngp.zoo.nngp(latent=False),
-        "nnngp": nnngp.zoo.nnngp,
-        "adaptive": nnngp.zoo.adaptive,
-        "adaptive-10": lambda: nnngp.zoo.adaptive(num_neighbors=10),
-    }[job]()
-
-    def run(began: float) -> tuple[nnngp.Fit, nnngp.Prediction, dict[str, float]]:
-        fit = nnngp.fit(model, split.coords, split.y, split.coords, key=jr.key(0))
-        fitted = time.perf_counter() - began
-        prediction = fit.predict(split.new_coords, split.new_coords)
-        return fit, prediction, {"fit": fitted, "seconds": time.perf_counter() - began}
-
-    fit, prediction, row = run(began)
-    prediction.interval()
-    row |= {"with_interval": time.perf_counter() - began, "peak_gb": peak_gb()}
-    if len(split.y) < 1000:
-        row["again"] = float(np.median([run(time.perf_counter())[2]["seconds"] for _ in range(5)]))
-    coords, y = split.new_coords[:50_000], split.new_y[:50_000]
-    crps = nnngp.metrics.crps(fit.predict(coords, coords), y)
-    return row | {"crps": crps, "converged": fit.converged}
+    binary = entry == "binary"
+    model = nnngp.zoo.nngp(likelihood=nnngp.Bernoulli()) if binary else getattr(nnngp.zoo, entry)()
+    with warnings.catch_warnings(action="ignore", category=nnngp.ConvergenceWarning):
+        return nnngp.fit(model, split.coords, split.y, split.x, key=jr.key(0))
 
 
-def gpboost(split: Split) -> dict[str, Any]:
+def ours(entry: str, data: str, folder: str) -> Row:
+    for split in load(data, folder):
+        fitting, fit = clocked(fit_ours, entry, split)
+        predicting, prediction = clocked(fit.predict, split.new_coords, split.new_x)
+    row = {"seconds": fitting + predicting, "fit": fitting, "peak_gb": memory_gb()}
+    import jax.random as jr
+
+    import nnngp
+
+    if data == "heaton":
+        row["100 draws"] = clocked(prediction.sample, 100, key=jr.key(0))[0]
+    if len(split.new_y) > 50_000:
+        split = Split(split.coords, split.y, split.new_coords[:_SCORED], split.new_y[:_SCORED])
+        prediction = fit.predict(split.new_coords, split.new_x)
+    return row | {"crps": nnngp.metrics.crps(prediction, split.new_y), "converged": fit.converged}
+
+
+def gpboost(data: str, folder: str) -> Row:
     from . import peer
 
-    def run() -> tuple[float, tuple]:
-        began = time.perf_counter()
-        found = peer.predict(split, "exponential")
-        return time.perf_counter() - began, found
-
-    seconds, found = run()
-    row = {"seconds": seconds, "peak_gb": peak_gb()}
-    if len(split.y) < 1000:
-        row["again"] = float(np.median([run()[0] for _ in range(5)]))
-    return row | {"crps": peer.normal_scores(*found, split.new_y)["crps"]}
+    binary = data.startswith("binary")
+    for split in load(data, folder):
+        if binary:
+            seconds, scores = clocked(peer.evaluate_counts, split, "matern", "bernoulli_logit")
+        else:
+            seconds, (mean, std, _) = clocked(peer.predict, split, "exponential")
+            scores = peer.normal_scores(mean, std, split.new_y)
+    return {"seconds": seconds, "peak_gb": memory_gb(), "crps": scores["crps"]}
 
 
-def geometry(layout: str, size: int) -> dict[str, Any]:
-    from nnngp._geometry.graph import build_graph
-
-    rng, t = np.random.default_rng(0), np.linspace(0, 1, size)
-    points = {
-        "uniform": lambda: rng.random((size, 2)),
-        "gridded": lambda: np.column_stack(np.divmod(np.arange(size), int(size**0.5))) * 1.0,
-        "clustered": lambda: (
-            rng.random((50, 2))[rng.integers(50, size=size)]
-            + rng.normal(size=(size, 2)) * 10 ** rng.uniform(-5, -2, (size, 1))
-        ),
-        "tracks": lambda: np.column_stack([(37.3 * t) % 1, np.sin(200 * t)]),
-    }[layout]()
-    began = time.perf_counter()
-    build_graph(points, np.eye(2), 10, "maximin", size)
-    return {"seconds": time.perf_counter() - began, "peak_gb": peak_gb()}
+def sizes(entry: str) -> Row:
+    """The memory that each further size keeps, over the last thirty of fifty."""
+    whole, held = datasets.rough_field(1000), []
+    for size in range(300, 800, 10):
+        split = whole.resample(size, 500)
+        fit_ours(entry, split).predict(split.new_coords, split.new_x)
+        held.append(memory_gb("VmRSS"))
+    return {"MB a size": 1000 * (held[-1] - held[19]) / 30, "peak_gb": memory_gb()}
 
 
-def main(job: str, data: str, argument: str) -> dict[str, Any]:
-    if job == "geometry":
-        return geometry(data, int(argument))
-    if data == "waves":
-        split = datasets.rough_field(int(argument))
-    else:
-        folder = Path(argument)
-        split = datasets.heaton(folder) if data == "heaton" else datasets.montana(folder, 0)
-    return gpboost(split) if job == "gpboost" else ours(job, split)
+def draws(cells: int, count: int) -> Row:
+    """Areas over a grid, from a fit to 3,000 sites. Compiling is left out."""
+    import jax.random as jr
+
+    fit, side = fit_ours("adaptive", datasets.rough_field(3000)), round(cells**0.5)
+    grid = np.indices((side, side)).reshape(2, -1).T / side
+    prediction, labels = fit.predict(grid, grid), (10 * grid).astype(int) @ [1, 10]
+    if cells < 10**5:
+        prediction.aggregate(labels, key=jr.key(0), num_draws=2)
+    seconds = clocked(prediction.aggregate, labels, key=jr.key(0), num_draws=count)[0]
+    return {"seconds": seconds, "peak_gb": memory_gb()}
+
+
+def raster(side: int) -> Row:
+    """From a lazy raster with one covariate to a GeoTIFF of the mean and the standard deviation."""
+    import threading
+
+    import dask.array
+    import jax.random as jr
+    import rioxarray  # noqa: F401
+    import xarray
+
+    import nnngp
+
+    split, ticks = datasets.rough_field(3000), (np.arange(side) + 0.5) / side
+    fit = nnngp.fit(
+        nnngp.zoo.adaptive(), split.coords, split.y, {"a": split.coords[:, 0]}, key=jr.key(0)
+    )
+    layer = dask.array.broadcast_to(dask.array.from_array(ticks, 500), (side, side), (500, 500))
+    stack = xarray.Dataset(
+        {"a": (("y", "x"), layer)}, {"x": ticks, "y": ticks[::-1]}
+    ).rio.write_crs(3857)
+    fit.predict_raster(stack[{"x": slice(50), "y": slice(50)}], quantiles=()).compute()
+    with tempfile.TemporaryDirectory() as folder:
+        maps = fit.predict_raster(stack, quantiles=()).to_dataarray()
+        seconds = clocked(maps.rio.to_raster, f"{folder}/a.tif", tiled=True, lock=threading.Lock())[
+            0
+        ]
+    return {"seconds": seconds, "µs a cell": 1e6 * seconds / side**2, "peak_gb": memory_gb()}
 
 
 if __name__ == "__main__":
-    print(json.dumps(main(*sys.argv[1:])))
+    job, arguments, checkout = json.loads(sys.argv[1])
+    sys.path[:0] = [checkout] if checkout else []
+    print(
+        json.dumps({f.__name__: f for f in (ours, gpboost, sizes, draws, raster)}[job](*arguments))
+    )

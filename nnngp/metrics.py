@@ -69,7 +69,7 @@ def log_score(prediction: Prediction, y: Any, *, below: Any = None, above: Any =
 def cover(
     prediction: Prediction, y: Any, level: float = 0.95, *, below: Any = None, above: Any = None
 ) -> float:
-    """The percentage of values inside their central intervals. A censored one counts if it may be."""
+    """The percentage of values inside their central intervals, or if censored, possibly so."""
     test = read_test(prediction, y, below, above)
     return _cover(prediction.interval(level), test)
 

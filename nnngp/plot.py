@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from . import metrics
@@ -196,7 +197,7 @@ def ellipses(
         edgecolors="black",
         linewidths=0.5,
     )
-    drawn.set_array(np.sqrt(np.broadcast_to(gain * model.kernel(np.zeros(())), len(chosen))))
+    drawn.set_array(np.sqrt(np.broadcast_to(gain * model.kernel(jnp.zeros(())), len(chosen))))
     ax.add_collection(drawn)
     ax.update_datalim(np.vstack([centers[:, :2] - spacing / 2, centers[:, :2] + spacing / 2]))
     ax.autoscale_view()

@@ -39,8 +39,8 @@ def check(part: Any, *, num_covariates: int = 2) -> None:
     """Raise an `AssertionError` that says what is wrong with a part, if anything is.
 
     It takes a kernel, mean, variance, low-rank approximation, conditional, likelihood, space, warp,
-    guide or distribution. A part is placed in a small model. At a site with no neighbors, one with a few
-    and one with all of them, the density must integrate to one and agree with the CDF, the
+    guide or distribution. A part is placed in a small model. At a site with no neighbors, one with
+    a few and one with all of them, the density must integrate to one and agree with the CDF, the
     quantiles, the moments and the draws, and its gradients must be finite. A kernel must be
     positive semidefinite, and a guide's log density must be that of its draws. A warp must
     increase, and be undone by its inverse.
@@ -84,7 +84,8 @@ def _model_around(part: Any) -> Model:
     ):
         if isinstance(part, family):
             latent = not (isinstance(part, AbstractConditional) and part._is_bounded)
-            return Model(num_neighbors=5, latent=latent, **{name: part})
+            parts: dict[str, Any] = {name: part}
+            return Model(num_neighbors=5, latent=latent, **parts)
     raise TypeError(f"`part` is {part!r:.60}. Pass an instance, such as `nnngp.Matern32()`.")
 
 
@@ -92,7 +93,7 @@ def _check_conditional(process: Process) -> None:
     graph, rng = process._graph, np.random.default_rng(1)
     field, shared = (rng.normal(size=n) for n in (graph.size, shared_rank(process.model, graph)))
     if process.model.conditional._is_bounded:
-        field = process.simulate(jr.key(0))[process._order]
+        field = np.asarray(process.simulate(jr.key(0)))[process._order]
     gradients, laws = _gradients((process.model, field, shared), graph, process._trend)
     for site, where in ((0, "no"), (2, "two"), (graph.size - 1, "all of its")):
         law = jax.tree.map(lambda x, i=site: x[i] if eqx.is_array(x) else x, laws)
@@ -120,7 +121,9 @@ def _check_warp(warp: AbstractWarp) -> None:
     _require(np.isfinite(z).all() and (slope > 0).all(), "The warp does not increase.")
     back = jax.vmap(lambda value: warp.inverse(value))(z)
     _require(np.allclose(back, y, rtol=1e-6, atol=1e-8), "`inverse` does not undo the warp.")
-    _require_finite(eqx.filter_grad(lambda own: sum(apply_warp(own, y)).sum())(warp), "the warp")
+    _require_finite(
+        eqx.filter_grad(lambda own: jnp.stack(apply_warp(own, y)).sum())(warp), "the warp"
+    )
 
 
 def _check_likelihood(likelihood: AbstractLikelihood) -> None:

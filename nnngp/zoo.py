@@ -13,7 +13,7 @@ import numpy as np
 from ._inputs.arrays import as_floats, named_columns
 from ._parts.conditionals import Gaussian, StudentT
 from ._parts.kernels import AbstractKernel, Exponential, Matern32
-from ._parts.likelihoods import AbstractLikelihood, Bernoulli, NegativeBinomial
+from ._parts.likelihoods import AbstractLikelihood, Bernoulli, NegativeBinomial, ZeroInflated
 from ._parts.local import Local
 from ._parts.low_rank import FIC
 from ._parts.means import GPResidualMean, LinearMean
@@ -74,13 +74,25 @@ def _entry(**defaults: Any) -> Callable[[Entry], Entry]:
 
 def _build(options: _Options, **parts: Any) -> Model:
     """The parts stand in for the options that are `None`."""
-    return Model(**(parts | {name: value for name, value in options.items() if value is not None}))
+    parts.update((name, value) for name, value in options.items() if value is not None)
+    return Model(**parts)
+
+
+def _two_scales() -> AbstractKernel:
+    return Matern32() + Exponential()
 
 
 @_entry()
 def nngp(**options: Unpack[_Options]) -> Model:
-    """The nearest-neighbor Gaussian process: kriging, by default with Matérn 3/2."""
-    return _build(options, conditional=Gaussian(LinearMean()))
+    """The nearest-neighbor Gaussian process: kriging, by default with Matérn 3/2.
+
+    Under `NegativeBinomial` the default is the two-scale kernel of `adaptive`: a smooth kernel
+    leaves the field's rough part to the dispersion, where it predicts nothing.
+    """
+    likelihood = options["likelihood"]
+    base = likelihood.base if isinstance(likelihood, ZeroInflated) else likelihood
+    kernel = _two_scales() if isinstance(base, NegativeBinomial) else None
+    return _build(options, kernel=kernel, conditional=Gaussian(LinearMean()))
 
 
 @_entry()
@@ -111,7 +123,7 @@ def adaptive(**options: Unpack[_Options]) -> Model:
     """
     latent = options["latent"]
     latent = not getattr(options["likelihood"], "is_additive", True) if latent is None else latent
-    kernel, conditional = Matern32() + Exponential(), StudentT(LinearMean(), RoughnessVariance())
+    kernel, conditional = _two_scales(), StudentT(LinearMean(), RoughnessVariance())
     return _build(
         options, kernel=kernel, conditional=conditional, latent=latent, two_stage=not latent
     )
@@ -145,7 +157,7 @@ def suggest(y: Any, **options: Unpack[_Options]) -> Any:
 
     | The values | The model |
     |---|---|
-    | 0 and 1 | `nngp(likelihood=Bernoulli())` |
+    | 0 and 1 | `nngp(likelihood=Bernoulli())`, with a two-scale kernel |
     | Whole numbers, a tenth or more of them from 0 to 3 | `nngp(likelihood=NegativeBinomial())` |
     | From 0 to 1 | `adaptive(warp=Logit())` |
     | Not negative | `positive()` |
@@ -166,5 +178,7 @@ def suggest(y: Any, **options: Unpack[_Options]) -> Any:
         return adaptive(**given)
     if (values == np.floor(values)).all() and np.quantile(values, 0.1) <= _SMALL_COUNT:
         likelihood = Bernoulli() if values.max() <= 1 else NegativeBinomial()
-        return nngp(**({"likelihood": likelihood} | given))
-    return adaptive(**({"warp": Logit()} | given)) if values.max() <= 1 else positive(**given)
+        return nngp(**dict[str, Any](likelihood=likelihood, kernel=_two_scales()) | given)
+    if values.max() <= 1:
+        given.setdefault("warp", Logit())
+    return positive(**given)

@@ -5,6 +5,9 @@ from pathlib import Path
 import matplotlib
 import pytest
 from hypothesis import settings
+from jaxtyping import install_import_hook
+
+from . import shapes
 
 # Compiling is most of the tests' time, so the workers share what they have compiled.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -12,6 +15,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
+install_import_hook("nnngp", f"{shapes.__name__}.check")
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -1,28 +1,57 @@
 import importlib
 import inspect
+import json
 import pkgutil
 import re
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
+
+import pytest
 
 import nnngp
 
-EXPORTS = """
-AbstractConditional AbstractGuide AbstractKernel AbstractLikelihood AbstractLocationScale
-AbstractLowRank AbstractMean AbstractScaledKernel AbstractVariance Anisotropic Bernoulli Binomial
-Comparison ConditionalLaw ConvergenceWarning DataSummary DataWarning Euclidean Exact Exponential
-FIC FieldLayout Fit FitError FlowGuide GPResidualMean Gaussian GaussianNoise KrigingVariance
-LinearMean LonLat LowRankGuide MAFGuide Matern32 Matern52 MeanFieldGuide Model NUTS NeighborMixture
-Neighborhood NetworkMean NetworkVariance Nystrom Parameter Poisson Prediction Process
-RoughnessVariance SkewNormal SquaredExponential StudentT Summary VI VecchiaGuide cross_validate
-distributions fit fixed load metrics plot testing zoo
-"""
-LAYERS = ["_inputs", "_geometry", "_parts", "_process", "_inference", "_prediction"]
+from .signatures import signatures
+
+RELEASES = sorted((Path(__file__).parent / "releases").glob("*.json"))
+LAYERS = [
+    "_runtime",
+    "_inputs",
+    "_geometry",
+    "_laws",
+    "_parts",
+    "_process",
+    "_posterior",
+    "_inference",
+    "_prediction",
+    "_storage",
+    "_api",
+]
 
 
-def test_the_exported_names_are_frozen():
-    assert set(nnngp.__all__) == set(EXPORTS.split())
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_what_was_released_can_still_be_called_and_subclassed(release):
+    today = signatures()
+    for name, old in json.loads(release.read_text()).items():
+        assert name in today
+        new = today[name]
+        if old is None or name.endswith("<abstract>"):  # A new abstract method breaks subclasses.
+            assert new == old, name
+            continue
+        positional = [parameter for parameter in old if parameter[0] != "*"]
+        assert new[: len(positional)] == positional and set(old) <= set(new), name
+        assert all("=" in added or added[:2] == "**" for added in set(new) - set(old)), name
+
+
+def test_nothing_is_exported_without_being_pinned():
+    assert signatures() == json.loads((RELEASES[0].parent / f"{version('nnngp')}.json").read_text())
+
+
+def test_the_zoo_shows_and_checks_its_arguments():
+    assert inspect.signature(nnngp.zoo.positive).parameters["num_neighbors"].default == 15
+    with pytest.raises(TypeError, match="num_neighbours"):
+        nnngp.zoo.nngp(num_neighbours=5)
 
 
 def test_every_class_is_abstract_or_final():
@@ -35,9 +64,10 @@ def test_every_class_is_abstract_or_final():
 
 def test_a_layer_imports_only_earlier_ones():
     for position, layer in enumerate(LAYERS):
-        for path in (Path(nnngp.__file__).parent / layer).glob("*.py"):
-            imported = set(re.findall(r"from \.\.(\w+)", path.read_text()))
+        for path in (Path(nnngp.__file__).parent / layer).rglob("*.py"):
+            imported = set(re.findall(r"from \.\.+(\w+)", path.read_text()))
             assert not imported & set(LAYERS[position + 1 :]), path
+            assert layer not in ("_prediction", "_storage") or "_inference" not in imported, path
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():
@@ -46,6 +76,7 @@ import sys, jax
 before = dict(jax.config.values)
 import nnngp
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"matplotlib", "pandas", "sklearn", "xarray", "arviz", "blackjax"} & set(sys.modules)
+extras = "matplotlib pandas sklearn xarray arviz blackjax geopandas pyproj shapely dask rioxarray"
+assert not set(extras.split()) & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

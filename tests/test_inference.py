@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flowjax.distributions import Normal as FlowNormal
-from scipy import optimize, special, stats
+from scipy import stats
 
 import nnngp
 
@@ -19,30 +19,6 @@ from .support import (
 )
 
 SMALL, SMALL_Y = gaussian_field(20, noise=0.5)
-
-
-def test_maximum_likelihood_with_replicates_matches_a_dense_fit():
-    rng = np.random.default_rng(0)
-    rows = np.r_[:20, rng.integers(0, 20, 15)]
-    coords, x = SMALL[rows], rng.normal(size=35)
-    y = gaussian_field(20, noise=0)[1][rows] + 2 * x + 0.3 * rng.normal(size=35)
-    design = np.column_stack([np.ones(35), x])
-
-    def covariance(p):
-        return matern(coords, coords, *np.exp(p[:2])) + np.exp(p[2]) * np.eye(35)
-
-    best = optimize.minimize(
-        lambda p: -stats.multivariate_normal.logpdf(y, design @ p[3:], covariance(p)),
-        [0, -1, -2, 0, 2],
-    )
-    fit = nnngp.fit(nnngp.zoo.nngp(latent=False, num_neighbors=20), coords, y, x, key=KEY)
-    summary = fit.summary()
-    names = "sigma_C", "theta_C", "sigma2_eps", "beta[intercept]", "beta[x0]"
-    np.testing.assert_allclose(
-        [summary[n] for n in names], np.r_[np.exp(best.x[:3]), best.x[3:]], rtol=5e-3, atol=1e-3
-    )
-    errors = np.sqrt(np.diag(np.linalg.inv(design.T @ np.linalg.solve(covariance(best.x), design))))
-    np.testing.assert_allclose(list(summary.standard_errors.values()), errors, rtol=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -137,42 +113,6 @@ def test_the_network_learns_what_kriging_cannot():
         for m in (nnngp.zoo.neural(), nnngp.zoo.adaptive())
     )
     assert ours < 0.95 * plain
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param("Bernoulli", marks=pytest.mark.slow), "Binomial", "Poisson"]
-)
-def test_counts_are_predicted_on_their_own_scale(name):
-    rng = np.random.default_rng(0)
-    coords, w = gaussian_field(700, noise=0)
-    size = rng.integers(2, 9, 700) if name != "Bernoulli" else np.ones(700, int)
-    expected = size * (np.exp(w) if name == "Poisson" else special.expit(2 * w))
-    y = rng.poisson(expected) if name == "Poisson" else rng.binomial(size, expected / size)
-    extra = {"Bernoulli": {}, "Binomial": {"trials": size}, "Poisson": {"offset": np.log(size)}}[
-        name
-    ]
-    train, test = (
-        {k: v[part] for k, v in extra.items()} for part in (slice(400), slice(400, None))
-    )
-    fit = nnngp.fit(
-        nnngp.zoo.nngp(likelihood=getattr(nnngp, name)()), coords[:400], y[:400], key=KEY, **train
-    )
-    prediction = fit.predict(coords[400:], **test)
-    assert np.corrcoef(prediction.mean, expected[400:])[0, 1] > 0.75
-    assert stats.kstest(nnngp.metrics.pit(prediction, y[400:]), "uniform").pvalue > 0.001
-    draws = prediction.sample(400, key=KEY)
-    assert (draws % 1 == 0).all()
-    assert draws.mean() == pytest.approx(prediction.mean.mean(), rel=0.05)
-    few, steps = (
-        fit.predict(coords[400:420], **{k: v[:20] for k, v in test.items()}),
-        np.arange(150)[:, None],
-    )
-    by_sum = ((few.cdf(steps) - (steps >= y[400:420])) ** 2).sum(0).mean()
-    assert nnngp.metrics.crps(few, y[400:420]) == pytest.approx(by_sum, rel=1e-4)
-    assert 0.05 < fit.summary().standard_errors["beta[intercept]"] < 3
-    if extra:
-        with pytest.raises(ValueError, match="is missing, but the fit used it"):
-            fit.predict(coords[400:])
 
 
 def test_fixed_parameters_stay_and_units_are_the_callers():

@@ -182,7 +182,7 @@ ERRORS = [
     ({"coords": np.ones((80, 2, 2))}, "`coords` has shape"),
     ({"coords": spoiled(COORDS, np.nan)}, "`coords` is missing in row 4"),
     ({"coords": pd.DataFrame(COORDS).astype(str)}, "`coords` holds text"),
-    ({"coords": np.arange(80).astype("datetime64[D]")}, "`coords` has type datetime"),
+    ({"y": np.arange(80).astype("datetime64[D]")}, "`y` has type datetime"),
     ({"coords": pd.DataFrame(COORDS), "y": pd.Series(Y, ORDER)}, "different indexes"),
     ({"covariates": {"a": X, "b": Y**2, "c": 2 * X + 1}}, r"\['a', 'c'\] are collinear"),
     ({"covariates": pd.DataFrame({"a": X.astype(str)})}, "numbers as text"),
@@ -220,7 +220,7 @@ ERRORS = [
 
 @pytest.mark.parametrize(("arguments", "message"), ERRORS)
 def test_bad_input_is_named_before_any_compiling(arguments, message, monkeypatch):
-    monkeypatch.delattr("nnngp._inference.stages.prepare")
+    monkeypatch.delattr("nnngp._inference.stages.fit_pilot")
     with pytest.raises((TypeError, ValueError), match=message):
         fit(**arguments)
 

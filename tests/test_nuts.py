@@ -43,7 +43,8 @@ def test_a_sampled_parameter_follows_its_prior_and_reaches_the_predictions(laten
     )
     weights *= stats.lognorm.pdf(grid, 0.4, scale=np.exp(0.5))
     assert fit.summary()["sigma_C"] == pytest.approx(np.average(grid, weights=weights), rel=0.04)
-    far = fit.predict([[50.0, 50.0]], target="latent", num_components=500)
+    with pytest.warns(nnngp.DataWarning, match="out of the data's reach"):
+        far = fit.predict([[50.0, 50.0]], target="latent", num_components=500)
     assert far.std[0] ** 2 == pytest.approx(np.average(grid**2, weights=weights), rel=0.1)
 
     draws = fit.to_arviz().posterior
@@ -62,4 +63,6 @@ def test_short_chains_warn_and_still_predict():
     with pytest.warns(nnngp.ConvergenceWarning, match="effective sample size"):
         fit = nnngp.fit(model, COORDS, Y, key=KEY, method=nnngp.NUTS(num_draws=10, num_warmup=20))
     assert {"theta_tau1", "df", "beta", "w"} <= set(fit.summary().diagnostics["r_hat"])
-    assert np.isfinite(fit.predict(NEW).sample(3, key=KEY)).all()
+    prediction = fit.predict(NEW)
+    below = prediction.sample(128, key=KEY) < prediction.quantile(0.25)
+    assert below.mean() == pytest.approx(0.25, abs=4 * np.sqrt(0.25 * 0.75 / below.size))

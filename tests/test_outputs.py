@@ -25,7 +25,7 @@ def test_a_frame_keeps_the_index():
     prediction = fitted("adaptive").predict(pd.DataFrame(NEW, index=range(100, 125)))
     frame = prediction.to_frame(exceed=[0.5])
     assert list(frame) == ["s1", "s2", "mean", "std", "q0.025", "q0.975", "exceed0.5"]
-    assert frame.loc[103, "exceed0.5"] == 1 - prediction.cdf(0.5)[3]
+    assert frame.loc[103, "exceed0.5"] == pytest.approx(1 - prediction.cdf(0.5)[3])
 
 
 def test_a_grid_in_any_order_with_a_hole_and_rounding():
@@ -53,12 +53,25 @@ def test_plots_draw_the_right_numbers():
     np.testing.assert_allclose(
         plot.exceedance(dots, 0.2).collections[0].get_array(), 1 - dots.cdf(0.2)
     )
-    assert sum(bar.get_height() for bar in plot.pit(dots, y).patches) == pytest.approx(20)
+    chances = np.r_[[0.1] * 20, [0.6] * 5]
+    bars = plot.pit(dots, np.diag(dots.quantile(chances)), bins=4).patches
+    np.testing.assert_allclose([bar.get_height() for bar in bars], [3.2, 0, 0.8, 0])
     curve = plot.tail_scores(dots, y, score="extreme_width").lines[0].get_ydata()
     assert curve[-1] == pytest.approx(np.diff(dots.interval()[:, 0])[0])
     ax = plt.subplots()[1]
     assert plot.trace(fit, ax=ax) is ax
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), fit.trace)
+
+
+def test_plots_of_draws_show_the_draws_and_their_variogram():
+    line = np.c_[np.linspace(0, 1, 200), np.full(200, 0.5)]
+    prediction = fitted("adaptive").predict(line)
+    shown = [ax.collections[0].get_array() for ax in plot.draws(prediction, 2, key=KEY)]
+    np.testing.assert_array_equal(shown, [prediction.mean, *prediction.sample(2, key=KEY)])
+    distances, halves = (
+        plot.variogram(prediction, line, 3 * line[:, 0], key=KEY).lines[-1].get_data()
+    )
+    np.testing.assert_allclose(halves, (3 * distances) ** 2 / 2, rtol=0.02)  # Bins have a width.
 
 
 def test_users_text_stays_text():

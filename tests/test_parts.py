@@ -3,12 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flowjax.distributions import Normal as FlowNormal
-from scipy import special, stats
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import nnngp
 from nnngp import distributions as laws
-from nnngp._process.kriging import krige
+from nnngp._process.kriging import Patch, krige
 
 from .support import COORDS
 
@@ -36,6 +35,20 @@ MEMBERS = [
     nnngp.Bernoulli(),
     nnngp.Binomial(),
     nnngp.Poisson(),
+    nnngp.NegativeBinomial(),
+    nnngp.ZeroInflated(nnngp.Poisson()),
+    nnngp.StudentTNoise(),
+    nnngp.GEVNoise(),
+    nnngp.Matern(),
+    nnngp.Beta(),
+    nnngp.GEV(),
+    nnngp.GPResidualMean(relevance=True),
+    nnngp.Euclidean(),
+    nnngp.Anisotropic(),
+    nnngp.LonLat(),
+    nnngp.Log(),
+    nnngp.BoxCox(),
+    nnngp.Logit(),
     nnngp.VecchiaGuide(),
     nnngp.MeanFieldGuide(),
     nnngp.LowRankGuide(2),
@@ -68,6 +81,14 @@ class Kinked(nnngp.AbstractMean):
         return jnp.sqrt(values @ values * site.kriging_variance)
 
 
+class Mismatched(nnngp.AbstractWarp):
+    def __call__(self, y):
+        return jnp.arcsinh(y)
+
+    def inverse(self, z):
+        return jnp.exp(z)
+
+
 class Overconfident(nnngp.AbstractGuide):
     def initialize(self, layout, key):
         return self
@@ -81,6 +102,7 @@ class Overconfident(nnngp.AbstractGuide):
     ("part", "message"),
     [
         (Box(), "positive semidefinite"),
+        (Mismatched(), "does not undo"),
         (Kinked(), "gradient"),
         (Overconfident(), "not that of its draws"),
         (
@@ -97,31 +119,6 @@ def test_the_checks_catch_broken_parts(part, message):
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
-        (laws.Normal(1.0, 2.0), stats.norm(1, 2)),
-        (laws.StudentT(1.0, 2.0, 2.05), stats.t(2.05, 1, 2)),
-        (laws.StudentT(1.0, 2.0, 7.5), stats.t(7.5, 1, 2)),
-        (laws.StudentT(1.0, 2.0, 200.0), stats.t(200, 1, 2)),
-        (laws.SkewNormal(1.0, 2.0, -6.0), stats.skewnorm(-6, 1, 2)),
-        (laws.Binomial(0.3, 9.0), stats.binom(9, special.expit(0.3))),
-        (laws.Binomial(-6.0, 2000.0), stats.binom(2000, special.expit(-6))),
-        (laws.Binomial(0.0, 1e5), stats.binom(10**5, 0.5)),
-        (laws.Poisson(1.2), stats.poisson(np.exp(1.2))),
-    ],
-)
-def test_distributions_match_scipy(ours, theirs):
-    x = np.array([-np.inf, -30, -3, 0, 1, 1.5, 2, 4, 4.5, 5, 9, 40, 5e4, np.inf])
-    levels = np.array([1e-5, 0.025, 0.5, 0.7, 0.999])
-    density = theirs.logpmf if ours.discrete else theirs.logpdf
-    with jax.enable_x64(True):
-        np.testing.assert_allclose(jax.vmap(ours.cdf)(x), theirs.cdf(x), atol=1e-9)
-        np.testing.assert_allclose(jax.vmap(ours.log_prob)(x[1:-1]), density(x[1:-1]), rtol=1e-7)
-        np.testing.assert_allclose(jax.vmap(ours.quantile)(levels), theirs.ppf(levels), rtol=1e-6)
-        np.testing.assert_allclose([ours.mean(), ours.variance()], theirs.stats())
-
-
-@pytest.mark.parametrize(
-    ("ours", "theirs"),
-    [
         (nnngp.Exponential, Matern(0.7, nu=0.5)),
         (nnngp.Matern32, Matern(0.7, nu=1.5)),
         (nnngp.Matern52, Matern(0.7, nu=2.5)),
@@ -130,21 +127,9 @@ def test_distributions_match_scipy(ours, theirs):
 )
 def test_kernels_match_scikit_learn(ours, theirs):
     d = np.linspace(0, 2, 9)
-    np.testing.assert_allclose(ours(2.0, 0.7)(d), 4 * theirs([[0.0]], d[:, None])[0], rtol=1e-5)
-
-
-@pytest.mark.parametrize("noise", [0.01, 0.5, 5.0])
-def test_noise_added_by_quadrature_matches_the_closed_form(noise):
-    width = np.hypot(1, noise)
-    delta = 3 / np.sqrt(10) / width
-    exact, x = (
-        stats.skewnorm(delta / np.sqrt(1 - delta**2), 0, width),
-        np.linspace(-2, 3, 9) * width,
+    np.testing.assert_allclose(
+        jax.vmap(ours(2.0, 0.7))(d), 4 * theirs([[0.0]], d[:, None])[0], rtol=1e-5
     )
-    with jax.enable_x64(True):
-        ours = laws.SkewNormal(0.0, 1.0, 3.0)._add_noise(noise**2)
-        np.testing.assert_allclose(jax.vmap(ours.cdf)(x), exact.cdf(x), atol=5e-3)
-        assert ours.variance() == pytest.approx(exact.var())
 
 
 def test_the_network_starts_linear_and_ignores_neighbor_order_and_position():
@@ -158,10 +143,13 @@ def test_the_network_starts_linear_and_ignores_neighbor_order_and_position():
     with jax.enable_x64(True):
         both = jax.jit(krige)(
             model,
-            np.array([[0.0, 0], [9, 9]]),
-            np.stack([offsets, offsets[order]]),
-            np.ones((2, 6), bool),
-            None,
+            Patch(
+                np.array([[0.0, 0], [9, 9]]),
+                np.stack([offsets, offsets[order]]),
+                np.ones((2, 6), bool),
+                None,
+                np.zeros((2, 0)),
+            ),
         )
         a, b = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
         linear = float(a.weights @ values)

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import nnngp
-from nnngp._inference import variational as vi
-from nnngp._inference.optimize import newton
+from nnngp._inference.optimize import ascent, newton
 from nnngp._inference.problem.batches import Strata
 
 from .support import COORDS, KEY, NEW, Y, fitted, gaussian_field
@@ -77,7 +76,7 @@ def test_minibatches_reach_the_full_fit(name, monkeypatch):
     model = getattr(nnngp.zoo, name)()
     full = nnngp.fit(model, coords, y, key=KEY).predict(NEW)
     monkeypatch.setattr(newton, "SEARCH_SITES", 400)
-    monkeypatch.setattr(vi, "BATCH_SITES", 300)
+    monkeypatch.setattr(ascent, "BATCH_SITES", 300)
     mini = nnngp.fit(model, coords, y, key=KEY).predict(NEW)
     assert not np.array_equal(mini.mean, full.mean)
     assert abs(mini.mean - full.mean).mean() < 0.025
@@ -105,7 +104,7 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
     with pytest.raises(MemoryError, match=r"1,000,000,000 joint draws.* GB.*fewer"):
         fitted("adaptive").predict(COORDS).sample(10**9, key=KEY)
     monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": 4096, "SC_PHYS_PAGES": 2**23}.get)
-    monkeypatch.delattr("nnngp._inference.stages.prepare")
+    monkeypatch.delattr("nnngp._inference.stages.fit_pilot")
     data = np.random.default_rng(0).random((100_000, 2)), np.resize(Y, 100_000)
     exact = nnngp.Model(conditional=nnngp.Gaussian(nnngp.GPResidualMean(nnngp.Exact())))
     with pytest.raises(MemoryError, match=r"100,000 sites.* GB.*FIC"):

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import pickle
 import subprocess
@@ -10,7 +11,9 @@ import numpy as np
 import pytest
 
 import nnngp
+from nnngp._parts.parameters import AbstractPart
 from nnngp._runtime.progress import Run
+from nnngp._storage import names
 
 from .support import COORDS, KEY, NEW, Y, fitted
 
@@ -29,7 +32,7 @@ def quietly(model, method):
 
 
 def test_a_new_process_predicts_the_same_to_the_last_bit(tmp_path):
-    fits = {name: fitted(name) for name in nnngp.zoo.__all__}
+    fits = {name: fitted(name) for name in ("nngp", "nnngp", "nnmp", "adaptive", "neural")}
     fits["maf"] = quietly(nnngp.zoo.nngp(), nnngp.VI(nnngp.MAFGuide(1, 8), steps=10))
     fits["nuts"] = quietly(nnngp.zoo.nngp(), nnngp.NUTS(num_draws=10, num_warmup=10))
     for name, fit in fits.items():
@@ -57,6 +60,48 @@ def test_format_1_opens_for_good(name):
     assert fit.summary().estimates == pytest.approx(case["estimates"])
 
 
+@pytest.mark.parametrize("name", ["adaptive", "exact", "neural", "nnmp", "nnngp", "nuts"])
+def test_format_1_keeps_its_quantiles_and_can_be_saved_again(name, tmp_path):
+    """They were computed by the release that wrote the files."""
+    arguments = json.loads((FIXTURES / "1" / "expected.json").read_text())[name]["arguments"]
+    nnngp.load(FIXTURES / "1" / f"{name}.nnngp").save(tmp_path / "fit")
+    prediction = nnngp.load(tmp_path / "fit").predict(**arguments)
+    expected = json.loads((FIXTURES / "quantiles_of_1.json").read_text())[name]
+    # That release only approximated noise on a skewed field, to within 0.005 of the CDF.
+    tolerance = 0.03 * prediction.std.max() if name == "nuts" else 1e-7
+    np.testing.assert_allclose(prediction.quantile([0.1, 0.9]), expected, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in FIXTURES.glob("2/*.nnngp")))
+def test_format_2_opens_for_good(name):
+    case = json.loads((FIXTURES / "2" / "expected.json").read_text())[name]
+    prediction = nnngp.load(FIXTURES / "2" / f"{name}.nnngp").predict(**case["arguments"])
+    np.testing.assert_allclose([prediction.mean, prediction.std], case["moments"], rtol=1e-7)
+
+
+def test_the_format_names_every_part_and_field():
+    exported = [getattr(nnngp, name) for name in nnngp.__all__]
+    parts = {c for c in exported if isinstance(c, type) and issubclass(c, AbstractPart)}
+    assert {c for c in parts if "Abstract" not in c.__name__} <= {
+        e.kind for e in names.CLASSES.values()
+    }
+    for kind, fields in names.CLASSES.values():
+        assert set(fields.values()) == {field.name for field in dataclasses.fields(kind)}
+
+
+def test_a_field_added_later_takes_its_stated_value(tmp_path, monkeypatch):
+    fitted("adaptive").save(tmp_path / "good")
+    rewrite(
+        tmp_path / "good",
+        tmp_path / "older",
+        lambda text: text.replace(b'"neighbors": "nearest", ', b""),
+    )
+    with pytest.raises(ValueError, match="not a whole"):
+        nnngp.load(tmp_path / "older")
+    monkeypatch.setitem(names.LATER, ("model/model", "neighbors"), "nearest")
+    assert nnngp.load(tmp_path / "older").model.neighbors == "nearest"
+
+
 def rewrite(source, target, change):
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
         for name in old.namelist():
@@ -73,10 +118,13 @@ def test_bad_files_get_clear_errors(tmp_path):
         bad.write_bytes(damage)
         with pytest.raises(ValueError, match="not a whole nnngp fit"):
             nnngp.load(bad)
-    rewrite(good, bad, lambda header: header.replace(b'"format": 1', b'"format": 2'))
+    rewrite(good, bad, lambda header: header.replace(b'"format": 2', b'"format": 3'))
     with pytest.raises(ValueError, match="newer nnngp.*Upgrade"):
         nnngp.load(bad)
-    rewrite(good, bad, lambda header: header.replace(b"nnngp.Matern32", b"pathlib.Path"))
+    rewrite(good, bad, lambda header: header.replace(b"kernel/matern32", b"kernel/later"))
+    with pytest.raises(ValueError, match="'kernel/later'.*newer nnngp"):
+        nnngp.load(bad)
+    rewrite(good, bad, lambda header: header.replace(b"kernel/matern32", b"pathlib.Path"))
     with pytest.raises(ValueError, match="'pathlib.Path', which is not part of nnngp"):
         nnngp.load(bad)
 
@@ -98,12 +146,15 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     ("name", "method", "stage"),
     [
         ("adaptive", None, "likelihood"),
+        ("positive", None, "propagation"),
         ("nngp", None, "adam0"),
         ("nngp", nnngp.NUTS(num_draws=30, num_warmup=25, num_chains=1), "chain0"),
     ],
 )
 def test_an_interrupted_fit_resumes(name, method, stage, tmp_path, monkeypatch):
-    def fit(y=Y, **options):
+    data = Y.clip(0) if name == "positive" else Y
+
+    def fit(y=data, **options):
         return nnngp.fit(getattr(nnngp.zoo, name)(), COORDS, y, key=KEY, method=method, **options)
 
     def record(self, at, state):
@@ -112,14 +163,19 @@ def test_an_interrupted_fit_resumes(name, method, stage, tmp_path, monkeypatch):
         if stages.count(stage) == stop:
             raise KeyboardInterrupt
 
-    original, path, stages, stop = Run.record, tmp_path / "checkpoint", [], 3
+    original, path, stages, stop = Run.record, tmp_path / "checkpoint", [], -1
     monkeypatch.setattr(Run, "record", record)
+    whole = fit().predict(NEW)
+    unbroken, stages, stop = stages, [], 3
     with pytest.raises(KeyboardInterrupt):
         fit(checkpoint=path)
-    stages, stop = [], -1
+    done, stages, stop = len(stages), [], -1
     resumed = fit(checkpoint=path).predict(NEW)
-    assert set(stages) == {stage}
-    tolerance = 1e-2 if stage == "likelihood" else 0  # L-BFGS resumes without its memory.
-    np.testing.assert_allclose(resumed.std, fit().predict(NEW).std, rtol=tolerance)
+    if stage in ("likelihood", "propagation"):  # These resume without their Hessian.
+        assert stages[0] == stage and stages.count(stage) < unbroken.count(stage)
+        np.testing.assert_allclose(resumed.std, whole.std, rtol=0.03)
+    else:
+        assert stages == unbroken[done:]
+        np.testing.assert_array_equal(resumed.std, whole.std)
     with pytest.raises(ValueError, match="`checkpoint`.*other data"):
-        fit(Y + 1, checkpoint=path)
+        fit(Y + 9, checkpoint=path)

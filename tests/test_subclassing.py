@@ -11,6 +11,8 @@ import nnngp
 
 from .support import COORDS, KEY, NEW, Y, fitted
 
+X = np.random.default_rng(3).normal(size=80)
+
 
 class Cauchy(nnngp.AbstractScaledKernel):
     def correlation(self, distance):
@@ -97,3 +99,53 @@ def test_a_parameter_that_nothing_sets_is_named():
     model = nnngp.Model(conditional=nnngp.Gaussian(variance=Inflated(nnngp.Parameter())))
     with pytest.raises(ValueError, match="model.conditional.variance.factor.*no value"):
         nnngp.fit(model, COORDS, Y, key=KEY)
+
+
+class Offset(nnngp.AbstractMean):
+    def __call__(self, site, values):
+        return site.weights @ values + 1e-3 * (site.trend - site.covariates[0])
+
+
+@pytest.mark.parametrize("latent", [False, True])
+def test_a_conditional_sees_its_covariates_and_trend(latent):
+    model = nnngp.Model(conditional=nnngp.Gaussian(Offset()), latent=latent)
+    fit = nnngp.fit(model, COORDS, Y + 3 * X, X, key=KEY, coefficients=[0, 3])
+    low, high = (fit.predict(NEW, np.full(25, x), target="latent").mean for x in (0, 500))
+    np.testing.assert_allclose(high - low, 1)
+    process = nnngp.Process(model, COORDS, NEW[:1], covariates=np.r_[X, 0], trend=np.r_[X, 1000])
+    plain = nnngp.Process(nnngp.Model(latent=latent), COORDS, NEW[:1])
+    assert process.condition(Y).mean == pytest.approx(plain.condition(Y).mean + 1)
+
+
+class OwnNoise(nnngp.AbstractLikelihood):
+    noise_variance: nnngp.Parameter = nnngp.fixed(0.04)
+    is_additive = True
+
+    def __call__(self, signal, trials):
+        return nnngp.distributions.Normal(signal, jnp.sqrt(self.noise_variance.value))
+
+
+class OwnNormal(nnngp.AbstractLocationScale):
+    is_conjugate = True
+
+    def family(self, loc, scale):
+        return nnngp.distributions.Normal(loc, scale)
+
+
+class Stretched(nnngp.AbstractSpace):
+    def metric(self, dimension):
+        return np.diag([1.0, 4.0])
+
+
+def test_declared_traits_and_an_own_space_do_what_ours_do():
+    own = nnngp.zoo.nngp(likelihood=OwnNoise(), space=Stretched(), latent=False)
+    ours = nnngp.zoo.nngp(likelihood=nnngp.GaussianNoise(nnngp.fixed(0.04)), latent=False)
+    np.testing.assert_allclose(
+        nnngp.fit(own, COORDS, Y, key=KEY).predict(NEW).std,
+        nnngp.fit(ours, COORDS * [1, 4], Y, key=KEY).predict(NEW * [1, 4]).std,
+    )
+    densities = (
+        nnngp.Process(nnngp.Model(conditional=family(nnngp.GPResidualMean())), COORDS).log_prob(Y)
+        for family in (OwnNormal, nnngp.Gaussian)
+    )
+    assert next(densities) == pytest.approx(next(densities))

@@ -52,7 +52,7 @@ def fit(
     below: Any = None,
     above: Any = None,
     error_sd: Any = None,
-) -> Any:
+) -> Fit | Any:
     """Fit a model. A fit that did not converge warns, and one that diverged raises `FitError`.
 
     It returns a `Fit`, or for several responses a `JointFit`. With several, `model` and each
@@ -102,7 +102,7 @@ def fit(
     return result
 
 
-def load(path: PathLike, classes: Iterable[Any] = ()) -> Any:
+def load(path: PathLike, classes: Iterable[Any] = ()) -> Fit | Any:
     """Open a file written by `save`, as a `Fit` or a `JointFit`. No code in it is run.
 
     Args:
@@ -184,7 +184,7 @@ def choose_models(
 
 
 def fit_requests(requests: dict[str, Request], run: Run) -> Fit | JointFit:
-    """The response that was measured most often comes first, and each depends on those before it."""
+    """The response measured most often comes first, and each depends on those before it."""
     if list(requests) == [""]:
         return _fit_one(requests[""], run)
     order = sorted(requests, key=lambda name: -requests[name].rows.usable.sum())
@@ -228,7 +228,7 @@ def _fit_link(request: Request, earlier: Earlier, given: list[str], run: Run) ->
 
 
 def _measurements(link: Fit, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The values that later responses can rely on: by row, and by site where a site has just one."""
+    """What later responses can rely on: by row, and by site where a site has just one."""
     model, position = link._posterior.model, link._report.rows
     by_row, by_site = np.full(len(position), np.nan), np.full(link._posterior.graph.size, np.nan)
     if model.likelihood.is_additive:

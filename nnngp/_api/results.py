@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import Any, Generic, TypeVar, final
 
 import numpy as np
 from jaxtyping import Float
@@ -33,8 +33,10 @@ from .._storage.trees import save_tree
 from . import polygons as blocks
 from . import tiles
 
+Predicted = TypeVar("Predicted", Prediction, JointPrediction)
 
-class AbstractFit(abc.ABC):
+
+class AbstractFit(abc.ABC, Generic[Predicted]):
     _responses: Sequence[str] = ()
 
     @property
@@ -60,7 +62,7 @@ class AbstractFit(abc.ABC):
         num_components: int = 64,
         devices: Sequence[Any] | None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> Predicted:
         """The predictive distribution at any sites, the same on every call.
 
         It is a `Prediction`, or for several responses a `JointPrediction`.
@@ -190,16 +192,14 @@ class AbstractFit(abc.ABC):
         )
         sites, rows = dataclasses.replace(sites, pairing=pairing), {}
         for response, link in self._links.items():
-            own = (
-                for_response(v, k, response, self._responses)
-                for k, v in (("offset", offset), ("trials", trials))
-            )
-            rows[response] = link._read(sites, points, covariates, *own, options.target)
+            shift = for_response(offset, "offset", response, self._responses)
+            count = for_response(trials, "trials", response, self._responses)
+            rows[response] = link._read(sites, points, covariates, shift, count, options.target)
         return self._predict(sites, rows, options)
 
 
 @final
-class Fit(AbstractFit):
+class Fit(AbstractFit[Prediction]):
     """What `fit` and `load` return for one response."""
 
     def __init__(self, schema: Schema, posterior: Posterior, report: Report) -> None:
@@ -319,7 +319,7 @@ class Fit(AbstractFit):
 
 
 @final
-class JointFit(AbstractFit):
+class JointFit(AbstractFit[JointPrediction]):
     """What `fit` and `load` return for several responses. `fit[name]` is the `Fit` of one.
 
     Attributes:

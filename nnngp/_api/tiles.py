@@ -63,7 +63,8 @@ def predict_raster(fit: Any, raster: Any, job: Job, progress: bool | None) -> An
     columns, named = list(schema.design.columns), _layer_names(job)
     if absent := [name for name in named if name not in layers]:
         raise ValueError(
-            f"`offset` or `trials` names {absent}, but `raster` has {list(layers)}. Name one of those."
+            f"`offset` or `trials` names {absent}, but `raster` has {list(layers)}. Name one of "
+            f"those."
         )
     if len(columns) == len(layers) == 1 and not hasattr(raster, "data_vars"):
         layers = layers.rename(dict(zip(layers, columns, strict=True)))
@@ -78,8 +79,8 @@ def predict_raster(fit: Any, raster: Any, job: Job, progress: bool | None) -> An
     )
 
     # Mistakes show now, on a few cells, and not later on a worker.
-    probes = [layers[d].values[:: -(-layers.sizes[d] // _PROBES)] for d in (x, y)]
-    fit._first._locate(_as_raster({}, *probes, dims, scalars, crs), "raster")
+    across, down = (layers[d].values[:: -(-layers.sizes[d] // _PROBES)] for d in (x, y))
+    fit._first._locate(_as_raster({}, across, down, dims, scalars, crs), "raster")
     tile(
         fit,
         layers[x].values[:1],

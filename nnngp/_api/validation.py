@@ -136,7 +136,8 @@ def _held_out(
         train = rows.usable & ~test
         if train.sum() < 2 or np.ptp(rows.y[train]) == 0:
             raise ValueError(
-                f"`y` is constant without one of the folds{f' in {name!r}' * bool(name)}. Pass more `folds`."
+                f"`y` is constant without one of the folds{f' in {name!r}' * bool(name)}. Pass "
+                f"more `folds`."
             )
         kept = _independent(rows.design[train]).tolist()
         terms = tuple(schema.design.terms[1 + column] for column in kept)
@@ -162,7 +163,7 @@ def _held_out(
             ) ** 2
         complete = ~np.isnan(rows.design[:, 0] + rows.offset + rows.trials)
         new[name] = rows._replace(usable=complete, blur=blur)
-    predicted = fitted._predict(
+    predicted: Any = fitted._predict(
         Sites(rows.coords, None, schema.kinds), new, Options(progress=False)
     )
     return {
@@ -175,7 +176,7 @@ def _held_out(
 
 def _score(prediction: Prediction, rows: Rows) -> dict[str, float]:
     side = np.zeros(len(rows.y)) if rows.censoring is None else rows.censoring
-    masks = {"below": side < 0, "above": side > 0}
+    masks: dict[str, Any] = {"below": side < 0, "above": side > 0}
     test, interval = read_test(prediction, rows.y, **masks), prediction.interval()
     return {
         "rsr": float(np.mean((test.clip(prediction.mean) - test.clip(test.y))[test.used] ** 2)),

@@ -18,12 +18,17 @@ from .start.begin import Start
 
 
 def assemble(
-    start: Start, outcome: Outcome, rows: Int[np.ndarray, " rows"], problems: tuple[str, ...]
+    start: Start,
+    outcome: Outcome,
+    mean: np.ndarray | None,
+    rows: Int[np.ndarray, " rows"],
+    problems: tuple[str, ...],
 ) -> tuple[Posterior, Report]:
     """`rows` are the positions in the graph of the caller's rows."""
     data, draws, head = start.problem.data, outcome.draws, len(start.problem.center)
     # Priors are code, which a saved fit cannot hold, and prediction has no use for them.
     bare = map_parameters(lambda p: replace(p, prior=None), start.problem.model)
+    bare = replace(bare, two_stage=start.pilot.origin.two_stage)
     model, basis = unpack(bare, outcome.point), data.regression.basis
     varying = varying_part(bare, draws.points) if len(draws.points) > 1 else None
     nuggets, errors = _noise(model, data)
@@ -42,6 +47,7 @@ def assemble(
         coefficients=data.regression.coefficients(draws.points[:, head:]),
         nuggets=nuggets,
         errors=errors,
+        mean=mean,
         regression=regression,
         knots=_knots(model, data.rows.y),
         smoothed=True,
@@ -80,7 +86,11 @@ def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "2"
     support = np.array(model.warp.support, float)
     knots = np.where(np.isfinite(support), support, 2 * np.array([y.min(), y.max()]) - np.median(y))
     if model.conditional._is_kriging and model.likelihood.is_additive:
-        z, far = apply_warp(model.warp, y)[0], np.clip(support, -1e100, 1e100)
-        reached = np.abs(apply_warp(model.warp, far)[0] - z.mean()) > 20 * z.std()
+        far, farther = (
+            apply_warp(model.warp, np.clip(support, -end, end))[0] for end in (1e50, 1e100)
+        )
+        reached = np.isinf(farther) | (
+            np.abs(farther - np.nan_to_num(far)) > apply_warp(model.warp, y)[0].std()
+        )
         return np.where(reached, support, knots)
     return knots

@@ -15,6 +15,7 @@ from .._process.starts import search_metric
 from .._runtime.progress import Run
 from .._runtime.seeds import Seed
 from .assemble import assemble
+from .censoring import smooth_censored
 from .method import AbstractMethod
 from .problem.observations import Observations, observe
 from .start.begin import begin
@@ -50,9 +51,10 @@ def infer(request: Request, run: Run) -> tuple[Posterior, Report]:
     start = begin(pilot, seen, request.reference)
     outcome = method._infer(start, request.seed, run)
     problems += judge(start, outcome)
+    start, outcome, mean = smooth_censored(start, outcome)
     positions = np.full(len(usable), -1)
     positions[usable] = start.position[sites]
-    return assemble(start, outcome, positions, problems)
+    return assemble(start, outcome, mean, positions, problems)
 
 
 def _gather(

@@ -16,9 +16,6 @@ from .problem.rows import measure
 from .start.begin import Start, covariance_root
 from .start.propagation import curvatures
 
-# With more sites than this for each parameter, their uncertainty moves cover by under a point.
-_FEW_SITES = 15
-_MOST_SITES = 200  # Whatever the count of parameters: a latent field is then redrawn densely.
 _CURVATURE_DRAWS = 16
 _COVARIANCE = ("kernel", "space")
 
@@ -50,12 +47,12 @@ def with_parameters(
     start: Start, draws: Draws, optimum: Optimum | None, seed: Seed, run: Run
 ) -> tuple[Draws, Float[np.ndarray, "free free"]]:
     """Where sites are few, each draw gets parameters of its own. Also the covariance of `b`."""
-    assert draws.roots is not None
+    assert draws.roots is not None and draws.loadings is not None
     problem, pilot = start.problem, start.pilot
     parts = (*_COVARIANCE, "likelihood") if problem.model.likelihood.is_additive else _COVARIANCE
     own = problem.mask("conditional") & problem.free_mask() & (optimum is not None)
-    count, size = problem.mask(*parts).sum() + own.sum(), problem.data.graph.size
-    if problem.rank or size >= min(_FEW_SITES * count, _MOST_SITES):
+    count = problem.mask(*parts).sum() + own.sum()
+    if problem.rank or not count or not start.few_sites:
         return draws, draws.roots[0] @ draws.roots[0].T
     noise, point = _balanced(count), draws.points[0]
     points = np.tile(point, (len(noise), 1))
@@ -131,6 +128,7 @@ def _redraw_field(
     start: Start, draws: Draws, points: np.ndarray, seed: Seed
 ) -> tuple[Draws, np.ndarray]:
     """Carry each draw of the field, by the map between two normal posteriors, to its parameters."""
+    assert draws.roots is not None and draws.loadings is not None
     problem, working = start.problem, start.working
     size, head, center = working.graph.size, len(problem.center), draws.points[0]
     simple = start.pilot.problem.model

@@ -6,6 +6,8 @@ from typing import NamedTuple, final
 import numpy as np
 
 from .._parts.model import Model
+from .._parts.networks import untrained
+from .._parts.parameters import replace
 from .._runtime.errors import check_count, check_instance, check_memory
 from .._runtime.progress import Run
 from .._runtime.seeds import Seed, derive
@@ -44,8 +46,9 @@ class VI(AbstractMethod):
 
     Args:
         guide: By default `VecchiaGuide()`. The response form takes none.
-        steps: The number of Adam steps, or the most BFGS steps. By default 600 of Adam, more
-            for large data, repeated up to twice if the fit has not converged; or 500 of BFGS.
+        steps: The number of Adam steps, or the most BFGS steps. By default 600 of Adam, or
+            by size with minibatches, repeated up to twice if the fit has not converged; or 500 of
+            BFGS.
         learning_rate: Adam's peak rate, which then decays to zero along a cosine.
         num_draws: How many posterior draws the fit keeps: by default 512, and down to 64 for
             large data.
@@ -101,6 +104,7 @@ class VI(AbstractMethod):
 
     def _optimize(self, start: Start, seed: Seed, run: Run) -> Optimized:
         problem, pilot = start.problem, start.pilot.optimum
+        problem = replace(problem, networks="off") if untrained(problem.model) else problem
         if problem.frame is not None or problem.rank:
             guide = None if problem.frame is None else self.guide or VecchiaGuide()
             settings = guide, self.steps, self.learning_rate, seed, run

@@ -16,7 +16,9 @@ def as_days(column: Any, name: str) -> tuple[Column, str] | None:
     """Days since 1970 in UTC, and their kind. `None` if the column does not hold times."""
     dtype = getattr(column, "dtype", None)
     zoned = bool(getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None))
-    array = np.asarray(column, dtype.base) if hasattr(dtype, "tz") else as_array(column, name)
+    array = (
+        np.asarray(column, column.dtype.base) if hasattr(dtype, "tz") else as_array(column, name)
+    )
     if array.dtype.kind == "O":
         present = [value for value in array.flat if not is_missing(value)]
         if not present or not all(isinstance(value, datetime.date) for value in present):

@@ -68,7 +68,7 @@ class Design(eqx.Module):
         return terms
 
     def positions(self) -> dict[str, tuple[list[int], bool]]:
-        """For each covariate that varies, its terms after the intercept, and if it is categorical."""
+        """Each varying covariate's terms after the intercept, and whether it is categorical."""
         found, count = {}, 0
         for label, levels, constant in zip(self.columns, self.levels, self.constants, strict=True):
             if size := int(constant is None) if levels is None else len(levels) - 1:

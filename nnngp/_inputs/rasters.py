@@ -54,7 +54,7 @@ def as_layers(raster: Any, dims: Sequence[str]) -> Any:
                 "but its bands, with `.sel`."
             )
         layer = layer.isel({dim: 0 for dim in others if dim not in long}, drop=True)
-        titles = np.ravel(layer.attrs.get("long_name", []))
+        titles = np.ravel(layer.attrs.get("long_name", [])).tolist()
         if not long:
             layers[str(name or (titles[0] if len(titles) == 1 else "band_1"))] = layer
             continue

@@ -31,7 +31,8 @@ def crps(law: AbstractDistribution, arguments: Float[Array, "3"]) -> Scalar:
     )
 
     def slope(z: Array) -> Array:
-        return jax.jvp(lambda z: transform.inverse(z), (z,), (jnp.ones_like(z),))[1]
+        change = jax.jvp(lambda z: transform.inverse(z), (z,), (jnp.ones_like(z),))[1]
+        return jnp.nan_to_num(change)  # At a point mass, where the piece has no width.
 
     return outside + _over_line(law.base, jnp.maximum(at, -700.0), start, stop, slope)
 

@@ -139,7 +139,7 @@ class Local(AbstractPart):
             return (matrix[:, :, None] * matrix).sum(1)
 
         # The exponential of a symmetric matrix, by scaling and squaring.
-        return jnp.exp(effects[0]), square(square(square(np.eye(axes) + step + square(step) / 2)))
+        return jnp.exp(effects[0]), square(square(square(jnp.eye(axes) + step + square(step) / 2)))
 
 
 def _shapes(axes: int) -> Float[np.ndarray, "count axes axes"]:

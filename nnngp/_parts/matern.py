@@ -11,7 +11,7 @@ from .._runtime.shapes import Array
 from .kernels import AbstractScaledKernel
 from .parameters import DataSummary, Parameter, as_parameter, start
 
-_LOG_DISTANCES = np.linspace(-14.0, 6.0, 401)  # In ranges. Beyond, the table goes on linearly.
+_LOG_DISTANCES = np.linspace(-14.0, 6.0, 501)  # In ranges. Beyond, the table goes on linearly.
 _LOG_MIXING = np.arange(-36.0, 7.6, 0.25)  # The trapezoid rule is exact to 1e-10 at this step.
 
 

@@ -30,6 +30,8 @@ class Neighborhood(eqx.Module):
         covariates: The site's row of the design, in the order of the summary's `beta` terms after
             the intercept. Replicates give their mean.
         trend: The site's `Xβ + offset`, so that the signal is `trend` plus the field.
+        reliability: For each neighbor, the share of its variance given the nearer ones that is
+            not due to known errors or censoring.
     """
 
     location: Float[Array, "*sites axes"]
@@ -43,6 +45,7 @@ class Neighborhood(eqx.Module):
     whitener: Float[Array, "*sites neighbors neighbors"]
     covariates: Float[Array, "... terms"] = eqx.field(default_factory=lambda: jnp.zeros(0))
     trend: Float[Array, "..."] = eqx.field(default_factory=lambda: jnp.zeros(()))
+    reliability: Float[Array, "..."] = eqx.field(default_factory=lambda: jnp.ones(()))
 
 
 def safe_sqrt(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -1,11 +1,12 @@
 """Graph networks that correct the mean and the scale."""
 
-from typing import Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Float
 
 from .._runtime.errors import check_count, check_instance
@@ -33,13 +34,11 @@ class GraphNetwork(eqx.Module):
     spacing: Parameter
 
     def __init__(self, data: DataSummary, width: int, seed: int) -> None:
-        keys = jr.split(jr.key(seed), 5)
-        self.message = eqx.nn.Linear(2 * len(data.center) + 4, width, key=keys[0])
-        self.mix = eqx.nn.Linear(width, width, key=keys[1])
-        self.hidden = eqx.nn.Linear(2 * width + 4, width, key=keys[2])
-        self.reply = eqx.nn.Linear(width, width, key=keys[3])
-        last = eqx.nn.Linear(width, 1, key=keys[4])
-        self.output = self.reweight = jax.tree.map(jnp.zeros_like, last)
+        rng = np.random.default_rng(seed)
+        self.message = _linear(2 * len(data.center) + 4, width, rng)
+        self.mix, self.reply = _linear(width, width, rng), _linear(width, width, rng)
+        self.hidden = _linear(2 * width + 4, width, rng)
+        self.output = self.reweight = jax.tree.map(np.zeros_like, _linear(width, 1, rng))
         self.spacing = constant(data.spacing)
 
     def __call__(
@@ -57,27 +56,63 @@ class GraphNetwork(eqx.Module):
         relative, closeness = 2 * deviations / spread, site.mask * jnp.exp(-distances)
         even = jnp.stack([distances, relative, 4 * site.weights, 2 * site.weights * relative], 1)
         odd = jnp.hstack([2 * offsets, offsets * relative[:, None]])
-        context = [
+        context: Any = [
             jnp.log(spread**2 / site.kriging_variance) / 4,
             jnp.log(scale / spread) / 2,
             jnp.tanh(jnp.log(radius / self.spacing.value) / 2),
             jnp.tanh(center / jnp.sqrt(site.marginal_variance)),
         ]
 
+        # The layers work in the precision of their weights, which training lowers.
+        odd, even, context, pools = (
+            jnp.asarray(x).astype(self.mix.weight.dtype)
+            for x in (odd, even, context, [closeness, 2 * site.weights])
+        )
+
         def view(sign: Array) -> tuple[Array, Array]:
             edges = jnp.hstack([sign * odd, even])
             mixed = jax.vmap(lambda edge: self.mix(_bend(self.message(edge))))(edges)
-            pooled = jnp.stack([closeness, 2 * site.weights]) @ _bend(mixed)
-            summary = _bend(self.hidden(jnp.hstack([pooled.ravel(), *context])))
+            pooled = pools @ _bend(mixed)
+            summary = _bend(self.hidden(jnp.hstack([pooled.ravel(), context])))
             extra_weights = jax.vmap(self.reweight)(_bend(mixed + self.reply(summary)))[:, 0]
             output = self.output(summary)[0]
             return output, scale * output + (extra_weights * closeness) @ deviations
 
-        pure, shift = jax.vmap(view)(jnp.array([1.0, -1.0]))
+        pure, shift = jax.vmap(view)(jnp.array([1, -1], odd.dtype))
         # Training holds no site far from all of its neighbors, so inside gaps the network yields.
         cluster = ((offsets - offsets.sum(0) / count) ** 2).sum() / count
         trust = site.mask[-1] * jnp.minimum(4 * cluster, 1.0)
         return trust * pure.mean(), trust * shift.mean()
+
+
+def with_networks(tree: Any, mode: str) -> Any:
+    """Its graph networks in `"single"` precision, which is ample for training them, or `"off"`."""
+
+    def change(node: Any) -> Any:
+        if not isinstance(node, GraphNetwork):
+            return node
+        lowered = jax.tree.map(lambda x: x.astype(jnp.float32), node)
+        return None if mode == "off" else replace(lowered, spacing=node.spacing)
+
+    return jax.tree.map(change, tree, is_leaf=_is_network) if mode else tree
+
+
+def untrained(tree: Any) -> bool:
+    """Whether it has graph networks, and they all still give zero."""
+    found = list(filter(_is_network, jax.tree.leaves(tree, _is_network)))
+    return bool(found) and not any(
+        np.any(x) for n in found for x in jax.tree.leaves((n.output, n.reweight))
+    )
+
+
+def _is_network(node: Any) -> bool:
+    return isinstance(node, GraphNetwork)
+
+
+def _linear(inputs: int, outputs: int, rng: np.random.Generator) -> eqx.nn.Linear:
+    """Drawn as Equinox draws it, but by NumPy, which saves seconds of compiling."""
+    shapes = jax.eval_shape(lambda: eqx.nn.Linear(inputs, outputs, key=jr.key(0)))
+    return jax.tree.map(lambda x: rng.uniform(-1, 1, x.shape) / inputs**0.5, shapes)
 
 
 def _bend(x: Array) -> Array:
@@ -102,8 +137,8 @@ class NetworkMean(AbstractMean):
         self.network, self.width = None, check_count("width", width)
 
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
-        assert self.network is not None
-        return LinearMean()(site, values) + self.network(site, values)[1]
+        correction = 0.0 if self.network is None else self.network(site, values)[1]
+        return LinearMean()(site, values) + correction
 
     def initialize(self, data: DataSummary) -> Self:
         return replace(self, network=self.network or GraphNetwork(data, self.width, seed=0))
@@ -128,8 +163,7 @@ class NetworkVariance(AbstractVariance):
         self.network, self.width = None, check_count("width", width)
 
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
-        assert self.network is not None
-        correction, _ = self.network(site, values)
+        correction = 0.0 if self.network is None else self.network(site, values)[0]
         return self.base(site, values) * jnp.exp(4 * jnp.tanh(correction / 2))
 
     def initialize(self, data: DataSummary) -> Self:

@@ -14,7 +14,9 @@ from .parameters import AbstractPart, Parameter, replace
 
 Part = TypeVar("Part", bound=AbstractPart)
 
-PRIOR_SD = 2.0  # On the log scale: a factor of fifty either way holds 95%.
+# Of the default priors, on the log scale. A factor of twenty either way holds 95% of the first.
+# A sampler averages over what a mode would be lost in, so it can afford the second.
+PRIOR_SD, _SAMPLED_SD = 1.5, 2.0
 
 
 def map_parameters(function: Callable[[Parameter], Parameter], model: Part) -> Part:
@@ -68,7 +70,7 @@ def part_mask(model: AbstractPart, *names: str) -> Bool[np.ndarray, " size"]:
 def log_prior(
     model: AbstractPart, point: Float[Array, " size"], center: Float[Array, " head"], proper: bool
 ) -> Float[Array, ""]:
-    """On the unconstrained scale: the user's prior with its Jacobian, or `N(center, 2²)`.
+    """On the unconstrained scale: the user's prior with its Jacobian, or a normal one at `center`.
 
     The scale of a parameter without bounds is in units that we do not know, so it gets the
     default only where every prior must be `proper`.
@@ -79,7 +81,9 @@ def log_prior(
             weak[span] = proper or (parameter.lower, parameter.upper) != (None, None)
         else:
             total += _own_prior(parameter, point[span].reshape(parameter.value.shape))
-    return total - weak @ (point[: len(center)] - center) ** 2 / (2 * PRIOR_SD**2)
+    return total - weak @ (point[: len(center)] - center) ** 2 / (
+        2 * (_SAMPLED_SD if proper else PRIOR_SD) ** 2
+    )
 
 
 def within_priors(model: Part) -> Part:

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar, final
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
+from wadler_lindig import TextDoc
 
 from .._inputs.arrays import as_floats
 from .._runtime.precision import is_traced
@@ -72,6 +73,17 @@ class Parameter(eqx.Module):
                 f"`{name or 'value'}` is {value}, which is out of bounds. "
                 f"Pass a number strictly between {low} and {high}."
             )
+
+    def __pdoc__(self, **options: Any) -> Any:
+        """Equinox's hook for printing: one short line, so that a model's choices stand out."""
+        value = (
+            np.array2string(self.value, precision=4, threshold=6)
+            if isinstance(self.value, np.ndarray) and self.value.ndim < 2
+            else "..."
+        )
+        prior = "" if self.prior is None else "prior=..."
+        given = ", ".join(filter(None, ["" if self.value is None else value, prior]))
+        return TextDoc(f"{'fixed' if self.fixed else 'Parameter'}({given})")
 
     def start_at(self, value: ArrayLike) -> Self:
         """This parameter, with `value` as its start unless it has one."""

@@ -38,7 +38,8 @@ class RoughnessVariance(AbstractVariance):
     `F (1 + Σ ω_j e_j²) / (1 + Σ ω_j)`, where `e` are the whitened neighbors after the first
     and `ω_j = strength · exp(−decay · j/m) · F_j / (F_j + F)`. `F_j` is neighbor j's own variance
     given the nearer ones. Deep inside a gap it is far below F: roughness at the edge then says
-    little, and the variance returns to F.
+    little, and the variance returns to F. A neighbor that is censored or has a known error
+    loses its say likewise.
 
     Args:
         strength: How far the neighbors outweigh the kernel.
@@ -57,7 +58,7 @@ class RoughnessVariance(AbstractVariance):
         position = jnp.arange(len(values)) / len(values)
         relevance = 1 / (1 + site.kriging_variance * jnp.diagonal(site.whitener) ** 2)
         weight = self.strength.value * jnp.exp(-self.decay.value * position) * relevance
-        weight = jnp.where(site.mask & (position > 0), weight, 0.0)
+        weight = jnp.where(site.mask & (position > 0), weight * site.reliability**2, 0.0)
         return site.kriging_variance * (1 + (weight * whitened**2).sum()) / (1 + weight.sum())
 
     def initialize(self, data: DataSummary) -> Self:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.shapes import Column, Scalar
-from .parameters import AbstractPart, Parameter, as_parameter, constant, replace, start
+from .parameters import AbstractPart, Parameter, as_parameter, constant, replace
 
 
 class AbstractWarp(AbstractPart):
@@ -66,7 +66,8 @@ class BoxCox(AbstractWarp):
     The unit is the geometric mean of the positive responses.
 
     Args:
-        power: Between −2 and 2. Zero is the logarithm, and one leaves the shape as it is.
+        power: Between −2 and 2. Zero is the logarithm, and one leaves the shape as it is. Its
+            default prior favors those from 0 to 1/2.
         shift: Not negative, in the units of `y`. By default it is learned if there are zeros,
             and is otherwise zero.
     """
@@ -94,7 +95,8 @@ class BoxCox(AbstractWarp):
     def adapt(self, y: Column) -> Self:
         unit = np.exp(np.log(y[y > 0]).mean())
         shift = _margin(self.shift, "warp_shift", unit / 4, (y == 0).any())
-        return start(replace(self, unit=constant(unit), shift=shift), power=0.25)
+        power = replace(self.power.start_at(0.25), prior=self.power.prior or _usual_powers)
+        return replace(self, power=power, shift=shift, unit=constant(unit))
 
     def _power(self) -> Scalar:
         return self.power.value + jnp.where(jnp.abs(self.power.value) < 1e-9, 2e-9, 0.0)
@@ -124,6 +126,14 @@ class Logit(AbstractWarp):
     def adapt(self, y: Column) -> Self:
         on_ends = ((y == 0) | (y == 1)).any()
         return replace(self, margin=_margin(self.margin, "warp_margin", 0.1, on_ends))
+
+
+def _usual_powers(power: Scalar) -> Scalar:
+    """Student's t with 3 degrees of freedom, mostly between the logarithm and the square root.
+
+    Few data leave the power loose, and one that strays below zero blows up the upper tail.
+    """
+    return -2 * jnp.log1p((8 * (power - 0.25)) ** 2 / 3)
 
 
 def _margin(given: Parameter, name: str, guess: float, needed: np.bool_) -> Parameter:

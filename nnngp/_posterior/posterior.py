@@ -36,6 +36,7 @@ class Posterior(eqx.Module):
         field: The field `w`, in the order of the graph.
         nuggets: In the response form, each site's share of the noise variance.
         errors: The variance that each site's value has besides, from known errors or censoring.
+        mean: Under censoring, the mean of the field without its noise, given all the rows.
         knots: Beyond these two responses, the warp goes on linearly.
         smoothed: Whether a signal's law is smoothed and tamed before a likelihood or a warp.
     """
@@ -49,6 +50,7 @@ class Posterior(eqx.Module):
     coefficients: Float[Any, "#draws terms"]
     nuggets: Float[Any, " sites"] | None
     errors: Float[Any, " sites"] | None
+    mean: Float[Any, " sites"] | None
     regression: RegressionError | None
     knots: Float[Any, "2"] | None
     smoothed: bool

@@ -59,14 +59,14 @@ class Areas:
         return self.quantile(central(level))
 
     def exceedance(self, threshold: Any) -> Float[np.ndarray, "..."]:
-        """The share of draws above a threshold: one for all, one for each, or a column of several."""
+        """The share of draws above a threshold, which is as for `Prediction.cdf`."""
         gaps = np.moveaxis(self.draws, 0, -1) - as_floats(threshold, "threshold")[..., None]
         return np.where(np.isnan(gaps), np.nan, gaps > 0).mean(-1)
 
     def to_frame(
         self, quantiles: Sequence[float] = (0.025, 0.975), exceed: Sequence[float] = ()
     ) -> Any:
-        """A pandas frame by label, of `count`, `mean`, `std`, `q<level>` and `exceed<threshold>`."""
+        """A frame by label, of `count`, `mean`, `std`, `q<level>` and `exceed<threshold>`."""
         pandas = import_extra("pandas", "pandas")
         if self._responses:
             frames = {name: self[name].to_frame(quantiles, exceed) for name in self._responses}
@@ -159,7 +159,7 @@ def reduce_draws(
         )
         return ((matrix @ values).T / divisor).T
 
-    results = []
+    results: list[np.ndarray] = []
     for group in groups:
         results += map(reduce, group)
         del group  # Before the next one is drawn.

@@ -114,8 +114,8 @@ class AbstractPrediction(abc.ABC):
     ) -> Any:
         """A dataset of `mean`, `std`, `quantiles` and `exceedance` on the sites' grid.
 
-        The sites must lie on a rectangular grid, in any order. Cells with no site are NaN. A raster,
-        and points with a CRS, come out north up and with that CRS.
+        The sites must lie on a rectangular grid, in any order. Cells with no site are NaN. A
+        raster, and points with a CRS, come out north up and with that CRS.
         """
         sites, levels, thresholds = self._sites, np.ravel(quantiles), np.ravel(exceed)
         ticks, lay_out = exports.on_grid(sites)

@@ -1,4 +1,4 @@
-"""Several responses, each regressed on the earlier ones at the same site (Requeima et al., 2019)."""
+"""Several responses, each regressed on the earlier ones, as in Requeima et al. (2019)."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, final
@@ -32,7 +32,7 @@ class Earlier(NamedTuple):
         return cls(np.zeros((rows, 0)), np.zeros((rows, 0, 0)))
 
     def inherited(self, coefficients: np.ndarray) -> Float[np.ndarray, "rows responses"]:
-        """The errors that reach a response with these coefficients, the last being on the earlier."""
+        """The errors that reach a response whose last coefficients are on the earlier ones."""
         slopes = coefficients.mean(0)[coefficients.shape[1] - self.means.shape[1] :]
         return np.einsum("j,rjk->rk", slopes, self.roots)
 

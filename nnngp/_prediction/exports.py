@@ -84,7 +84,7 @@ def to_dataset(
     crs: str | None,
     north_up: bool,
 ) -> Any:
-    """`layers` holds the mean, the s.d., the quantiles and the exceedances, by response, on the grid."""
+    """`layers` holds the mean, s.d., quantiles and exceedances, by response, on the grid."""
     dims, coords = list(ticks), dict(ticks)
     if responses:
         dims.insert(0, free_name("response", list(ticks)))

@@ -40,6 +40,7 @@ class Chunk(NamedTuple):
         design: That of the target, in the coordinates of the regression's error.
         loadings: Those of the neighbors.
         blur: The variance that uncertain covariates add.
+        means: Under censoring, the neighbors' `Posterior.mean`.
     """
 
     locations: Float[Any, "sites axes"]
@@ -54,6 +55,7 @@ class Chunk(NamedTuple):
     design: Any = None
     loadings: Any = None
     blur: Any = None
+    means: Any = None
 
 
 @final
@@ -104,11 +106,18 @@ class Finish(NamedTuple):
 @compiled
 def conditioned(ensemble: Ensemble, chunk: Chunk, finish: Finish) -> tuple:
     """At sites off the graph: a mixture, over the draws, of each one's conditional."""
-    common = ensemble.sites_at(jnp.asarray(0), chunk) if ensemble.varying is None else None
-    values = jnp.moveaxis(chunk.values, -1, 0)
+    estimate, zero = ensemble._replace(varying=None), jnp.asarray(0)
+    common, values, added = (
+        estimate.sites_at(zero, chunk),
+        jnp.moveaxis(chunk.values, -1, 0),
+        chunk.added,
+    )
+    if chunk.means is not None:  # Kriging those replaces the linear part of the mean.
+        weights = estimate.sites_at(zero, chunk._replace(shares=None)).weights
+        added += (weights * chunk.means - common.weights * values.mean(0)).sum(1, keepdims=True)
 
     def component(draw: Array) -> AbstractDistribution:
-        sites = ensemble.sites_at(draw, chunk) if common is None else common
+        sites = common if ensemble.varying is None else ensemble.sites_at(draw, chunk)
         sites, extra = replace(sites, trend=_at(chunk.trend, draw)), chunk.blur
         if ensemble.roots is not None:  # The variance of universal kriging.
             left = chunk.design - (sites.weights[..., None] * chunk.loadings).sum(1)
@@ -119,7 +128,7 @@ def conditioned(ensemble: Ensemble, chunk: Chunk, finish: Finish) -> tuple:
             sites, extra = replace(sites, kriging_variance=sites.kriging_variance + extra), None
         given = values[draw if len(values) > 1 else 0]
         laws = site_laws(conditional, sites, given, ensemble.shared[draw])
-        return eqx.filter_vmap(_move)(laws, _at(chunk.added, draw), extra)
+        return eqx.filter_vmap(_move)(laws, _at(added, draw), extra)
 
     return _mix(ensemble, component, chunk.trials, finish)
 

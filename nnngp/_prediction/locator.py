@@ -59,7 +59,8 @@ class Locator:
         gaps = np.linalg.norm(scaled - np.clip(scaled, low, high), axis=1)
         if len(gaps) and (ratio := gaps.min() / np.linalg.norm(high - low)) > 1:
             warn(
-                f"`{name}` is wholly out of the data's reach: the nearest site is {ratio:.3g} times "
+                f"`{name}` is wholly out of the data's reach: the nearest site is {ratio:.3g} "
+                f"times "
                 "their extent away, so the prediction is only the trend. Check that the units, the "
                 "CRS and the order of the axes are those of the fit.",
                 DataWarning,

@@ -199,10 +199,8 @@ class Sampler:
                 points[:, :-1] - points[:, -1:],
                 rows.design[leaders, 1:],
                 field[members[:, :-1]],
-                *(
-                    None if noise is None else noise[members]
-                    for noise in (self.shares, self.errors)
-                ),
+                None if self.shares is None else self.shares[members],
+                None if self.errors is None else self.errors[members],
                 self.stream.trend(leaders, picks.coefficients),
             )
             own = self.placement.share(derive(seed, int(sites[0])))
@@ -237,7 +235,8 @@ def _onto(
     """Each row's values, moved onto its law with their order kept.
 
     A rank picks one of `size` equal shares of the law. The rank of the next draw among the others
-    picks the place in that share: it is uniform and independent, and as smooth in space as the field.
+    picks the place in that share: it is uniform and independent, and as smooth in space as the
+    field.
     """
     from scipy.interpolate import PchipInterpolator  # Slow to import.
 

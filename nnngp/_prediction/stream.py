@@ -166,6 +166,7 @@ class Stream:
             added,
             rows.trials,
             blur=blur,
+            means=None if posterior.mean is None else posterior.mean[neighbors],
         )
         if posterior.regression is None:
             return chunk

@@ -61,6 +61,10 @@ def krige(model: Model, patch: Patch) -> Neighborhood:
     if patch.nuggets is not None:
         diagonal += patch.nuggets.T
     whitener, weights, kriging_variance = _condition(pairs, diagonal)
+    reliability = jnp.ones_like(weights)
+    if patch.nuggets is not None:
+        errors = jnp.maximum(patch.nuggets[:, :-1] - model.likelihood._noise_variance(), 0.0)
+        reliability -= errors * jnp.diagonal(whitener, axis1=1, axis2=2) ** 2
     return Neighborhood(
         location=patch.locations,
         offsets=offsets,
@@ -73,6 +77,7 @@ def krige(model: Model, patch: Patch) -> Neighborhood:
         whitener=whitener,
         covariates=patch.covariates,
         trend=jnp.zeros(len(offsets)),
+        reliability=reliability,
     )
 
 

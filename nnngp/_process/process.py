@@ -83,7 +83,7 @@ class Process(eqx.Module):
     model: Model
     _graph: Graph
     _order: Int[Array, " reference"]
-    _trend: Vector
+    _trend: Float[Any, " all"]
 
     def __init__(
         self,

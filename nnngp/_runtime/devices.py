@@ -41,7 +41,7 @@ class Placement:
         """A slice of the sites on every device."""
         return self._put(tree, PartitionSpec(*[None] * axis, "sites"))
 
-    def fetch(self, tree: T) -> T:
+    def fetch(self, tree: Any) -> Any:
         """The whole result, as NumPy, in every process."""
 
         def whole(leaf: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.random as jr
 import numpy as np
-from jaxtyping import PRNGKeyArray, UInt32
+from jaxtyping import Key, PRNGKeyArray, UInt32
 
 Seed = UInt32[Any, "2"]
 
@@ -20,5 +20,5 @@ def derive(
     return sequence.generate_state(2 * int(np.prod(shape))).reshape(*shape, 2)
 
 
-def to_key(seed: Any) -> PRNGKeyArray:
+def to_key(seed: UInt32[Any, "*shape 2"]) -> Key[Any, "*shape"]:
     return jr.wrap_key_data(seed, impl="threefry2x32")

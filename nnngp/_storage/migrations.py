@@ -89,7 +89,13 @@ def _with_new_fields(
             size = len(arrays[fields["points"]["array"]])
             return fields | {"covariates": array(np.zeros((size, 0)))}
         case "fit/posterior":
-            return fields | {"errors": None, "regression": None, "knots": None, "smoothed": False}
+            return fields | {
+                "errors": None,
+                "mean": None,
+                "regression": None,
+                "knots": None,
+                "smoothed": False,
+            }
         case "model/model":
             return fields | {
                 "warp": None,

@@ -51,7 +51,8 @@ CLASSES = {
     "data/graph": _entry(Graph, "origin points neighbors num_reference covariates"),
     "fit/posterior": _entry(
         Posterior,
-        "model varying graph metric field shared coefficients nuggets errors regression knots smoothed",
+        "model varying graph metric field shared coefficients nuggets errors mean regression "
+        "knots smoothed",
     ),
     "fit/regression_error": _entry(RegressionError, "basis loadings roots"),
     "fit/report": _entry(Report, "method problems trace covariance rows chains diagnostics"),
@@ -106,7 +107,8 @@ CLASSES = {
     "network/linear": _entry(eqx.nn.Linear, "weight bias in_features out_features use_bias"),
     "network/mlp": _entry(
         eqx.nn.MLP,
-        "layers activation final_activation use_bias use_final_bias in_size out_size width_size depth",
+        "layers activation final_activation use_bias use_final_bias in_size out_size width_size "
+        "depth",
     ),
 }
 

@@ -1,6 +1,6 @@
 """Guides built on FlowJAX, which is imported only when one is used."""
 
-from typing import Any, ClassVar, Self, final
+from typing import Any, ClassVar, Self, cast, final
 
 import equinox as eqx
 import jax
@@ -89,7 +89,7 @@ class MAFGuide(AbstractGuide):
 
         flow = masked_autoregressive_flow(
             key,
-            base_dist=StandardNormal((layout.size,)),
+            base_dist=cast(Any, StandardNormal)((layout.size,)),
             flow_layers=self.layers,
             nn_width=self.width,
             nn_depth=self.depth,

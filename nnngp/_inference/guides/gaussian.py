@@ -74,7 +74,7 @@ class VecchiaGuide(AbstractGaussianGuide):
     def _spreads(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
         """Exact. For many sites, only each one's own innovation is, and the draws give the rest."""
         scales = layout.scales * np.exp(self.log_scale)
-        matrix = difference_matrix(layout.neighbors, self._weights(layout), scales)
+        matrix = difference_matrix(layout.neighbors, np.asarray(self._weights(layout)), scales)
         if layout.size > _EXACT_SPREADS:
             centered = (draws - draws.mean(0)).T
             inherited = centered - scales[:, None] * (matrix @ centered)
@@ -123,7 +123,7 @@ class LowRankGuide(AbstractGaussianGuide):
 
     rank: int = eqx.field(static=True)
     diagonal: MeanFieldGuide
-    factors: Float[Array, "sites rank"]
+    factors: Float[Any, "sites rank"]
 
     def __init__(self, rank: int = 50) -> None:
         self.rank = check_count("rank", rank)

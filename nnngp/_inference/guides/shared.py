@@ -1,7 +1,7 @@
 """A guide for the variables that all sites share."""
 
 import math
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from ..._runtime.shapes import Array
 class SharedGuide(eqx.Module):
     """A full normal law for `u`, used wherever `u` cannot be integrated out."""
 
-    mean: Float[Array, " rank"]
-    triangle: Float[Array, "rank rank"]
+    mean: Float[Any, " rank"]
+    triangle: Float[Any, "rank rank"]
 
     def __init__(self, rank: int) -> None:
         self.mean, self.triangle = np.zeros(rank), -2.0 * np.eye(rank)

@@ -14,8 +14,9 @@ from .adam import SEGMENT, Ascent, Rates, advance, begin
 
 BATCH_SITES = 4096
 DEFAULT_RATE = 0.03
-_LEAST_STEPS, _MOST_STEPS = 600, 4000
-_SITES_PER_STEP = 100  # Each site is then in about forty batches.
+_WHOLE_STEPS = 600
+_LEAST_STEPS, _MOST_STEPS = 400, 4000  # With minibatches: large data give the pilot a closer start.
+_SITES_PER_STEP = 250  # Each site is then in about sixteen batches.
 _MOST_ROUNDS, _MOST_FAILURES, _BACK_OFF = 3, 4, 5
 _REGRESSION_RATE = 3.0  # The unit of `b` is a standard error, so it may have far to go.
 _RISING = 0.03  # In nats a site over the last two fifths of a round: more would show in scores.
@@ -45,7 +46,8 @@ def ascend(
         shared = SharedGuide(problem.rank)
     by_entry = free * np.where(problem.mask("b"), _REGRESSION_RATE, 1.0)
     state, problem = State(point, guide, shared), run.placement.share(problem)
-    count = steps or int(np.clip(graph.size // _SITES_PER_STEP, _LEAST_STEPS, _MOST_STEPS))
+    usual = np.clip(graph.size // _SITES_PER_STEP, _LEAST_STEPS, _MOST_STEPS)
+    count = steps or (_WHOLE_STEPS if size == graph.size else int(usual))
     relative = (1.0 if guide is None else guide.relative_rate) * (size / graph.size) ** 0.25
     traces: list[np.ndarray] = []
     failures = 0

@@ -101,7 +101,8 @@ class Likelihood:
         return matrix[np.ix_(free, free)]
 
     def _sum(self, point: np.ndarray) -> Evaluation:
-        arguments = self.placement.share((point, self._covariance))
+        arguments = point, self._covariance
+        arguments = arguments if self.placement.mesh is None else self.placement.share(arguments)
         parts = self.placement.map(
             lambda part: np.asarray(part(*arguments)), self._parts, self._warm
         )

@@ -16,7 +16,7 @@ from .adam import Rates, advance, begin
 _BATCH, _RATE = 256, 0.005
 _FOLDS = 16  # Of the validation sites; their spread gives the standard error of a gain.
 _MOST_SITES, _MOST_HELD_OUT = 200_000, 8192  # More would not be reached, or not be needed.
-_LEAST_STEPS, _MOST_STEPS = 400, 6000
+_LEAST_STEPS, _MOST_STEPS = 400, 5000
 _MOST_DROPPED = 0.45  # Of twice the neighbors, so that enough nearly always remain.
 
 
@@ -39,7 +39,7 @@ def train_networks(start: Start, state: State, seed: Seed, run: Run) -> State:
         for rows in np.split(np.arange(count), _FOLDS)
     ]
     problem, seeds = placement.share(
-        (replace(start.problem, whitened=False), derive(seed, 1, (2,)))
+        (replace(start.problem, whitened=False, networks="single"), derive(seed, 1, (2,)))
     )
 
     def scores(state: State) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The mode of a few parameters, by quasi-Newton steps."""
 
 from collections.abc import Callable
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -32,6 +32,7 @@ class Optimum(NamedTuple):
         information: On `b`.
         trace: The log likelihood at each step.
         shortfall: What a Newton step expects still to gain.
+        cut_short: Whether the steps ran out before the search had ended.
     """
 
     point: Float[np.ndarray, " size"]
@@ -40,6 +41,7 @@ class Optimum(NamedTuple):
     information: Float[np.ndarray, "free free"]
     trace: Float[np.ndarray, " steps"]
     shortfall: Float[np.ndarray, ""]
+    cut_short: Any = np.False_
 
     @classmethod
     def unfinished(cls, point: np.ndarray) -> "Optimum":
@@ -48,8 +50,8 @@ class Optimum(NamedTuple):
 
     @property
     def problems(self) -> tuple[str, ...]:
-        gap = f"the log likelihood could still rise by about {self.shortfall:.1f}; raise `steps`"
-        return (gap,) if self.shortfall > _CONVERGED else ()
+        gap = f"the log likelihood could still rise by about {self.shortfall:.2g}; raise `steps`"
+        return (gap,) if self.shortfall > _CONVERGED or self.cut_short else ()
 
 
 def maximize(
@@ -92,9 +94,11 @@ def maximize(
         shortfall = gain / 2 / likelihood.inflation
         if likelihood.inflation > 1 and polish:
             point, here = _polish(problem, point, free, inverse, run, bar.update)
+    cut_short = np.bool_(len(trace) >= max_steps and gain > 100 * tolerance)
     trace = [*trace, here.log_likelihood]
     found = Optimum(
-        point, *map(np.asarray, (here.value, hessian, here.information, trace, shortfall))
+        point,
+        *map(np.asarray, (here.value, hessian, here.information, trace, shortfall, cut_short)),
     )
     run.record(stage, found)
     return found

@@ -17,7 +17,7 @@ from .batches import block_size
 from .observations import Data
 
 _PASSES = 12  # Of information up the graph. Each reaches one generation further.
-_ACCURACY = 1e-3  # Of a solve, in posterior standard deviations over all sites together.
+_ACCURACY = 1e-4  # Of a solve, in posterior standard deviations at a site.
 
 
 @final
@@ -44,13 +44,26 @@ class LinearPosterior:
 
         pull = self.factor.solve(self.data.by_site(self.row_precision * values), "T")
         operator = LinearOperator(self.root.shape, whitened, dtype=float)
-        return self.factor.solve(cg(operator, pull, rtol=1e-12, atol=_ACCURACY, maxiter=300)[0])
+        return self.factor.solve(
+            cg(operator, pull, rtol=1e-12, atol=_ACCURACY * len(pull) ** 0.5, maxiter=300)[0]
+        )
 
     def regress(self, columns: Float[np.ndarray, "rows count"]) -> tuple[np.ndarray, np.ndarray]:
         """The columns smoothed, and their Gram matrix under the marginal precision of the rows."""
         smoothed = np.reshape([self.smooth(c) for c in columns.T], (-1, self.data.graph.size)).T
         left, rough = columns - self.data.by_row(smoothed), self.root @ smoothed
         return smoothed, left.T @ (self.row_precision[:, None] * left) + rough.T @ rough
+
+    def solve(
+        self, values: Float[np.ndarray, " rows"], b: Float[np.ndarray, " free"]
+    ) -> tuple[np.ndarray, ...]:
+        """The joint mode, from residuals at `b`: its step, field, loadings and information."""
+        regression = self.data.regression
+        smoothed, gram = self.regress(np.column_stack([self.data.rows.design, values]))
+        information = gram[:-1, :-1] + regression.precision()
+        slope = gram[:-1, -1] - (regression.ridge * regression.coefficients(b)) @ regression.basis
+        step = np.linalg.lstsq(information, slope, rcond=1e-14)[0]
+        return step, smoothed[:, -1] - smoothed[:, :-1] @ step, smoothed[:, :-1], information
 
     def prior_precision(self) -> Float[np.ndarray, " sites"]:
         return (self.root**2).sum(0)
@@ -81,7 +94,7 @@ def linear_prior(model: Model, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def _kriging(model: Model, graph: Graph, members: Array) -> tuple[Array, Array]:
+def _kriging(model: Model, graph: Graph, members: Array) -> tuple:
     sites = krige(model, gather(graph, members))
     return sites.weights, sites.kriging_variance
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Key
 
 from ..._parts.model import Model
 from ..._parts.neighborhood import Neighborhood
+from ..._parts.networks import with_networks
 from ..._parts.packing import log_prior, network_mask, part_mask, unpack
 from ..._parts.parameters import replace
 from ..._process.density import collapse, site_laws, site_log_probs
@@ -65,6 +66,7 @@ class Problem(eqx.Module):
         center: Where the default priors are, on the unconstrained scale.
         rank: The length of `u`.
         whitened: Whether `b` has a standard normal posterior, so that it can be integrated out.
+        networks: A mode of `with_networks`, or empty to leave them as they are.
     """
 
     model: Model
@@ -73,13 +75,14 @@ class Problem(eqx.Module):
     frame: Frame | None = None
     rank: int = eqx.field(static=True, default=0)
     whitened: bool = eqx.field(static=True, default=False)
+    networks: str = eqx.field(static=True, default="")
 
     def read(self, point: Float[Any, " size"]) -> tuple[Model, Float[Any, " free"]]:
         model, b = unpack(self.model, point), point[len(self.center) :]
         if model.two_stage and is_traced(point):  # This spares the derivatives of kriging.
             held, b = unpack(self.model, jax.lax.stop_gradient(point)), jax.lax.stop_gradient(b)
             model = replace(held, conditional=model.conditional)
-        return model, b
+        return with_networks(model, self.networks), b
 
     def mask(self, *parts: str) -> Bool[np.ndarray, " size"]:
         """The entries of the point that belong to these parts of the model, or to `"b"`."""
@@ -139,7 +142,7 @@ class Problem(eqx.Module):
         beta = regression.coefficients(point[len(self.center) :])
         return log_prior(self.model, point, self.center, proper) - regression.ridge @ beta**2 / 2
 
-    def elbo(self, state: State, batch: Batch, keys: PRNGKeyArray) -> tuple[Scalar, Scalar]:
+    def elbo(self, state: State, batch: Batch, keys: Key[Array, "2"]) -> tuple[Scalar, Scalar]:
         """One-draw estimates from two keys, with the prior and without it."""
         point, z, shared, penalty = state.point, None, None, jnp.zeros(())
         noise = jr.normal(keys[1], (self.rank + self.data.num_free,))

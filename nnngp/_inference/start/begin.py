@@ -8,11 +8,10 @@ from jaxtyping import Float, Int
 
 from ..._parts.likelihoods import GaussianNoise
 from ..._parts.model import Model
-from ..._parts.packing import pack
+from ..._parts.packing import network_mask, pack
 from ..._parts.parameters import replace
 from ..._process.density import shared_rank
 from ..._process.informative import with_informative_neighbors
-from ..optimize.likelihood import invert
 from ..problem.frame import Frame
 from ..problem.linear import LinearPosterior, linear_prior
 from ..problem.objective import Problem
@@ -23,6 +22,9 @@ from .pilot import Pilot
 _LEAST_NOISE = (
     0.02  # Of the typical kriging variance. Below it, noise has no gradient to return by.
 )
+# With more sites than this for each parameter, their uncertainty moves cover by under a point.
+_FEW_SITES = 15
+_MOST_FEW_SITES = 200  # Whatever the parameters: a latent field is then redrawn densely.
 
 
 @final
@@ -34,6 +36,7 @@ class Start:
         position: That in the graph of each observed site.
         working: The rows as normal measurements, on the problem's graph.
         least_squares: The regression as it began, where NUTS centers its prior.
+        few_sites: Whether the parameters' uncertainty matters to predictions.
     """
 
     problem: Problem
@@ -42,6 +45,7 @@ class Start:
     pilot: Pilot
     working: Data
     least_squares: Regression
+    few_sites: bool
 
 
 def begin(
@@ -61,6 +65,11 @@ def begin(
             replace(moved, rows=d.rows.take(np.argsort(order))) for d in (data, working)
         )
     rank, frame, information = shared_rank(model, data.graph), None, pilot.optimum.information
+    few = data.graph.size < min(_FEW_SITES * (~network_mask(model)).sum(), _MOST_FEW_SITES)
+    if (
+        few and data.rows.censoring is None
+    ):  # Priors then hold the range, and tails move the kernel.
+        model = replace(model, two_stage=False)
     whitened = (model.latent or rank > 0) and not model.two_stage
     if model.latent:
         prior = linear_prior(simple, data.graph)
@@ -73,7 +82,9 @@ def begin(
         data, working, b = data.rebase(b, root), working.rebase(b, root), np.zeros(len(b))
         frame = frame and replace(frame, loadings=frame.loadings @ root)
     problem = Problem(model, data, pack(pilot.origin), frame, rank, whitened)
-    return Start(problem, np.r_[pack(model), b], position, pilot, working, seen.regression)
+    return Start(
+        problem, np.r_[pack(model), b], position, pilot, working, seen.regression, bool(few)
+    )
 
 
 def covariance_root(information: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "free free"]:
@@ -86,15 +97,11 @@ def _frame(
     model: Model, working: Data, b: np.ndarray, prior: tuple[np.ndarray, np.ndarray]
 ) -> tuple[Frame, np.ndarray, np.ndarray]:
     """The joint mode of the field and of `b` given the working data, and the information on `b`."""
-    rows, regression = measure(model, replace(working, site=None), b), working.regression
+    rows = measure(model, replace(working, site=None), b)
     posterior = LinearPosterior(prior, working, 1 / rows.nugget)
-    smoothed, gram = posterior.regress(np.column_stack([rows.design, rows.value]))
-    information = gram[:-1, :-1] + regression.precision()
-    slope = gram[:-1, -1] - (regression.ridge * regression.coefficients(b)) @ regression.basis
-    step = invert(information) @ slope
-    mode = smoothed[:, -1] - smoothed[:, :-1] @ step
+    step, mode, loadings, information = posterior.solve(rows.value, b)
     pull = working.by_site((rows.value - rows.design @ step - working.by_row(mode)) / rows.nugget)
-    parts = posterior.curvature, posterior.prior_precision(), smoothed[:, :-1], posterior.layout()
+    parts = posterior.curvature, posterior.prior_precision(), loadings, posterior.layout()
     return Frame(mode, pull, *parts), b + step, information
 
 

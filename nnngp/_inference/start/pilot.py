@@ -162,7 +162,7 @@ def _admit(model: Model, graph: Graph, run: Run) -> None:
         )
     if run.resumable:  # It must also match in what the priors and the caller's own parts compute.
         few = replace(graph, num_reference=min(graph.num_reference, 4)).reference()
-        shared, center = np.zeros(shared_rank(model, few)), pack(model)
+        shared, center = jnp.zeros(shared_rank(model, few)), jnp.asarray(pack(model))
 
         def density(point: Array, x: Array) -> tuple:
             own, values = unpack(model, point), jnp.full(few.neighbors.shape, x)

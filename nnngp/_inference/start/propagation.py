@@ -123,19 +123,10 @@ class Propagation:
         """Update every stand-in. Returns twice the gain that the likelihood's parameters expect."""
         rows, cavity = self.problem.data.rows, self.cavity(point)
         if self.additive:
-            model, chosen = self.problem.read(point)[0], self.chosen
-            limit, _, known = warp_rows(model, rows.take(chosen))
-            mean, side = cavity.mean[chosen], rows.censoring[chosen]
-            variance = cavity.variance[chosen] + known + model.likelihood._noise_variance()
-            moments = _truncate(Cavity(mean, variance), limit, side)
-            old = limit + rows.shift[chosen], rows.doubt[chosen]
-            shift, doubt = np.zeros((2, len(chosen)))
-            value, doubt[chosen] = _match(Cavity(mean, variance), *moments, *old)
-            shift[chosen] = value - limit
-            self._set(rows._replace(shift=shift, doubt=doubt))
+            self._set(update_censored(self.problem.read(point)[0], rows, cavity))
             return 0.0
-        *moments, _, _, scores = self._tilt(cavity)
-        value, variance = _match(cavity, *moments, rows.y, rows.blur)
+        mean, variance, _, _, scores = self._tilt(cavity)
+        value, variance = _match(cavity, mean, variance, rows.y, rows.blur)
         self._set(rows._replace(y=value, blur=variance))
         if not len(self.parameters):
             return 0.0
@@ -166,6 +157,21 @@ class Propagation:
 
     def _set(self, rows: Columns) -> None:
         self.problem = replace(self.problem, data=replace(self.problem.data, rows=rows))
+
+
+def update_censored(model: Model, rows: Columns, cavity: Cavity) -> Columns:
+    """Under normal noise the moments have a closed form, and the noise stays in the model."""
+    chosen = rows.censoring != 0
+    limit, _, known = warp_rows(model, rows.take(chosen))
+    noise = known + np.asarray(model.likelihood._noise_variance())
+    law = Cavity(cavity.mean[chosen], cavity.variance[chosen] + noise)
+    moments, (shift, doubt) = (
+        _truncate(law, limit, rows.censoring[chosen]),
+        np.zeros((2, len(chosen))),
+    )
+    value, doubt[chosen] = _match(law, *moments, limit + rows.shift[chosen], rows.doubt[chosen])
+    shift[chosen] = value - limit
+    return rows._replace(shift=shift, doubt=doubt)
 
 
 def first_stand_ins(model: Model, data: Data, residual: Column) -> Data:

@@ -30,7 +30,7 @@ def screen(model: Model, rows: Rows, has_trials: bool) -> tuple[Model, Rows]:
             "counts. Leave them out, or model the counts with `nnngp.zoo.positive()`."
         )
     low, high = model.conditional.value_range
-    cause = f"is not strictly between {low:g} and {high:g}, as {type(model.conditional).__name__} needs,"
+    cause = f"is not strictly between {low:g} and {high:g}, as the conditional needs,"
     reject_rows(
         (y <= low) | (y >= high), "y", cause, "For exact 0 and 1, use `warp=nnngp.Logit()`."
     )

@@ -6,10 +6,16 @@ nav:
   - Quick start: index.md
   - Choosing a model: choosing.md
   - Your data and tools: data.md
+  - Rain, grades, counts and maxima: responses.md
+  - Draws and areas: draws.md
+  - Changing fields and several responses: structure.md
+  - From a GIS to a GIS: gis.md
+  - Coming from another library: coming-from.md
   - The model: model.md
   - Inference: inference.md
   - Writing your own parts: extending.md
-  - Large data: large-data.md
+  - Speed and large data: large-data.md
+  - Beside GPBoost: comparison.md
   - The paper's studies: experiments.md
   - Limits: limits.md
   - API: api.md

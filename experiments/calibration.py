@@ -101,9 +101,12 @@ def pictures(study: Study) -> dict[str, Row]:
         ax.set(title=title, xticks=[], yticks=[])
     plot.variogram(prediction, split.new_coords, split.new_y, key=jr.key(0), ax=axes[3])
     study.save(figure, "heaton_draws")
-    scores = nnngp.metrics.energy_score, nnngp.metrics.variogram_score
     return {
-        f"sequential={k}": {s.__name__: s(v, split.new_y) for s in scores} for k, v in draws.items()
+        f"sequential={flag}": {
+            "energy": nnngp.metrics.energy_score(some, split.new_y),
+            "variogram": nnngp.metrics.variogram_score(some, split.new_y, coords=split.new_coords),
+        }
+        for flag, some in draws.items()
     }
 
 

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from ._inputs.arrays import as_floats, check_order, named_columns, select_columns
+from ._geometry.neighbors import build_tree
+from ._inputs.arrays import as_floats, check_length, check_order, named_columns, select_columns
+from ._inputs.sites import read_sites
 from ._laws.crps import crps as _crps
 from ._prediction.base import AbstractPrediction
 from ._prediction.held_out import HeldOut, read_test
@@ -37,7 +39,7 @@ __all__ = [
     "width",
 ]
 
-_MOST_PAIRS = 200_000
+_MOST_PAIRS, _NEAREST = 200_000, 8
 
 
 def rsr(prediction: Prediction, y: Any, *, below: Any = None, above: Any = None) -> float:
@@ -145,11 +147,13 @@ def energy_score(draws: Any, y: Any, *, key: Any = None) -> float:
         y: The held-out values, in the shape of one draw.
         key: Needed with a prediction.
     """
-    draws, y = _read_draws(draws, y, key)
+    draws, y, _ = _read_draws(draws, y, key)
     return float(np.linalg.norm(draws - y, axis=1).mean() - pdist(draws).mean() / 2)
 
 
-def variogram_score(draws: Any, y: Any, *, power: float = 0.5, key: Any = None) -> float:
+def variogram_score(
+    draws: Any, y: Any, *, power: float = 0.5, coords: Any = None, key: Any = None
+) -> float:
     """The mean of `(|y_i − y_j|^p − E|X_i − X_j|^p)²` over pairs (Scheuerer and Hamill, 2015).
 
     It is keener than the energy score on wrong correlation. Lower is better. Beyond 200,000 pairs
@@ -158,13 +162,22 @@ def variogram_score(draws: Any, y: Any, *, power: float = 0.5, key: Any = None) 
     Args:
         draws: As for `energy_score`, as are `y` and `key`.
         power: The `p` above.
+        coords: The sites, to pair each only with its eight nearest. On a large map most pairs are
+            too far apart to show whether draws are too rough.
     """
     if not power > 0:
         raise ValueError(f"`power` is {power}. Pass a positive number, such as 0.5.")
-    draws, y = _read_draws(draws, y, key)
+    check_order(coords=coords, y=y)
+    draws, y, used = _read_draws(draws, y, key)
     if len(y) < 2:
         raise ValueError("`y` has one value with a prediction, and so no pair. Pass more sites.")
-    if len(y) * (len(y) - 1) <= 2 * _MOST_PAIRS:
+    if coords is not None:
+        points = read_sites(coords, "coords").coords
+        check_length("coords", len(points), len(used))
+        points = points[np.nonzero(used)[0]]
+        near = build_tree(points).query(points, min(_NEAREST + 1, len(y)))[1][:, 1:]
+        i, j = np.repeat(np.arange(len(y)), near.shape[1]), near.ravel()
+    elif len(y) * (len(y) - 1) <= 2 * _MOST_PAIRS:
         i, j = np.triu_indices(len(y), 1)
     else:
         i, step = np.random.default_rng(0).integers([[0], [1]], len(y), (2, _MOST_PAIRS))
@@ -173,7 +186,7 @@ def variogram_score(draws: Any, y: Any, *, power: float = 0.5, key: Any = None) 
     return float(np.mean((np.abs(y[i] - y[j]) ** power - expected) ** 2))
 
 
-def _read_draws(draws: Any, y: Any, key: Any) -> tuple[np.ndarray, np.ndarray]:
+def _read_draws(draws: Any, y: Any, key: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if isinstance(draws, AbstractPrediction):
         check_order(new_coords=draws._sites.pairing, y=y)
         if draws._responses and (columns := named_columns(y, "y")) is not None:
@@ -188,7 +201,7 @@ def _read_draws(draws: Any, y: Any, key: Any) -> tuple[np.ndarray, np.ndarray]:
     used = ~np.isnan(y + draws.sum(0))
     if not used.any():
         raise ValueError("No row has both a value of `y` and a prediction. Pass some that do.")
-    return draws[:, used], y[used]
+    return draws[:, used], y[used], used
 
 
 def _at_least(prediction: Prediction, y: np.ndarray) -> np.ndarray:

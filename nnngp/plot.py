@@ -10,6 +10,7 @@ from ._api.results import Fit
 from ._geometry import grids
 from ._geometry.neighbors import build_tree
 from ._geometry.ordering import order_sites
+from ._geometry.variogram import semivariogram
 from ._inputs.arrays import as_vector, check_order
 from ._inputs.points import reproject
 from ._inputs.sites import read_sites
@@ -32,7 +33,6 @@ __all__ = [
     "variogram",
 ]
 
-_VARIOGRAM_SITES = 4000
 _TAIL_SCORES = {
     "brier_skill": (metrics.brier_skill, "Brier skill score"),
     "tail_crps": (metrics.tail_crps, "Threshold-weighted CRPS"),
@@ -119,11 +119,11 @@ def variogram(
     )
     values = as_vector(sites.column(y), "y", len(sites.coords))
     moved = reproject(sites.coords, sites.crs, prediction._crs)
-    ours = _semivariogram(
+    ours = semivariogram(
         prediction._stream.rows.coords,
         np.vstack([prediction.mean, prediction.sample(count, key=key)]),
     )
-    theirs = _semivariogram(space.embed(moved, "coords"), values[None])
+    theirs = semivariogram(space.embed(moved, "coords"), values[None])
     lines = ax.plot(ours[0], ours[1][1:].T, color="tab:blue", linewidth=0.8)[:1]
     lines += ax.plot(ours[0], ours[1][0], color="tab:orange")
     lines += ax.plot(theirs[0], theirs[1][0], "o", color="black", markersize=4)
@@ -267,26 +267,6 @@ def trace(fit: Fit, *, ax: Any = None) -> Any:
 
 def _map(prediction: Prediction, values: np.ndarray, ax: Any, style: dict[str, Any]) -> Any:
     return _label(field(prediction.coords, values, ax=ax, **style), axis_names(prediction._sites))
-
-
-def _semivariogram(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In bins of equal ratio, from near pairs and random ones, so that all distances are seen."""
-    known = ~np.isnan(points.sum(1) + values.sum(0))
-    points, values, rng = points[known], values[:, known], np.random.default_rng(0)
-    first, partners = rng.permutation(len(points))[:_VARIOGRAM_SITES], []
-    for size in np.unique(np.geomspace(2, len(points), 8).astype(int)):
-        pool = rng.permutation(len(points))[:size]
-        partners.append(pool[build_tree(points[pool]).query(points[first], min(size, 8))[1]])
-    i, j = np.broadcast_arrays(first[:, None], np.hstack(partners))
-    distances = np.linalg.norm(points[i] - points[j], axis=-1)
-    i, j, distances = (array[distances > 0] for array in (i, j, distances))
-    edges = np.geomspace(np.quantile(distances, 0.005), np.quantile(distances, 0.95), 16)
-    bins = np.digitize(distances, 0.999 * edges)
-    members = [bins == k for k in range(1, len(edges)) if (bins == k).sum() >= 10]
-    halves = (values[:, i] - values[:, j]) ** 2 / 2
-    return np.array([distances[m].mean() for m in members]), np.array(
-        [halves[:, m].mean(1) for m in members]
-    ).reshape(-1, len(values)).T
 
 
 def _label(ax: Any, names: list[str]) -> Any:

@@ -161,7 +161,7 @@ def suggest(y: Any, **options: Unpack[_Options]) -> Any:
     | Whole numbers, a tenth or more of them from 0 to 3 | `nngp(likelihood=NegativeBinomial())` |
     | From 0 to 1 | `adaptive(warp=Logit())` |
     | Not negative | `positive()` |
-    | Any others | `adaptive()` |
+    | Any others | `local()` |
 
     Args:
         y: The response. Missing values are ignored.
@@ -175,7 +175,7 @@ def suggest(y: Any, **options: Unpack[_Options]) -> Any:
         raise ValueError("`y` has no values. Pass the response that you will fit.")
     given: dict[str, Any] = dict(options)
     if values.min() < 0:
-        return adaptive(**given)
+        return local(**given)
     if (values == np.floor(values)).all() and np.quantile(values, 0.1) <= _SMALL_COUNT:
         likelihood = Bernoulli() if values.max() <= 1 else NegativeBinomial()
         return nngp(**dict[str, Any](likelihood=likelihood, kernel=_two_scales()) | given)

@@ -169,3 +169,5 @@ def test_scores_of_whole_maps_match_their_definitions():
     )
     gaps = [abs(y[i] - y[j]) ** 0.5 - np.mean(abs(x[:, i] - x[:, j]) ** 0.5) for i, j in pairs]
     assert metrics.variogram_score(draws, y) == pytest.approx(np.mean(np.square(gaps)))
+    near = metrics.variogram_score(draws, y, coords=rng.random((5, 2)))  # Here all are near.
+    assert near == pytest.approx(np.mean(np.square(gaps)))

@@ -64,8 +64,15 @@ def test_a_geographic_crs_means_the_sphere_unless_a_space_is_chosen():
     assert fit.summary()["theta_C"] == pytest.approx(plain().summary()["theta_C"] / 1000, rel=0.01)
     chosen = nnngp.fit(zoo.nngp(latent=False, space=nnngp.Euclidean()), degrees, Y, key=KEY)
     assert isinstance(chosen.model.space, nnngp.Euclidean)
-    scores = nnngp.cross_validate({"m": KRIGING}, degrees, Y, key=KEY, folds=2).scores
-    assert scores["m"]["rsr"] < 60
+    sphere, plain_degrees = (
+        zoo.nngp(latent=False, space=nnngp.LonLat()),
+        np.c_[degrees.x, degrees.y],
+    )
+    ours, told = (
+        nnngp.cross_validate({"m": m}, c, Y, key=KEY, folds=2)
+        for m, c in ((KRIGING, degrees), (sphere, plain_degrees))
+    )
+    assert ours.scores == told.scores
 
 
 def test_points_with_an_empty_column_make_a_geotiff_in_the_right_place(tmp_path):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import pandas as pd
 import pytest
 from flowjax.distributions import LogNormal
 from scipy import stats
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import nnngp
 from nnngp import metrics, plot, zoo
@@ -173,17 +174,17 @@ def test_overlapping_calls_give_blas_its_threads_back():
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    with threadpool_limits(2, "blas"):
-        before = threads()
-        calls = [threading.Thread(target=call, args=events[k : k + 2]) for k in (0, 2)]
-        for thread, inside in zip(calls, events[::2], strict=True):
-            thread.start()
+    before = threads()
+    with ThreadPoolExecutor(2) as pool:
+        calls = []
+        for inside, leave in (events[:2], events[2:]):
+            calls.append(pool.submit(call, inside, leave))
             inside.wait(60)
-        for thread, leave in zip(calls, events[1::2], strict=True):
-            assert 1 in threads()
+        during = threads()
+        for running, leave in zip(calls, events[1::2], strict=True):
             leave.set()
-            thread.join()
-        assert threads() == before
+            running.result()
+        assert 1 in during and threads() == before
 
 
 @pytest.mark.parametrize("name", ["level", "threshold", "mean", "quantiles"])

@@ -114,23 +114,23 @@ def test_proportions_may_be_exactly_0_and_1():
         (True, nnngp.NUTS(sample_parameters=False, target_acceptance=0.9), 0.15),
     ],
 )
-def test_censored_rows_match_rejection_sampling(latent, method, tolerance):
+def test_censored_rows_match_a_gibbs_sampler(latent, method, tolerance):
     """Expectation propagation and a normal guide are approximations, good to a tenth of an s.d."""
     coords, y = gaussian_field(14, noise=0.5)
     limits = np.sort(y)[[3, -3]] + [1e-9, -1e-9]
     below, above, new = y < limits[0], y > limits[1], np.vstack([NEW[:6], coords])
     exact, model = ~(below | above), known_nngp(14, noise=0.5, latent=latent)
-    both = np.vstack([coords, new])
-    joint = matern(both, both, length=0.3) + np.diag(np.r_[np.full(14, 0.25), np.zeros(20)])
-    known = np.flatnonzero(exact)
-    gain = np.linalg.solve(joint[np.ix_(known, known)], joint[known]).T
-    draws = np.random.default_rng(0).multivariate_normal(
-        gain @ y[known], joint - gain @ joint[known], 10**6, method="eigh", check_valid="ignore"
-    )
-    kept = (draws[:, :14][:, below] < limits[0]).all(1) & (draws[:, :14][:, above] > limits[1]).all(
-        1
-    )
-    assert kept.sum() > 1000
+    covariance, rng = matern(coords, coords, length=0.3) + np.eye(14) / 4, np.random.default_rng(0)
+    precision, draws = np.linalg.inv(covariance), np.tile(y, (20_000, 1))
+    for row in np.tile(np.flatnonzero(~exact), 20):
+        spread = precision[row, row] ** -0.5
+        center = draws[:, row] - draws @ precision[row] * spread**2
+        edge = special.ndtr((limits[int(above[row])] - center) / spread)
+        chance = rng.uniform(*((edge, 1) if above[row] else (0, edge)))
+        draws[:, row] = center + spread * special.ndtri(chance)
+    cross = matern(coords, new, length=0.3)
+    means = draws @ precision @ cross
+    spreads = np.sqrt(means.var(0) + 1 - (cross * (precision @ cross)).sum(0))
     fit = nnngp.fit(
         model,
         coords,
@@ -141,9 +141,9 @@ def test_censored_rows_match_rejection_sampling(latent, method, tolerance):
         above=above,
         coefficients=[0],
     )
-    prediction, truth = fit.predict(new, target="signal"), draws[kept, 14:]
-    assert (abs(prediction.mean - truth.mean(0)) < tolerance * truth.std(0)).all()
-    np.testing.assert_allclose(prediction.std, truth.std(0), rtol=tolerance)
+    prediction = fit.predict(new, target="signal", num_components=1000)
+    assert (abs(prediction.mean - means.mean(0)) < tolerance * spreads).all()
+    np.testing.assert_allclose(prediction.std, spreads, rtol=tolerance)
 
 
 @pytest.mark.parametrize("latent", [False, True])
@@ -266,7 +266,7 @@ def test_a_gev_conditional_finds_its_shape():
         ([0, 0.3, 1], "Logit"),
         ([0, 0.3, 7], "BoxCox"),
         ([113, 640, 1839], "BoxCox"),
-        ([-1, 2, 3], "warp=None"),
+        ([-1, 2, 3], "local=Local("),
     ],
 )
 def test_suggest_goes_by_the_support_and_shows_it(y, choice):
@@ -297,7 +297,7 @@ class Falling(Identity):
         (zoo.adaptive(), {"below": True}, "fewer than two values"),
         (zoo.adaptive(), {"error_sd": -1}, "`error_sd` is negative"),
         (zoo.nngp(likelihood=nnngp.GEVNoise()), {"error_sd": 1}, "only to normal noise"),
-        (zoo.nngp(likelihood=nnngp.Bernoulli()), {"y": Y > 0, "above": Y > 1}, "is for counts"),
+        (zoo.nngp(likelihood=nnngp.Bernoulli()), {"y": Y > 0, "above": Y > 0}, "is for counts"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused_at_once(model, options, message, monkeypatch):

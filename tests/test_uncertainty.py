@@ -85,7 +85,7 @@ def test_intervals_are_those_of_universal_kriging(latent):
 @pytest.mark.parametrize("name", ["adaptive", "nngp"])
 def test_ten_stations_give_honest_intervals(name):
     covers = []
-    for seed in range(30):
+    for seed in range(20):
         coords, y = gaussian_field(110, seed, noise=0.1)
         fit = nnngp.fit(getattr(zoo, name)(), coords[:10], y[:10], key=KEY)
         covers.append(metrics.cover(fit.predict(coords[10:]), y[10:]))

@@ -30,7 +30,8 @@ from .._runtime.precision import double_precision
 from .._runtime.progress import Run
 from .._runtime.seeds import derive, from_key
 from .._storage.trees import load_tree
-from .results import Fit, JointFit, for_response
+from .base import for_response
+from .results import Fit, JointFit
 
 
 @double_precision

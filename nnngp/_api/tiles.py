@@ -71,7 +71,7 @@ def predict_raster(fit: Any, raster: Any, job: Job, progress: bool | None) -> An
     if columns and set(columns) <= set(layers):
         layers = layers[list(dict.fromkeys(columns + named))]
     scalars = {
-        k: c.variable for k, c in raster.coords.items() if c.ndim == 0 and k not in layers.coords
+        k: c.variable for k, c in raster.coords.items() if not c.ndim and "crs_wkt" not in c.attrs
     }
     crs, layers = rasters.raster_crs(raster), layers.transpose(y, x)
     tile = functools.partial(

@@ -7,7 +7,6 @@ from scipy.spatial import KDTree
 from .._runtime.threads import in_threads
 
 _CANDIDATES_AT_ONCE = 2**18
-TIES = 1e-7  # Distances this close, in ratio, are equal but for rounding.
 
 
 def build_tree(points: Float[np.ndarray, "sites axes"]) -> KDTree:
@@ -19,7 +18,6 @@ def nearest(
     points: Float[np.ndarray, "rows axes"],
     count: int,
     before: Int[np.ndarray, " rows"] | None = None,
-    ties: float = TIES,
 ) -> Int[np.ndarray, "rows count"]:
     """The `count` nearest sites with an index below `before`, padded with -1."""
     result = np.full((len(points), count), -1, np.int32)
@@ -30,7 +28,7 @@ def nearest(
         width = min(width, tree.n)
         unsettled = []
         for rows in np.array_split(pending, 1 + len(pending) * width // _CANDIDATES_AT_ONCE):
-            found, settled = _search(tree, points[rows], count, limit[rows], width, ties)
+            found, settled = _search(tree, points[rows], count, limit[rows], width)
             result[rows, : found.shape[1]] = found
             unsettled.append(rows[~settled])
         pending, width = np.concatenate(unsettled), 2 * width
@@ -61,13 +59,13 @@ def ordered_neighbors(
 
 
 def _search(
-    tree: KDTree, points: np.ndarray, count: int, limit: np.ndarray, width: int, ties: float
+    tree: KDTree, points: np.ndarray, count: int, limit: np.ndarray, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best among `width` candidates, and whether a wider search could change them."""
     distance, index = (a.reshape(len(points), width) for a in tree.query(points, width))
     # Distances equal but for rounding share a shell, so that a grid's ties survive a shift.
     shell = np.zeros(index.shape, np.int64)
-    np.cumsum(distance[:, 1:] > distance[:, :-1] * (1 + ties), axis=1, out=shell[:, 1:])
+    np.cumsum(distance[:, 1:] > distance[:, :-1] * (1 + 1e-7), axis=1, out=shell[:, 1:])
     excluded = np.int64(width) << 32
     keys = np.where(index < limit[:, None], shell << 32 | index, excluded)
     keys.sort(axis=1)

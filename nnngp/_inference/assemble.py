@@ -50,7 +50,7 @@ def assemble(
         mean=mean,
         regression=regression,
         knots=_knots(model, data.rows.y),
-        smoothed=True,
+        refined=True,
     )
     report = Report(
         method=outcome.method,

@@ -9,6 +9,10 @@ from jaxtyping import Float
 from .._runtime.errors import import_extra
 from .arrays import reject_rows
 
+# A change of datum and back moves a point by under a millimetre, which is enough to break a grid's
+# ties among neighbors. So a point that lands this near to whole or half units is put on them.
+_ROUND_TRIP = 1e-3
+
 
 def is_geometry(column: Any) -> bool:
     return str(getattr(column, "dtype", "")) == "geometry"
@@ -65,6 +69,11 @@ def reproject(
         return coords
     moved = coords.copy()
     moved[:, 0], moved[:, 1] = _transformer(source, target).transform(coords[:, 0], coords[:, 1])
+    if not is_geographic(target):
+        with np.errstate(invalid="ignore"):
+            nearest = np.round(2 * moved[:, :2]) / 2
+            close = (np.abs(moved[:, :2] - nearest) < _ROUND_TRIP).all(1)
+        moved[close, :2] = nearest[close]
     return moved
 
 

@@ -11,10 +11,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from .._runtime.errors import check_count
+from .._runtime.precision import is_traced
 from .._runtime.shapes import Array
 from .kernels import matern32
 from .neighborhood import jitter, safe_sqrt
 from .parameters import AbstractPart, Parameter, as_parameter, replace
+
+_DRIFT = 0.05  # The prior s.d. of a trained point's coordinates, in ranges of the kernel of `g`.
 
 
 class AbstractLowRank(AbstractPart):
@@ -53,7 +56,7 @@ class AbstractInducing(AbstractLowRank):
 
     Args:
         points: How many to place by k-means, or an array of them, one to a row.
-        train: Move them during the fit. Held points mostly predict better.
+        train: Move them during the fit, under a prior around where they began.
     """
 
     points: Parameter
@@ -72,14 +75,22 @@ class AbstractInducing(AbstractLowRank):
                     f"`points` has {self.points.value.shape[1]} columns, but sites have "
                     f"{inputs.shape[1]} neighbors. Pass one column for each neighbor."
                 )
-            return self
+            return self._anchored(self.points)
         centers = np.unique(inputs, axis=0)
         if len(centers) > self.count:
             from scipy.cluster.vq import kmeans2
 
             with warnings.catch_warnings(action="ignore"):  # An empty cluster keeps its center.
                 centers, _ = kmeans2(inputs, self.count, minit="++", rng=0)
-        return replace(self, points=self.points.start_at(centers))
+        return self._anchored(self.points.start_at(centers))
+
+    def _anchored(self, points: Parameter) -> Self:
+        """Free points have far more coordinates than a fit has sites, so a prior holds them near."""
+        if points.fixed or is_traced(points):
+            return replace(self, points=points)
+        anchors = np.array(points.value)
+        prior = self.points.prior or (lambda x: -(((x - anchors) / _DRIFT) ** 2).sum() / 2)
+        return replace(self, points=replace(points, prior=prior))
 
     def _stretch(self, factors: Float[Array, " neighbors"]) -> Self:
         return replace(self, points=replace(self.points, value=self.points.value * factors))

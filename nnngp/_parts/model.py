@@ -35,7 +35,8 @@ class Model(AbstractPart):
         two_stage: In the response form, first estimate the kernel, the noise, the space and the
             regression as a Gaussian NNGP, then hold them and estimate the conditional. A variance
             that adapts leaves the kernel's long range loose, which spoils predictions in large
-            gaps; this keeps kriging's. `NUTS` ignores it, and so does a fit to few sites.
+            gaps; this keeps kriging's. `NUTS` ignores it, and so does a fit to under 250 uncensored
+            sites.
         warp: A monotone map of the response, such as `Log()`. The rest models the warped values.
         local: `Local()`, for a scale, range and anisotropy that vary across the map.
         neighbors: `"nearest"`, or `"informative"` for sites along lines or tracks.

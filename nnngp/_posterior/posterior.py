@@ -38,7 +38,9 @@ class Posterior(eqx.Module):
         errors: The variance that each site's value has besides, from known errors or censoring.
         mean: Under censoring, the mean of the field without its noise, given all the rows.
         knots: Beyond these two responses, the warp goes on linearly.
-        smoothed: Whether a signal's law is smoothed and tamed before a likelihood or a warp.
+        refined: False for a fit of format 1, whose predictions must stay as they were. Otherwise a
+            signal's law is smoothed before a likelihood or a warp, and is the response's less its
+            nugget.
     """
 
     model: Model
@@ -53,7 +55,7 @@ class Posterior(eqx.Module):
     mean: Float[Any, " sites"] | None
     regression: RegressionError | None
     knots: Float[Any, "2"] | None
-    smoothed: bool
+    refined: bool
 
     @property
     def num_draws(self) -> int:

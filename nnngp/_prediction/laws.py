@@ -41,6 +41,8 @@ class Chunk(NamedTuple):
         loadings: Those of the neighbors.
         blur: The variance that uncertain covariates add.
         means: Under censoring, the neighbors' `Posterior.mean`.
+        denoise: Whether the nugget's share is taken from the variance, after the conditional has
+            seen the site as it saw those that it was fitted to.
     """
 
     locations: Float[Any, "sites axes"]
@@ -56,6 +58,7 @@ class Chunk(NamedTuple):
     loadings: Any = None
     blur: Any = None
     means: Any = None
+    denoise: bool = False
 
 
 @final
@@ -128,6 +131,11 @@ def conditioned(ensemble: Ensemble, chunk: Chunk, finish: Finish) -> tuple:
             sites, extra = replace(sites, kriging_variance=sites.kriging_variance + extra), None
         given = values[draw if len(values) > 1 else 0]
         laws = site_laws(conditional, sites, given, ensemble.shared[draw])
+        if chunk.denoise:
+            noise = ensemble.model_at(draw).likelihood._noise_variance()
+            share = jnp.minimum(noise / sites.kriging_variance, 1 - 1e-12)
+            variances = eqx.filter_vmap(lambda law: law.variance())(laws)
+            extra = (0.0 if extra is None else extra) - share * variances
         return eqx.filter_vmap(_move)(laws, _at(added, draw), extra)
 
     return _mix(ensemble, component, chunk.trials, finish)

@@ -6,20 +6,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._geometry.graph import tolerance
-from .._geometry.neighbors import TIES, build_tree, nearest
+from .._geometry.neighbors import build_tree, nearest
 from .._posterior.posterior import Posterior
 from .._process.informative import Informative
 from .._runtime.errors import DataWarning, warn
-
-_REPROJECTED_TIES = 2e-5  # A change of datum and back moves a point by up to a millimetre.
 
 
 @final
 class Locator:
     """The search trees of a posterior, built once. Coordinates must be embedded."""
 
-    def __init__(self, posterior: Posterior, georeferenced: bool) -> None:
-        self._georeferenced = georeferenced
+    def __init__(self, posterior: Posterior) -> None:
         graph, model = posterior.graph, posterior.model
         self.posterior, self.scaled = posterior, graph.points @ posterior.metric
         self.tolerance = tolerance(self.scaled)
@@ -34,7 +31,7 @@ class Locator:
             self._informative = Informative(model, reference, nuggets)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Locator, (self.posterior, self._georeferenced)
+        return Locator, (self.posterior,)
 
     def scale(self, coords: Float[np.ndarray, "rows axes"]) -> Float[np.ndarray, "rows axes"]:
         return (coords - self.posterior.graph.origin) @ self.posterior.metric
@@ -42,11 +39,7 @@ class Locator:
     def neighbors(self, coords: Float[np.ndarray, "rows axes"]) -> Int[np.ndarray, "rows count"]:
         if self._informative is not None:
             return self._informative(self.scale(coords))
-        count, ties = (
-            self.posterior.graph.neighbors.shape[1],
-            _REPROJECTED_TIES if self._georeferenced else TIES,
-        )
-        return nearest(self._tree, self.scale(coords), count, ties=ties)
+        return nearest(self._tree, self.scale(coords), self.posterior.graph.neighbors.shape[1])
 
     def match(self, coords: Float[np.ndarray, "rows axes"]) -> Int[np.ndarray, " rows"]:
         """The site of the graph that each row lies on, or -1."""

@@ -42,7 +42,7 @@ class Stream:
         )
         posterior, model, target = self.posterior, self.posterior.model, options.target
         self.draws = np.arange(min(options.components, posterior.num_draws))
-        smooth = posterior.smoothed and (model.warp is not None or not model.likelihood.is_additive)
+        smooth = posterior.refined and (model.warp is not None or not model.likelihood.is_additive)
         transform = None if target == "latent" else posterior.transform()
         self.finish = laws.Finish(model.latent and target == "response", smooth, transform)
 
@@ -139,15 +139,24 @@ class Stream:
 
     def _gather(self, index: np.ndarray) -> laws.Chunk:
         posterior, rows, target = self.posterior, self.rows.take(index), self.options.target
-        graph, neighbors = posterior.graph, self.locator.neighbors(rows.coords)
+        model, graph, neighbors = (
+            posterior.model,
+            posterior.graph,
+            self.locator.neighbors(rows.coords),
+        )
         offsets = graph.points[neighbors] - (rows.coords - graph.origin)[:, None]
         values = posterior.field[
             neighbors[..., None], self.draws if posterior.field.shape[1] > 1 else 0
         ]
+        denoise = (
+            target != "response"
+            and posterior.refined
+            and not (model.latent or model.conditional._is_bounded)
+        )
         shares, errors = (
             None if old is None else np.column_stack([old[neighbors], np.full(len(index), own)])
             for old, own in (
-                (posterior.nuggets, float(target == "response")),
+                (posterior.nuggets, float(target == "response" or denoise)),
                 (posterior.errors, 0.0),
             )
         )
@@ -166,6 +175,7 @@ class Stream:
             added,
             rows.trials,
             blur=blur,
+            denoise=denoise,
             means=None if posterior.mean is None else posterior.mean[neighbors],
         )
         if posterior.regression is None:

@@ -61,9 +61,10 @@ def collapse(
     features = jax.vmap(conditional.shared_features)(sites, values)
     rank = features.shape[1]
     laws = site_laws(conditional, sites, values, jnp.zeros(rank))
-    scaled = features * (weight / laws.variance())[:, None]
+    means, variances = eqx.filter_vmap(lambda law: (law.mean(), law.variance()))(laws)
+    scaled = features * (weight / variances)[:, None]
     factor = jnp.linalg.cholesky(jnp.eye(rank) + scaled.T @ features)
-    half = solve_triangular(factor, (field - laws.mean()) @ scaled, lower=True)
+    half = solve_triangular(factor, (field - means) @ scaled, lower=True)
     gain = half @ half / 2 - jnp.log(jnp.diagonal(factor)).sum()
     law = SharedLaw(solve_triangular(factor.T, half), factor)
     return weight @ site_log_probs(laws, field) + gain, law

@@ -82,7 +82,7 @@ class Process(eqx.Module):
 
     model: Model
     _graph: Graph
-    _order: Int[Array, " reference"]
+    _order: Int[Any, " reference"]
     _trend: Float[Any, " all"]
 
     def __init__(

@@ -12,6 +12,8 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import Bool
 
+_WRAPPERS = ("nnngp", "equinox", "jaxtyping")
+
 
 @final
 class FitError(RuntimeError):
@@ -29,9 +31,9 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line outside this package."""
-    frame, level, package = sys._getframe(), 1, os.path.dirname(os.path.dirname(__file__))
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    """Warn at the first line outside this package and the libraries that wrap its functions."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _WRAPPERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar, final
+from typing import TypeVar, final
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -25,9 +25,7 @@ class _Process:
     """What all threads share."""
 
     lock = threading.Lock()
-    calls = 0
-    limit: Any = None
-    forked = False
+    used = forked = False
 
 
 def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = False) -> Iterator[U]:
@@ -59,19 +57,15 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = Fals
 def one_blas_thread() -> Iterator[None]:
     """Our matrices are small, and BLAS's idle threads spin on the cores that XLA needs.
 
-    The limit belongs to the process, so the first call in sets it and the last one out lifts it.
+    The limit belongs to the process. So one call at a time sets it and lifts it again, and calls
+    that begin meanwhile leave it alone.
     """
-    with _Process.lock:
-        if not _Process.calls:
-            _Process.limit = _thread_pools().limit(limits=1, user_api="blas")
-        _Process.calls += 1
-    try:
+    _Process.used = True
+    with contextlib.ExitStack() as stack:
+        if _Process.lock.acquire(blocking=False):
+            stack.callback(_Process.lock.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _Process.lock:
-            _Process.calls -= 1
-            if not _Process.calls:
-                _Process.limit.restore_original_limits()
 
 
 def refuse_if_forked() -> None:
@@ -85,7 +79,7 @@ def refuse_if_forked() -> None:
 def _after_fork() -> None:
     # JAX has no public way to ask whether it has started, and asking must take no lock.
     started = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)
-    _Process.forked = bool(started) or _Process.limit is not None
+    _Process.forked = bool(started) or _Process.used
 
 
 if hasattr(os, "register_at_fork"):

@@ -94,7 +94,7 @@ def _with_new_fields(
                 "mean": None,
                 "regression": None,
                 "knots": None,
-                "smoothed": False,
+                "refined": False,
             }
         case "model/model":
             return fields | {

@@ -4,6 +4,7 @@ These strings never change. To rename a field in the code, write `saved=attribut
 one, append it, and give `LATER` the value that files without it mean.
 """
 
+import dataclasses
 import inspect
 from typing import Any, NamedTuple, final
 
@@ -44,6 +45,11 @@ def _entry(kind: type, fields: str = "") -> Entry:
     return Entry(kind, {pair.split("=")[0]: pair.split("=")[-1] for pair in fields.split()})
 
 
+def _as_declared(kind: type) -> Entry:
+    """Equinox's fields are not ours to name."""
+    return _entry(kind, " ".join(field.name for field in dataclasses.fields(kind)))
+
+
 _SCALED, _FAMILY = "scale range", "mean variance"
 CLASSES = {
     "data/schema": _entry(Schema, "axes kinds design has_offset has_trials crs given"),
@@ -52,7 +58,7 @@ CLASSES = {
     "fit/posterior": _entry(
         Posterior,
         "model varying graph metric field shared coefficients nuggets errors mean regression "
-        "knots smoothed",
+        "knots refined",
     ),
     "fit/regression_error": _entry(RegressionError, "basis loadings roots"),
     "fit/report": _entry(Report, "method problems trace covariance rows chains diagnostics"),
@@ -104,16 +110,12 @@ CLASSES = {
     "network/graph": _entry(
         networks.GraphNetwork, "message mix hidden reply output reweight spacing"
     ),
-    "network/linear": _entry(eqx.nn.Linear, "weight bias in_features out_features use_bias"),
-    "network/mlp": _entry(
-        eqx.nn.MLP,
-        "layers activation final_activation use_bias use_final_bias in_size out_size width_size "
-        "depth",
-    ),
+    "network/linear": _as_declared(eqx.nn.Linear),
+    "network/mlp": _as_declared(eqx.nn.MLP),
 }
 
 # By class and saved name: the value of a field in files from before it existed.
-LATER: dict[tuple[str, str], Any] = {}
+LATER: dict[tuple[str, str], Any] = {("network/mlp", "scan"): False}
 
 _ACTIVATIONS = ("elu", "gelu", "identity", "relu", "sigmoid", "silu", "softplus", "tanh")
 FUNCTIONS = {

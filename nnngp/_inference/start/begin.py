@@ -24,6 +24,8 @@ _LEAST_NOISE = (
 )
 # With more sites than this for each parameter, their uncertainty moves cover by under a point.
 _FEW_SITES = 15
+# With fewer, one wild value can decide a Gaussian pilot, and priors hold the long range anyway.
+_JOINT_SITES = 250
 _MOST_FEW_SITES = 200  # Whatever the parameters: a latent field is then redrawn densely.
 
 
@@ -66,9 +68,7 @@ def begin(
         )
     rank, frame, information = shared_rank(model, data.graph), None, pilot.optimum.information
     few = data.graph.size < min(_FEW_SITES * (~network_mask(model)).sum(), _MOST_FEW_SITES)
-    if (
-        few and data.rows.censoring is None
-    ):  # Priors then hold the range, and tails move the kernel.
+    if data.graph.size < _JOINT_SITES and data.rows.censoring is None:
         model = replace(model, two_stage=False)
     whitened = (model.latent or rank > 0) and not model.two_stage
     if model.latent:

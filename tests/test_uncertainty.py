@@ -152,3 +152,11 @@ def test_trained_inducing_points_keep_their_intervals():
     assert (ours.std / fitted("nngp", latent=False).predict(NEW).std).mean() == pytest.approx(
         1, abs=0.1
     )
+
+
+def test_many_covariates_do_not_drive_the_tails_to_their_bound():
+    """The restricted term must use a t law's information. Its variance would reward `df` → 2."""
+    rng, (coords, y) = np.random.default_rng(0), gaussian_field(150, length=0.15, noise=0.3)
+    fit = nnngp.fit(zoo.adaptive(), coords, y, rng.normal(size=(150, 50)), key=KEY)
+    assert fit.summary()["df"] > 4  # The data are normal.
+    assert fit.predict(NEW, rng.normal(size=(25, 50))).std.max() < 2 * y.std()

@@ -57,6 +57,10 @@ class AbstractDistribution(eqx.Module):
         lost = chance < 1e-100  # The density then stands in, so that a gradient leads back.
         return jnp.where(lost, self.log_prob(x), jnp.log(jnp.where(lost, 1.0, chance)))
 
+    def _information(self) -> Scalar:
+        """Fisher's, on the location. This lower bound is exact for a normal law."""
+        return 1 / self.variance()
+
     def _core(self) -> Scalar:
         """The scale of the law's center, which heavy tails do not inflate."""
         return jnp.minimum(jnp.sqrt(self.variance()), 0.4 * jnp.exp(-self.log_prob(self.mean())))

@@ -82,6 +82,9 @@ class StudentT(AbstractDistribution):
     def variance(self) -> Scalar:
         return self.scale**2 * self.df / (self.df - 2)
 
+    def _information(self) -> Scalar:
+        return (self.df + 1) / (self.df + 3) / self.scale**2
+
     def _log_tail(self, x: Scalar, upper: Scalar) -> Scalar:
         z = jnp.where(upper > 0, self.loc - x, x - self.loc) / self.scale
         return jnp.log(self._below(z) + 1e-300)

@@ -156,7 +156,7 @@ def _information(problem: Problem, setting: Setting, batch: Batch) -> Float[Arra
     if problem.model.two_stage or measured is None:
         return jnp.zeros((data.num_free,) * 2)
     laws = site_laws(setting.conditional, sites, setting.values[:, :-1], jnp.zeros(0))
-    weight = batch.weight / eqx.filter_vmap(lambda law: law.variance())(laws)
+    weight = batch.weight * eqx.filter_vmap(lambda law: law._information())(laws)
     left = measured.design[:, -1] - (sites.weights[..., None] * measured.design[:, :-1]).sum(1)
     gram = left.T @ (weight[:, None] * left)
     if data.site is None:

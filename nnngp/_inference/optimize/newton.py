@@ -15,6 +15,7 @@ from .likelihood import Evaluation, Likelihood, invert
 MAX_STEPS = 500
 SEARCH_SITES = 6144  # Enough to find the mode's neighborhood and its curvature.
 POLISH_SITES = 65536  # Enough that the sample's error hardly shows in predictions.
+_SECOND_STAGE_SITES = 16384  # As much, for a conditional's few parameters. Their kriging is kept.
 _CONVERGED = 1.0  # In nats. A smaller shortfall is within the parameters' own uncertainty.
 _TOLERANCE = 1e-4  # The search stops within a hundredth of a standard error of the mode.
 _RESTARTS = 4  # BFGS can stall on a narrow ridge, and a fresh Hessian frees it.
@@ -129,7 +130,8 @@ def _polish(
     tick: Callable,
 ) -> tuple[np.ndarray, Evaluation]:
     """Until the gain is lost in the sampling error. A rare category's rows are all read."""
-    likelihood = Likelihood(problem, run.placement, point, POLISH_SITES)
+    size = _SECOND_STAGE_SITES if problem.model.two_stage else POLISH_SITES
+    likelihood = Likelihood(problem, run.placement, point, size)
     steps, tolerance = iter(range(_POLISH_STEPS - 1, -1, -1)), likelihood.inflation
     here = require_finite(likelihood(point))
 

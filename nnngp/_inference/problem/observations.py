@@ -16,6 +16,7 @@ from ..._parts.parameters import replace
 from ..._process.warping import apply_warp
 
 _LEAST_PADDED = 4096  # Arrays this small cost nothing to hold, so all such fits share one shape.
+_MOST_PADDED = 2**18  # Beyond this, a copy costs more than a compilation.
 
 
 @final
@@ -122,6 +123,8 @@ class Data(eqx.Module):
 
     def padded(self) -> Self:
         """With unused sites and rows, up to one of a few sizes, so that programs are shared."""
+        if self.graph.size > _MOST_PADDED:
+            return self
 
         def pad(array: Any, size: int) -> Any:
             return np.concatenate([array, np.repeat(array[-1:], size - len(array), axis=0)])

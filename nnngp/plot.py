@@ -197,7 +197,10 @@ def ellipses(
         edgecolors="black",
         linewidths=0.5,
     )
-    drawn.set_array(np.sqrt(np.broadcast_to(gain * model.kernel(jnp.zeros(())), len(chosen))))
+    scales = np.sqrt(np.broadcast_to(gain * model.kernel(jnp.zeros(())), len(chosen)))
+    drawn.set_array(scales)
+    # A scale that is all but constant must look so.
+    drawn.set_clim(min(scales.min(), 0.9 * scales.mean()), max(scales.max(), 1.1 * scales.mean()))
     ax.add_collection(drawn)
     ax.update_datalim(np.vstack([centers[:, :2] - spacing / 2, centers[:, :2] + spacing / 2]))
     ax.autoscale_view()

@@ -58,6 +58,23 @@ def test_the_regression_matches_a_dense_laplace_fit_and_nuts(name):
         assert ours.standard_errors[term] == pytest.approx(nuts.standard_errors[term], rel=noise)
 
 
+def test_a_coefficient_under_a_link_shares_the_uncertainty_of_the_fields_scale():
+    coords, x = COORDS[:150], X[:150]
+    y = np.random.default_rng(0).binomial(1, special.expit(2 * x + 2 * W[:150]))
+
+    def summary(scale, method=None):
+        model = zoo.nngp(kernel=nnngp.Matern32(scale, fixed(0.1)), likelihood=nnngp.Bernoulli())
+        return nnngp.fit(model, coords, y, x, key=KEY, method=method).summary()
+
+    scale = nnngp.Parameter(prior=lambda s: -jnp.log(s) - (jnp.log(s) - 0.5) ** 2 / 0.32)
+    ours, nuts = summary(scale), summary(scale, nnngp.NUTS(target_acceptance=0.9))
+    held = summary(fixed(ours["sigma_C"]))
+    found, sampled, least = (s.standard_errors["beta[x0]"] for s in (ours, nuts, held))
+    noise = 4 / np.sqrt(nuts.diagnostics["ess_bulk"]["beta"])
+    assert found > 1.05 * least  # Two fits at one scale differ by under 2%.
+    assert found == pytest.approx(sampled, rel=noise)
+
+
 @pytest.mark.parametrize("name", ["Bernoulli", "Poisson"])
 def test_rare_events_keep_their_rate(name):
     y = 1.0 * (np.random.default_rng(1).random(700) < special.expit(-3.8 + 0.5 * W))

@@ -1,7 +1,9 @@
+import gc
 import os
 import socket
 import subprocess
 import sys
+import tracemalloc
 
 import jax
 import numpy as np
@@ -111,3 +113,20 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
         nnngp.fit(exact, *data, key=KEY)
     with pytest.raises(MemoryError, match=r"MAF.* GB.*VecchiaGuide"):
         nnngp.fit(nnngp.zoo.nnngp(), *data, key=KEY, method=nnngp.VI(nnngp.MAFGuide()))
+
+
+def test_a_fit_that_is_dropped_leaves_none_of_its_arrays_behind():
+    def use():
+        fit = nnngp.fit(nnngp.zoo.adaptive(), COORDS, Y, key=KEY)
+        fit.predict(NEW), fit.model
+
+    use()
+    tracemalloc.start()
+    try:
+        use()
+        gc.collect()
+        arrays = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
+        held = tracemalloc.take_snapshot().filter_traces([arrays]).traces
+    finally:
+        tracemalloc.stop()
+    assert sum(trace.size for trace in held) < Y.nbytes

@@ -74,6 +74,7 @@ def test_format_1_keeps_its_quantiles_and_can_be_saved_again(name, tmp_path):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in FIXTURES.glob("2/*.nnngp")))
 def test_format_2_opens_for_good(name):
+    """Never remake these files either."""
     case = json.loads((FIXTURES / "2" / "expected.json").read_text())[name]
     prediction = nnngp.load(FIXTURES / "2" / f"{name}.nnngp").predict(**case["arguments"])
     np.testing.assert_allclose([prediction.mean, prediction.std], case["moments"], rtol=1e-7)

@@ -16,7 +16,7 @@ EAST = SITES[:, 0] > 0.5
 
 
 def two_regions():
-    """Streaks that run east in the west; in the east they run north, and are three times as high."""
+    """Streaks that run east in the west; in the east they run north, three times as high."""
     y = np.empty(1400)
     for rows, ranges, scale in ((~EAST, [0.3, 0.05], 1), (EAST, [0.05, 0.3], 3)):
         covariance = matern(SITES[rows] / ranges, SITES[rows] / ranges, scale) + 0.01 * np.eye(

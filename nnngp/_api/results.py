@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, final
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -42,7 +43,7 @@ class Fit(AbstractFit[Prediction]):
     @property
     def model(self) -> Model:
         """The model with its estimates as values, without priors. It can start another fit."""
-        return copy.deepcopy(self._posterior.model)
+        return jax.tree.map(copy.copy, self._posterior.model)
 
     @property
     def converged(self) -> bool:

@@ -8,7 +8,7 @@ from .._parts.parameters import replace
 from .._runtime.progress import Run
 from .._runtime.seeds import Seed
 from .optimize.likelihood import Evaluation, Likelihood, invert
-from .optimize.newton import Optimum, damped_inverse
+from .optimize.newton import SEARCH_SITES, Optimum, damped_inverse
 from .problem.draws import Draws
 from .problem.linear import LinearPosterior, linear_prior
 from .problem.objective import Problem
@@ -53,7 +53,7 @@ def with_parameters(
     own = problem.mask("conditional") & problem.free_mask() & (optimum is not None)
     count = problem.mask(*parts).sum() + own.sum()
     if problem.rank or not count or not start.few_sites:
-        return draws, draws.roots[0] @ draws.roots[0].T
+        return draws, draws.roots[0] @ draws.roots[0].T + _through_link(start, run)
     noise, point = _balanced(count), draws.points[0]
     points = np.tile(point, (len(noise), 1))
     if optimum is not None and not problem.model.two_stage:
@@ -83,6 +83,26 @@ def with_parameters(
     field, shared = draws.field - shifts @ draws.loadings.T, np.zeros((len(points), 0))
     covariance = (roots @ roots.mT).mean(0) + shifts.T @ shifts / len(shifts)
     return Draws(points, field, shared, draws.loadings, roots), covariance
+
+
+def _through_link(start: Start, run: Run) -> Float[np.ndarray, "free free"]:
+    """What the covariance parameters add to the covariance of `b`, by the delta method.
+
+    Under normal noise the two are nearly independent. Under a link, a stronger field flattens the
+    response, and the coefficients grow to make up for it.
+    """
+    pilot, basis = start.pilot, start.problem.data.regression.basis
+    chosen, propagation = pilot.problem.mask(*_COVARIANCE), pilot.propagation
+    small = pilot.problem.data.graph.size <= SEARCH_SITES
+    if propagation is None or propagation.additive or not (small and basis.size and chosen.any()):
+        return np.zeros((basis.shape[1],) * 2)
+    points = np.tile(pilot.optimum.point, (1 + chosen.sum(), 1))
+    covariance = damped_inverse(pilot.optimum.hessian)[np.ix_(chosen, chosen)]
+    points[1:, chosen] += np.linalg.cholesky(covariance).T
+    center, *moved = (propagation.follow(point, run) for point in points)
+    shifts = pilot.problem.data.regression.basis @ (np.array(moved) - center).T
+    shifts = np.linalg.lstsq(basis, shifts)[0]
+    return shifts @ shifts.T
 
 
 def _balanced(count: int) -> Float[np.ndarray, "draws count"]:

@@ -85,7 +85,7 @@ class AbstractInducing(AbstractLowRank):
         return self._anchored(self.points.start_at(centers))
 
     def _anchored(self, points: Parameter) -> Self:
-        """Free points have far more coordinates than a fit has sites, so a prior holds them near."""
+        """Free points have far more coordinates than a fit has sites, so a prior holds them."""
         if points.fixed or is_traced(points):
             return replace(self, points=points)
         anchors = np.array(points.value)

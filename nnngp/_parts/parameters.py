@@ -1,6 +1,5 @@
 """Parameters, and the base class of everything that holds them."""
 
-import copy
 import dataclasses
 from collections import Counter
 from collections.abc import Callable
@@ -19,9 +18,9 @@ T = TypeVar("T")
 
 def replace(module: T, **changes: Any) -> T:
     """A copy with some fields changed, whatever the class's constructor takes."""
-    changed = copy.copy(module)
-    for name, value in changes.items():
-        object.__setattr__(changed, name, value)
+    # Equinox would keep what `copy.copy` makes for good, as a module that is still being built.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **changes)
     return changed
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry.ordering import curve_position
 from .._inputs.table import Rows
 from .._runtime.devices import Placement
 from .._runtime.progress import progress_bar
@@ -54,7 +55,10 @@ class Stream:
         if model.latent:
             for index in cut(np.flatnonzero(rows.usable), 65536):
                 self.match[index] = locator.match(rows.coords[index])
-        self.chunks = cut(np.flatnonzero(rows.usable & (self.match < 0)), self.size)
+        new = np.flatnonzero(rows.usable & (self.match < 0))
+        if len(new) > size:  # Sites near one another share neighbors, and so the processor's cache.
+            new = new[np.argsort(curve_position(rows.coords[new]))]
+        self.chunks = cut(new, self.size)
         self.chunks += cut(np.flatnonzero(self.match >= 0), self.size)
         self.cache: dict[int, Any] = {}
 

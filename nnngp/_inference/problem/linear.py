@@ -12,6 +12,7 @@ from ..._process.kriging import gather, krige
 from ..._runtime.compiling import compiled, in_chunks
 from ..._runtime.devices import Placement
 from ..._runtime.shapes import Array
+from ..._runtime.threads import in_threads
 from ..guides.layout import FieldLayout, difference_matrix
 from .batches import block_size
 from .observations import Data
@@ -50,7 +51,8 @@ class LinearPosterior:
 
     def regress(self, columns: Float[np.ndarray, "rows count"]) -> tuple[np.ndarray, np.ndarray]:
         """The columns smoothed, and their Gram matrix under the marginal precision of the rows."""
-        smoothed = np.reshape([self.smooth(c) for c in columns.T], (-1, self.data.graph.size)).T
+        each = list(in_threads(self.smooth, list(columns.T), warm=True))
+        smoothed = np.reshape(each, (-1, self.data.graph.size)).T
         left, rough = columns - self.data.by_row(smoothed), self.root @ smoothed
         return smoothed, left.T @ (self.row_precision[:, None] * left) + rough.T @ rough
 

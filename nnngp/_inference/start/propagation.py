@@ -5,6 +5,7 @@ what the other rows expect of it. Where the stand-ins have settled, the gradient
 likelihood of them is that of the approximate evidence, so the pilot can climb it.
 """
 
+import copy
 from typing import Any, NamedTuple, final
 
 import jax
@@ -22,13 +23,14 @@ from ..._runtime.devices import Placement
 from ..._runtime.progress import Run
 from ..._runtime.shapes import Array, Column
 from ..optimize import newton
-from ..optimize.likelihood import Likelihood
+from ..optimize.likelihood import Likelihood, invert
 from ..problem.batches import Batch, block_size
 from ..problem.objective import Problem
 from ..problem.observations import Columns, Data
 from ..problem.rows import log_likelihoods, measure, warp_rows
 
 _ROUNDS = 40
+_FOLLOWING_ROUNDS = 5  # Each about halves what is left.
 _FRESH_HESSIAN = 4  # Rounds from one to the next.
 _DAMPING = 0.7  # All rows move at once, so a whole update would overshoot.
 _LONGEST_STEP = 0.6  # The stand-ins hold only near the parameters that they were made under.
@@ -93,6 +95,17 @@ class Propagation:
                 if settled:
                     break
         return self.problem, point
+
+    def follow(self, point: np.ndarray, run: Run) -> np.ndarray:
+        """Where `b` settles, with the stand-ins, if the rest of the point is held."""
+        twin, point = copy.copy(self), point.copy()
+        likelihood = Likelihood(self.problem, run.placement, point, newton.SEARCH_SITES)
+        for _ in range(_FOLLOWING_ROUNDS):
+            twin.sweep(point)
+            likelihood.read(twin.problem, point)
+            here = likelihood(point)
+            point[likelihood.b] += invert(here.information) @ here.gradient[likelihood.b]
+        return point[likelihood.b]
 
     def observed(self, model: Model) -> Model:
         """`model`, with the likelihood and the warp as far as they have been estimated here."""

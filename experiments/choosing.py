@@ -1,6 +1,7 @@
 """Which model to choose: ours beside GPBoost, on Gaussian and count data, and in gaps."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import nnngp
@@ -78,17 +79,38 @@ def gaps(study: Study) -> dict[str, Row]:
     return {name: study.job(f"gaps {name}", evaluate, m, split) for name, m in models.items()}
 
 
+def lines(study: Study) -> dict[str, Row]:
+    """Ten fields on five survey lines: the error between them, over that of exact kriging."""
+
+    def run(neighbors: str, seed: int) -> Row:
+        rng = np.random.default_rng(seed)
+        along = np.c_[np.tile(np.linspace(0, 1, 200), 5), np.repeat(np.linspace(0, 1, 5), 200)]
+        coords = np.vstack([along, rng.random((500, 2))])
+        distances = 3**0.5 * cdist(coords, coords) / 0.5
+        covariance = (1 + distances) * np.exp(-distances) + 0.01 * np.eye(1500)
+        split = datasets.head(coords, np.linalg.cholesky(covariance) @ rng.normal(size=1500), 1000)
+        exact = covariance[1000:, :1000] @ np.linalg.solve(covariance[:1000, :1000], split.y)
+        least = 100 * np.sqrt(np.mean((exact - split.new_y) ** 2)) / split.new_y.std()
+        found = evaluate(zoo.adaptive(neighbors=neighbors), split)
+        return found | {"over exact": found["rsr"] / least}
+
+    return {
+        name: average([study.job(f"lines {name} {seed}", run, name, seed) for seed in range(10)])
+        for name in ("nearest", "informative")
+    }
+
+
 def networks(study: Study) -> dict[str, Row]:
+    """With 20,000 training sites, and as many test sites."""
     rows = {}
     for name in ("montana", "jacksboro_fault_dem"):
-        for size in (20_000,):
-            split = source(study, name).resample(size, 20_000)
-            plain, neural = (
-                study.job(f"{name} {size} {entry.__name__}", evaluate, entry(), split)
-                for entry in (zoo.adaptive, zoo.neural)
-            )
-            gain = 100 * (1 - neural["crps"] / plain["crps"])
-            rows[f"{name}, {size}"] = {"adaptive_crps": plain["crps"], "gain_%": gain} | neural
+        split = source(study, name).resample(20_000, 20_000)
+        plain, neural = (
+            study.job(f"{name} {entry.__name__}", evaluate, entry(), split)
+            for entry in (zoo.adaptive, zoo.neural)
+        )
+        gain = 100 * (1 - neural["crps"] / plain["crps"])
+        rows[name] = {"adaptive_crps": plain["crps"], "gain_%": gain} | neural
     return rows
 
 
@@ -109,4 +131,6 @@ def relevance(study: Study) -> dict[str, Row]:
 
 
 if __name__ == "__main__":
-    Study("choosing", __doc__, needs_data=True).tables(gaussian, counts, gaps, networks, relevance)
+    Study("choosing", __doc__, needs_data=True).tables(
+        gaussian, counts, gaps, lines, networks, relevance
+    )

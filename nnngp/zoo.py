@@ -1,6 +1,7 @@
 """Ready-made models. Each only picks parts, so each is also an example of composing one.
 
-All take the arguments of `Model` by keyword, except `conditional` and `two_stage`.
+All take the arguments of `Model` by keyword, except `conditional` and `two_stage`. With
+`neighbors="informative"` the default `num_neighbors` is doubled.
 """
 
 import functools
@@ -64,6 +65,8 @@ def _entry(**defaults: Any) -> Callable[[Entry], Entry]:
         def entry(*args: Any, **options: Any) -> Any:
             bound = signature.bind(*args, **options)
             bound.apply_defaults()
+            if options.get("neighbors") == "informative" and "num_neighbors" not in options:
+                bound.arguments["num_neighbors"] *= 2  # Each line around a site needs several.
             return function(*bound.args, **bound.kwargs)
 
         cast(Any, entry).__signature__ = signature

@@ -159,6 +159,11 @@ def test_informative_neighbors_see_across_survey_lines(latent, tmp_path):
     assert np.isfinite(nnngp.Process(zoo.nngp(neighbors="informative"), COORDS).simulate(KEY)).all()
 
 
+def test_informative_neighbors_are_twice_as_many_unless_their_number_is_given():
+    assert zoo.positive(neighbors="informative").num_neighbors == 30
+    assert zoo.positive(neighbors="informative", num_neighbors=15).num_neighbors == 15
+
+
 def test_scores_of_whole_maps_match_their_definitions():
     rng = np.random.default_rng(0)
     draws, y = rng.normal(size=(7, 5)), np.r_[rng.normal(size=4), np.nan]

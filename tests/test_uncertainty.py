@@ -160,3 +160,16 @@ def test_many_covariates_do_not_drive_the_tails_to_their_bound():
     fit = nnngp.fit(zoo.adaptive(), coords, y, rng.normal(size=(150, 50)), key=KEY)
     assert fit.summary()["df"] > 4  # The data are normal.
     assert fit.predict(NEW, rng.normal(size=(25, 50))).std.max() < 2 * y.std()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sum_of_kernels_fits_as_well_as_its_first_term_alone(seed):
+    """That term starts as the short one, and can end as a second nugget."""
+    coords = np.c_[np.tile(np.linspace(0, 1, 150), 4), np.repeat([0.1, 0.3, 0.5, 0.7], 150)]
+    root = np.linalg.cholesky(matern(coords, coords, length=0.5) + 0.01 * np.eye(600))
+    y = root @ np.random.default_rng(seed).normal(size=600)
+    alone, both = (
+        nnngp.fit(zoo.nngp(kernel=kernel, latent=False), coords, y, key=KEY).trace[-1]
+        for kernel in (nnngp.Matern32(), nnngp.Matern32() + nnngp.Exponential())
+    )
+    assert both > alone - 2  # The priors keep the other term from vanishing.

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ..._geometry.graph import Graph
 from ..._parts.conditionals import Gaussian
+from ..._parts.kernels import Sum
 from ..._parts.likelihoods import GaussianNoise
 from ..._parts.model import Model
 from ..._parts.packing import log_prior, network_mask, pack, unpack, within_priors
@@ -17,6 +18,7 @@ from ..._process.density import shared_rank, site_laws, site_log_probs
 from ..._process.informative import with_informative_neighbors
 from ..._process.kriging import neighborhoods
 from ..._process.starts import initialize, search_metric, summarize, without_starts
+from ..._runtime.compiling import compiled
 from ..._runtime.fingerprint import computation
 from ..._runtime.progress import Run
 from ..._runtime.shapes import Array
@@ -29,7 +31,8 @@ from .local import fit_local
 from .propagation import Propagation, first_stand_ins
 
 _METRIC_ROUNDS = 2  # A learned metric moves the neighbors, which move it a little again.
-_CLEARLY_BETTER = 2.0  # In nats: what our own start must gain to overrule the caller's.
+_CLEARLY_BETTER = 2.0  # In nats: what another start must gain to overrule the first.
+_IDLE = 0.1  # A term's covariance between neighbors, over their semivariance.
 
 
 @final
@@ -146,11 +149,34 @@ def _fit(
     parts = {name: without_starts(getattr(model, name)) for name in ("kernel", "likelihood")}
     bare = replace(model, **parts, space=without_starts(model.space).adapt(seen.points))
     ours = within_priors(initialize(replace(bare, conditional=origin.conditional), summary))
-    if np.array_equal(pack(ours), pack(origin)):
-        return climb(origin, run)
+    best = climb(origin, run)
+
+    def challenge(other: Model, name: str) -> Pilot:
+        if np.array_equal(pack(other), pack(origin)):
+            return best
+        found = climb(other, run.within(name))
+        return found if found.optimum.value > best.optimum.value + _CLEARLY_BETTER else best
+
     # A start in the wrong units lies on a plateau, where no gradient leads anywhere.
-    own, given = climb(ours, run.within("ours")), climb(origin, run)
-    return own if own.optimum.value > given.optimum.value + _CLEARLY_BETTER else given
+    best = challenge(ours, "ours")
+    if _has_idle_term(best, summary):
+        turned = Sum(bare.kernel._terms()[::-1]).initialize(summary).terms[::-1]
+        best = challenge(within_priors(replace(ours, kernel=Sum(turned))), "turned")
+    return best
+
+
+def _has_idle_term(pilot: Pilot, summary: DataSummary) -> bool:
+    """Whether the first term of a sum links no sites. It may do better as the longest."""
+    found = pilot.problem.read(pilot.optimum.point)[0]
+    if not isinstance(found.kernel, Sum):
+        return False
+    first, sill, near = np.asarray(_covariances(found.kernel, np.asarray(summary.spacing)))
+    return bool(first < _IDLE * (sill - near + found.likelihood._noise_variance()))
+
+
+@compiled
+def _covariances(kernel: Sum, distance: Array) -> Array:
+    return jnp.stack([kernel.terms[0](distance), kernel(0 * distance), kernel(distance)])
 
 
 def _admit(model: Model, graph: Graph, run: Run) -> None:

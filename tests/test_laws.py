@@ -135,6 +135,21 @@ def test_a_log_warp_of_a_normal_is_lognormal(spread):
     assert crps(ours, np.array([y, -np.inf, np.inf])) == pytest.approx(exact, rel=1e-4)
 
 
+def test_a_warp_with_a_limit_goes_on_at_half_its_mean_slope():
+    warp = nnngp.BoxCox(nnngp.fixed(-1.0), nnngp.fixed(0.0))  # `1 − 1/y`
+    ours = Warped(laws.Normal(0.8, 0.1), Transform(warp, np.array([0, 100.0]), np.asarray(1.0)))
+
+    def inverse(z):  # From 1 to 100 the warp rises by 0.99.
+        return 1 / (1 - z) if z < 0.99 else 100 + (z - 0.99) * 200
+
+    normal = stats.norm(0.8, 0.1)
+    exact = integrate.quad(lambda z: inverse(z) * normal.pdf(z), 0, 2, points=[0.99])[0]
+    assert ours.mean() == pytest.approx(exact, rel=1e-5)
+    assert ours.quantile(0.999) == pytest.approx(inverse(normal.ppf(0.999)))
+    assert ours.cdf(120.0) == pytest.approx(normal.cdf(1.09))
+    assert np.exp(ours.log_prob(120.0)) == pytest.approx(normal.pdf(1.09) / 200)
+
+
 def test_what_falls_outside_the_support_is_a_point_mass():
     warp = nnngp.BoxCox(nnngp.fixed(1.0), nnngp.fixed(0.0))  # `y − 1`
     ours, normal = (

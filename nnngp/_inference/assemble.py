@@ -76,7 +76,7 @@ def _noise(model: Model, data: Data) -> tuple[np.ndarray | None, np.ndarray | No
     return shares, np.maximum(measure(model, data, 0.0).nugget - noise, 0.0)
 
 
-def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "2"] | None:
+def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "3"] | None:
     """Where an unbounded warp goes on linearly: as far past the data as they reach from the median.
 
     Under normal tails that is needed only if the warp does not reach every real number.
@@ -92,5 +92,5 @@ def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "2"
         reached = np.isinf(farther) | (
             np.abs(farther - np.nan_to_num(far)) > apply_warp(model.warp, y)[0].std()
         )
-        return np.where(reached, support, knots)
-    return knots
+        knots = np.where(reached, support, knots)
+    return np.insert(knots, 1, np.median(y))

@@ -1,5 +1,6 @@
 """A law on a warp's scale, in the caller's units."""
 
+from itertools import compress
 from typing import Any, final
 
 import equinox as eqx
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._runtime.shapes import Scalar
+from .._runtime.shapes import Array, Scalar
 from .base import AbstractDistribution
 
-_MOMENT_NODES = 96
+_MOMENT_NODES, _OUTER_NODES = 96, 32  # Between the knots, and beyond one.
 _MOMENT_REACH = 2.2  # On the doubly stretched axis of `moments`: about 7,000 core scales.
+_LEAST_SLOPE = 0.5  # Beyond a knot, as a share of the warp's mean slope from the middle to there.
 
 
 @final
@@ -20,22 +22,24 @@ class Transform(eqx.Module):
     """A warp, continued along its tangents beyond two knots and clipped to its support.
 
     A strong warp of a heavy tail has no mean, and some warps do not reach every real number.
-    Infinite knots leave the warp as it is.
+    Infinite knots leave the warp as it is. Near a limit that a warp never reaches, its tangent is
+    all but flat, so given a `middle` of the data the slope is kept from falling far.
     """
 
     warp: Any
     knots: Float[Any, "*batch 2"]
+    middle: Float[Any, "*batch"] | None = None
 
     def forward(self, y: Scalar) -> tuple[Scalar, Scalar]:
         """The warped value, and the warp's slope. `y` is first clipped to the support."""
         y = jnp.clip(y, *self.warp.support)
         inside = jnp.clip(y, self.knots[0], self.knots[1])
-        z, slope = jax.jvp(lambda y: self.warp(y), (inside,), (jnp.ones_like(inside),))
-        return jnp.where(y == inside, z, z + slope * (y - inside)), slope
+        z, slope, onward = self._slopes(inside)
+        beyond = y != inside
+        return jnp.where(beyond, z + onward * (y - inside), z), jnp.where(beyond, onward, slope)
 
     def inverse(self, z: Scalar) -> Scalar:
-        (low, low_slope), (high, high_slope) = (self.forward(self.knots[end]) for end in (0, 1))
-        low, high = jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.nan_to_num(high, nan=jnp.inf)
+        (low, high), (low_slope, high_slope) = self.bends()
         y = self.warp.inverse(jnp.clip(z, low, high))
         y = jnp.where(z <= low, self.knots[0] + (z - low) / low_slope, y)
         y = jnp.where(z >= high, self.knots[1] + (z - high) / high_slope, y)
@@ -48,6 +52,20 @@ class Transform(eqx.Module):
             for end in self.warp.support
         )
         return low, high
+
+    def bends(self) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]:
+        """The warped knots, and the slopes beyond them."""
+        (low, _, low_slope), (high, _, high_slope) = (self._slopes(self.knots[i]) for i in (0, 1))
+        low, high = jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.nan_to_num(high, nan=jnp.inf)
+        return (low, high), (low_slope, high_slope)
+
+    def _slopes(self, y: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+        """The warped value, the slope, and the slope of a continuation from there."""
+        z, slope = jax.jvp(lambda y: self.warp(y), (y,), (jnp.ones_like(y),))
+        if self.middle is None:
+            return z, slope, slope
+        secant = (z - self.warp(self.middle)) / (y - self.middle)
+        return z, slope, jnp.fmax(slope, _LEAST_SLOPE * secant)
 
 
 @final
@@ -87,13 +105,15 @@ class Warped(AbstractDistribution):
     def moments(self) -> tuple[Scalar, Scalar]:
         """By Gauss–Legendre between the point masses, on an axis that reaches into heavy tails."""
         center, core = self.base.mean(), self.base._core()
-        ends = (jnp.stack(self.transform.ends()) - center) / (2 * core)
-        low, high = jnp.clip(jnp.arcsinh(jnp.arcsinh(ends) / 2), -_MOMENT_REACH, _MOMENT_REACH)
-        nodes, weights = np.polynomial.legendre.leggauss(_MOMENT_NODES)
-        inner = jnp.exp(low + (high - low) * (nodes + 1) / 2)
+        bends = (jnp.stack(self.transform.bends()[0]) - center) / (2 * core)
+        low, high = jnp.clip(jnp.arcsinh(jnp.arcsinh(bends) / 2), -_MOMENT_REACH, _MOMENT_REACH)
+        tails = (-_MOMENT_REACH, low, _OUTER_NODES), (high, _MOMENT_REACH, _OUTER_NODES)
+        panels = (low, high, _MOMENT_NODES), *compress(tails, np.isinf(self.transform.warp.support))
+        nodes, weights = jnp.hstack([_legendre(*panel) for panel in panels])
+        inner = jnp.exp(nodes)
         outer = jnp.exp(inner - 1 / inner)
         z = center + core * (outer - 1 / outer)
-        widths = core * (outer + 1 / outer) * (inner + 1 / inner) * weights * (high - low) / 2
+        widths = core * (outer + 1 / outer) * (inner + 1 / inner) * weights
         mass = widths * jnp.exp(jax.vmap(lambda z: self.base.log_prob(z))(z))
         y = jax.vmap(lambda z: self.transform.inverse(z))(z)
         for end in filter(np.isfinite, self.transform.warp.support):
@@ -113,3 +133,9 @@ class Warped(AbstractDistribution):
             if np.isfinite(end):
                 mass += jnp.where((x == end) & jnp.isfinite(z), tail(z), 0.0)
         return mass
+
+
+def _legendre(low: Any, high: Any, count: int) -> Float[Array, "2 count"]:
+    """The nodes and the weights."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return jnp.stack([low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2])

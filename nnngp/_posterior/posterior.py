@@ -3,6 +3,7 @@
 from typing import Any, final
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float, Int
 
 from .._geometry.graph import Graph
@@ -37,7 +38,7 @@ class Posterior(eqx.Module):
         nuggets: In the response form, each site's share of the noise variance.
         errors: The variance that each site's value has besides, from known errors or censoring.
         mean: Under censoring, the mean of the field without its noise, given all the rows.
-        knots: Beyond these two responses, the warp goes on linearly.
+        knots: The response below which the warp goes on linearly, the median, and that above.
         refined: False for a fit of format 1, whose predictions must stay as they were. Otherwise a
             signal's law is smoothed before a likelihood or a warp, and is the response's less its
             nugget.
@@ -54,7 +55,7 @@ class Posterior(eqx.Module):
     errors: Float[Any, " sites"] | None
     mean: Float[Any, " sites"] | None
     regression: RegressionError | None
-    knots: Float[Any, "2"] | None
+    knots: Float[Any, "3"] | None
     refined: bool
 
     @property
@@ -62,7 +63,9 @@ class Posterior(eqx.Module):
         return len(self.shared)
 
     def transform(self) -> Transform | None:
-        return None if self.knots is None else Transform(self.model.warp, self.knots)
+        if self.knots is None:
+            return None
+        return Transform(self.model.warp, self.knots[::2], np.asarray(self.knots[1]))
 
 
 @final

@@ -121,6 +121,14 @@ class OwnCounts(nnngp.AbstractLikelihood):
         return np.log(y / 2 + 0.25)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_handful_of_counts_does_not_make_a_wild_field(seed):
+    y = np.random.default_rng(seed).poisson(np.exp(-4 + 0.5 * W))
+    summary = fit(nnngp.Poisson(), y).summary()
+    assert summary["sigma_C"] < 2  # Four times the truth, where so few events say little.
+    assert abs(summary["beta[intercept]"] + 4) < 3 * summary.standard_errors["beta[intercept]"] < 3
+
+
 def test_dispersion_is_recovered():
     y = np.random.default_rng(0).negative_binomial(2, 2 / (2 + np.exp(2 + W)))
     result = fit(nnngp.NegativeBinomial(), y)

@@ -100,7 +100,7 @@ class AbstractLogistic(AbstractLikelihood):
         return distributions.Binomial(signal, trials)
 
     def working_response(self, y: Column, trials: Column) -> Column:
-        return np.log((y + 0.2) / (trials - y + 0.2))
+        return _log_count(y, 0.2) - _log_count(trials - y, 0.2)
 
     def _most(self, trials: Column) -> Column:
         return trials
@@ -129,7 +129,7 @@ class Binomial(AbstractLogistic):
 
 class AbstractLogLinear(AbstractLikelihood):
     def working_response(self, y: Column, trials: Column) -> Column:
-        return np.log(y + 0.5)
+        return _log_count(y, 0.5)
 
     def check(self, y: Column, trials: Column | None) -> None:
         super().check(y, trials)
@@ -273,3 +273,8 @@ class GEVNoise(AbstractLikelihood):
 
 def _not_count(y: Column) -> np.ndarray:
     return (y < 0) | (y % 1 > 0)
+
+
+def _log_count(y: Column, most: float) -> Column:
+    """A zero counts as a little: no more than the mean, or rare events would start as common."""
+    return np.log(y + (min(most, y.mean()) or most))

@@ -1,7 +1,6 @@
 """Which model to choose: ours beside GPBoost, on Gaussian and count data, and in gaps."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import nnngp
@@ -86,8 +85,7 @@ def lines(study: Study) -> dict[str, Row]:
         rng = np.random.default_rng(seed)
         along = np.c_[np.tile(np.linspace(0, 1, 200), 5), np.repeat(np.linspace(0, 1, 5), 200)]
         coords = np.vstack([along, rng.random((500, 2))])
-        distances = 3**0.5 * cdist(coords, coords) / 0.5
-        covariance = (1 + distances) * np.exp(-distances) + 0.01 * np.eye(1500)
+        covariance = datasets.correlations(coords, 0.5) + 0.01 * np.eye(1500)
         split = datasets.head(coords, np.linalg.cholesky(covariance) @ rng.normal(size=1500), 1000)
         exact = covariance[1000:, :1000] @ np.linalg.solve(covariance[:1000, :1000], split.y)
         least = 100 * np.sqrt(np.mean((exact - split.new_y) ** 2)) / split.new_y.std()

@@ -70,12 +70,17 @@ def grid(side: int) -> np.ndarray:
     return np.stack(np.meshgrid(*[np.linspace(0, 5, side)] * 2), -1).reshape(-1, 2)
 
 
+def correlations(coords: np.ndarray, length: float, smooth: bool = True) -> np.ndarray:
+    """Matérn 3/2, or else exponential."""
+    d = cdist(coords, coords) / length
+    return (1 + 3**0.5 * d) * np.exp(-(3**0.5) * d) if smooth else np.exp(-d)
+
+
 def gaussian_field(size: int, seed: int, length: float, smooth: bool = True) -> tuple:
     """A dense draw on [0, 5]², Matérn 3/2 or exponential, and the generator for any noise."""
     rng = np.random.default_rng(seed)
     coords = 5 * rng.random((size, 2))
-    d = cdist(coords, coords) / length
-    covariance = (1 + 3**0.5 * d) * np.exp(-(3**0.5) * d) if smooth else np.exp(-d)
+    covariance = correlations(coords, length, smooth)
     return coords, np.linalg.cholesky(covariance + 1e-9 * np.eye(size)) @ rng.normal(size=size), rng
 
 

@@ -83,8 +83,8 @@ def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "3"
     """
     if model.warp is None:
         return None
-    support = np.array(model.warp.support, float)
-    knots = np.where(np.isfinite(support), support, 2 * np.array([y.min(), y.max()]) - np.median(y))
+    support, median = np.array(model.warp.support, float), np.median(y)
+    knots = np.where(np.isfinite(support), support, 2 * np.array([y.min(), y.max()]) - median)
     if model.conditional._is_kriging and model.likelihood.is_additive:
         far, farther = (
             apply_warp(model.warp, np.clip(support, -end, end))[0] for end in (1e50, 1e100)
@@ -93,4 +93,4 @@ def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "3"
             np.abs(farther - np.nan_to_num(far)) > apply_warp(model.warp, y)[0].std()
         )
         knots = np.where(reached, support, knots)
-    return np.insert(knots, 1, np.median(y))
+    return np.insert(knots, 1, median)

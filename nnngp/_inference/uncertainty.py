@@ -71,12 +71,7 @@ def with_parameters(
     if problem.frame is not None:
         return _redraw_field(start, draws, points, seed)
     head = len(problem.center)
-    shifts = np.array(
-        [
-            invert(at.information) @ at.gradient[len(at.gradient) - len(at.information) :]
-            for at in found
-        ]
-    )
+    shifts = np.array([at.regression_step() for at in found])
     shifts -= shifts.mean(0)
     points[:, head:] += shifts
     roots = np.array([covariance_root(at.information) for at in found])

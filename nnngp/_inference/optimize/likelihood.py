@@ -38,6 +38,11 @@ class Evaluation(NamedTuple):
     information: Float[np.ndarray, "free free"]
     scores: Float[np.ndarray, "weights weights"]
 
+    def regression_step(self) -> Float[np.ndarray, " free"]:
+        """Newton's step for `b`, which ends the point, with all else held."""
+        slope = self.gradient[len(self.gradient) - len(self.information) :]
+        return invert(self.information) @ slope
+
 
 @final
 class Likelihood:

@@ -10,7 +10,7 @@ from ..._parts.packing import PRIOR_SD
 from ..._runtime.errors import FitError
 from ..._runtime.progress import Run
 from ..problem.objective import Problem
-from .likelihood import Evaluation, Likelihood, invert
+from .likelihood import Evaluation, Likelihood
 
 MAX_STEPS = 500
 SEARCH_SITES = 6144  # Enough to find the mode's neighborhood and its curvature.
@@ -147,7 +147,7 @@ def _polish(
     if likelihood.inflation > 1 and rarest < _RARE_ROWS * likelihood.inflation:
         here = Likelihood(problem, run.placement, point, problem.data.graph.size)(point)
     point = point.copy()
-    point[likelihood.b] += invert(here.information) @ here.gradient[likelihood.b]
+    point[likelihood.b] += here.regression_step()
     return point, here
 
 

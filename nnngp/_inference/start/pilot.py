@@ -150,19 +150,18 @@ def _fit(
     bare = replace(model, **parts, space=without_starts(model.space).adapt(seen.points))
     ours = within_priors(initialize(replace(bare, conditional=origin.conditional), summary))
     best = climb(origin, run)
-
-    def challenge(other: Model, name: str) -> Pilot:
-        if np.array_equal(pack(other), pack(origin)):
-            return best
-        found = climb(other, run.within(name))
-        return found if found.optimum.value > best.optimum.value + _CLEARLY_BETTER else best
-
     # A start in the wrong units lies on a plateau, where no gradient leads anywhere.
-    best = challenge(ours, "ours")
+    if not np.array_equal(pack(ours), pack(origin)):
+        best = _better(best, climb(ours, run.within("ours")))
     if _has_idle_term(best, summary):
         turned = Sum(bare.kernel._terms()[::-1]).initialize(summary).terms[::-1]
-        best = challenge(within_priors(replace(ours, kernel=Sum(turned))), "turned")
+        other = within_priors(replace(ours, kernel=Sum(turned)))
+        best = _better(best, climb(other, run.within("turned")))
     return best
+
+
+def _better(first: Pilot, other: Pilot) -> Pilot:
+    return other if other.optimum.value > first.optimum.value + _CLEARLY_BETTER else first
 
 
 def _has_idle_term(pilot: Pilot, summary: DataSummary) -> bool:

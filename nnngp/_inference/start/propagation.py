@@ -23,7 +23,7 @@ from ..._runtime.devices import Placement
 from ..._runtime.progress import Run
 from ..._runtime.shapes import Array, Column
 from ..optimize import newton
-from ..optimize.likelihood import Likelihood, invert
+from ..optimize.likelihood import Likelihood
 from ..problem.batches import Batch, block_size
 from ..problem.objective import Problem
 from ..problem.observations import Columns, Data
@@ -103,8 +103,7 @@ class Propagation:
         for _ in range(_FOLLOWING_ROUNDS):
             twin.sweep(point)
             likelihood.read(twin.problem, point)
-            here = likelihood(point)
-            point[likelihood.b] += invert(here.information) @ here.gradient[likelihood.b]
+            point[likelihood.b] += likelihood(point).regression_step()
         return point[likelihood.b]
 
     def observed(self, model: Model) -> Model:

@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._runtime.shapes import Array, Scalar, Stacked
 from .base import AbstractDistribution
 from .continuous import Normal, SkewNormal
+from .special import legendre
 
 _NOISE_NODES, _NOISE_REACH = 40, 7.0  # Normal noise passes seven deviations once in 10¹² times.
 
@@ -143,10 +144,10 @@ class Noisy(AbstractDistribution):
         offset = jnp.clip(x - self.mean(), -1e9 * self.noise, 1e9 * self.noise)
         ends = offset + self.noise * np.array([-_NOISE_REACH, _NOISE_REACH])
         low, high = jnp.arcsinh(ends / (2 * self.core))
-        nodes, weights = np.polynomial.legendre.leggauss(_NOISE_NODES)
-        grown = jnp.exp(low + (high - low) * (nodes + 1) / 2)
+        nodes, weights = legendre(low, high, _NOISE_NODES)
+        grown = jnp.exp(nodes)
         points = self.core * (grown - 1 / grown)
-        widths = self.core * (grown + 1 / grown) * weights * (high - low) / 2
+        widths = self.core * (grown + 1 / grown) * weights
         density = jax.vmap(lambda point: self.base.log_prob(self.mean() + point))(points)
         return (offset - points) / self.noise, density + jnp.log(widths)
 

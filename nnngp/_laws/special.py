@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, gammaln, logit, xlog1py, xlogy
+from jaxtyping import Float
 
 from .._runtime.shapes import Array, Scalar
 
 _POISSON_TERMS = 32  # From this count on, the asymptotic expansion is good to 1e-9.
+
+
+def legendre(low: Scalar | float, high: Scalar | float, count: int) -> Float[Array, "2 count"]:
+    """The Gauss–Legendre nodes and weights of an interval."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return jnp.stack([low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2])
 
 
 def incomplete_beta(a: Scalar, b: Scalar, x: Scalar, blocks: int | Array) -> tuple[Array, Array]:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._runtime.shapes import Array, Scalar
+from .._runtime.shapes import Scalar
 from .base import AbstractDistribution
+from .special import legendre
 
 _MOMENT_NODES, _OUTER_NODES = 96, 32  # Between the knots, and beyond one.
 _MOMENT_REACH = 2.2  # On the doubly stretched axis of `moments`: about 7,000 core scales.
@@ -109,7 +110,7 @@ class Warped(AbstractDistribution):
         low, high = jnp.clip(jnp.arcsinh(jnp.arcsinh(bends) / 2), -_MOMENT_REACH, _MOMENT_REACH)
         tails = (-_MOMENT_REACH, low, _OUTER_NODES), (high, _MOMENT_REACH, _OUTER_NODES)
         panels = (low, high, _MOMENT_NODES), *compress(tails, np.isinf(self.transform.warp.support))
-        nodes, weights = jnp.hstack([_legendre(*panel) for panel in panels])
+        nodes, weights = jnp.hstack([legendre(*panel) for panel in panels])
         inner = jnp.exp(nodes)
         outer = jnp.exp(inner - 1 / inner)
         z = center + core * (outer - 1 / outer)
@@ -133,9 +134,3 @@ class Warped(AbstractDistribution):
             if np.isfinite(end):
                 mass += jnp.where((x == end) & jnp.isfinite(z), tail(z), 0.0)
         return mass
-
-
-def _legendre(low: Any, high: Any, count: int) -> Float[Array, "2 count"]:
-    """The nodes and the weights."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return jnp.stack([low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2])

@@ -11,7 +11,8 @@ from .study import Row, Study
 def fresh(job: str, *arguments: object, checkout: object = "") -> Row:
     """JAX's cache on disk is switched off."""
     request = json.dumps([job, arguments, str(checkout)], default=str)
-    command, environment = [sys.executable, "-m", "experiments.timed", request], os.environ.copy()
+    command = [sys.executable, "-m", "experiments.timed", request]
+    environment = os.environ.copy()
     environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment)
     return json.loads(done.stdout.splitlines()[-1])

@@ -62,7 +62,8 @@ def score_blocks(split: Split, size: float) -> Row:
     prediction = fit(zoo.adaptive(), split).predict(split.new_coords, split.new_x)
     began = time.perf_counter()
     areas = prediction.aggregate(np.where(kept[block], block, np.nan), key=jr.key(0))
-    (lower, upper), draws = areas.interval(), np.sort(areas.draws, axis=0)
+    (lower, upper) = areas.interval()
+    draws = np.sort(areas.draws, axis=0)
     spread = (2 * np.arange(len(draws)) + 1 - len(draws)) @ draws / len(draws) ** 2
     return {
         "blocks": len(truth),
@@ -86,14 +87,10 @@ def pictures(study: Study) -> dict[str, Row]:
     split = datasets.heaton(study.data)
     prediction = fit(zoo.adaptive(), split).predict(split.new_coords, split.new_x)
     draws = {flag: prediction.sample(20, key=jr.key(0), sequential=flag) for flag in (True, False)}
-    figure, coords = (
-        Figure((13, 7), layout="constrained"),
-        np.vstack([split.coords, split.new_coords]),
-    )
-    axes, maps = (
-        figure.subplots(2, 2).ravel(),
-        {"Truth": split.new_y, "Mean": prediction.mean, "A joint draw": draws[True][0]},
-    )
+    figure = Figure((13, 7), layout="constrained")
+    coords = np.vstack([split.coords, split.new_coords])
+    axes = figure.subplots(2, 2).ravel()
+    maps = {"Truth": split.new_y, "Mean": prediction.mean, "A joint draw": draws[True][0]}
     for ax, (title, values) in zip(axes, maps.items(), strict=False):
         plot.field(
             coords, np.r_[split.y, values], ax=ax, vmin=34, vmax=53, cmap="inferno", label="°C"

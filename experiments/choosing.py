@@ -67,7 +67,8 @@ def counts(study: Study) -> dict[str, Row]:
 
 def gaps(study: Study) -> dict[str, Row]:
     """The Heaton competition's split."""
-    split, model = source(study, "heaton"), zoo.adaptive()
+    split = source(study, "heaton")
+    model = zoo.adaptive()
     models = {
         "adaptive": model,
         "in one stage": nnngp.Model(

@@ -26,7 +26,8 @@ class Split(NamedTuple):
 
     def resample(self, train: int, test: int, seed: int = 0) -> "Split":
         """A random split of all the rows."""
-        coords, y = np.vstack([self.coords, self.new_coords]), np.r_[self.y, self.new_y]
+        coords = np.vstack([self.coords, self.new_coords])
+        y = np.r_[self.y, self.new_y]
         order = np.random.default_rng(seed).permutation(len(y))[: train + test]
         return head(coords[order], y[order], train)
 
@@ -87,9 +88,31 @@ def gaussian_field(size: int, seed: int, length: float, smooth: bool = True) -> 
 def rough_field(size: int) -> Split:
     """As many training as test sites, cheap at any size: waves of many scales, plus noise."""
     rng = np.random.default_rng(0)
-    coords, y = rng.random((2 * size, 2)), 0.1 * rng.normal(size=2 * size)
+    coords = rng.random((2 * size, 2))
+    y = 0.1 * rng.normal(size=2 * size)
     for frequency in np.geomspace(3, 3000, 40):
         angle, phase = 2 * np.pi * rng.random(2)
         along = coords[:, 0] * np.cos(angle) + coords[:, 1] * np.sin(angle)
         y += frequency**-0.5 * np.sin(frequency * along + phase)
     return head(coords, y, size)
+
+
+def cosine_field(size: int, new: int) -> tuple[Split, np.random.Generator]:
+    """A field of variance one without noise: forty cosines that grow finer with the size."""
+    rng = np.random.default_rng(0)
+    coords = rng.random((size + new, 2))
+    field = np.zeros(len(coords))
+    for frequency in rng.normal(0, 0.5 * size**0.4, (40, 2)):
+        field += np.sqrt(2 / 40) * np.cos(coords @ frequency + rng.uniform(0, 2 * np.pi))
+    return head(coords, field, size)._replace(
+        covariates=(coords[:size, :0], coords[size:, :0])
+    ), rng
+
+
+def cosine_counts(kind: str, size: int = 30_000, new: int = 10_000) -> Split:
+    """Presence or Poisson counts from that field. The test values are their true means."""
+    split, rng = cosine_field(size, new)
+    if kind == "bernoulli":
+        chances = [1 / (1 + np.exp(-field)) for field in (split.y, split.new_y)]
+        return split._replace(y=1.0 * (rng.random(size) < chances[0]), new_y=chances[1])
+    return split._replace(y=1.0 * rng.poisson(np.exp(split.y)), new_y=np.exp(split.new_y))

@@ -40,29 +40,46 @@ def table(folder: Path, name: str) -> pd.DataFrame:
 def splits(folder: Path, name: str) -> list[Split]:
     """A fold is every fifth row, station or hole, unless the source has its own test set."""
     file, response = _GIVEN.get(name, (name, ""))
-    rows, axes, covariates = table(folder, file), ["x", "y"], []
-    fold, count = rows.index % 5, 2
+    rows = table(folder, file)
+    axes = ["x", "y"]
+    covariates = []
+    fold = rows.index % 5
+    count = 2
     match name:
         case "meuse":
-            response, count, covariates = "zinc", 5, [np.sqrt(rows.dist)]
+            response = "zinc"
+            count = 5
+            covariates = [np.sqrt(rows.dist)]
         case "europe_rain":
             response = "rain"
         case "pcod":
             depth = np.log(rows.depth)
             depth = (depth - depth.mean()) / depth.std()
-            response, covariates = "density", [depth, depth**2]
+            response = "density"
+            covariates = [depth, depth**2]
         case "cardinals":
             response = "count"
         case "swiss_maxima":
-            response, fold, count, covariates = "rain", rows.station % 4, 4, [rows.altitude]
+            response = "rain"
+            fold = rows.station % 4
+            count = 4
+            covariates = [rows.altitude]
         case "ozone":
             rows["day"] = (pd.to_datetime(rows.date) - pd.to_datetime(rows.date).min()).dt.days
-            response, fold, count, axes = "ozone", rows.station % 5, 1, [*axes, "day"]
+            response = "ozone"
+            fold = rows.station % 5
+            count = 1
+            axes = [*axes, "day"]
         case "babbitt":
-            response, fold, count, axes = "cu", rows.hole % 5, 1, [*axes, "z"]
+            response = "cu"
+            fold = rows.hole % 5
+            count = 1
+            axes = [*axes, "z"]
         case _:
-            fold, count = rows.split != "test", 1
-    coords, y = rows[axes].to_numpy(float), rows[response].to_numpy(float)
+            fold = rows.split != "test"
+            count = 1
+    coords = rows[axes].to_numpy(float)
+    y = rows[response].to_numpy(float)
     x = np.reshape(covariates, (-1, len(y))).T.astype(float)
     tests = (np.asarray(fold == number) for number in range(count))
     return [Split(coords[~t], y[~t], coords[t], y[t], (x[~t], x[t])) for t in tests]

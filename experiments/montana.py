@@ -20,7 +20,8 @@ CURVES = (metrics.brier_skill, metrics.tail_crps, metrics.extreme_cover, metrics
 def tails(split: Split, levels: np.ndarray, fit: nnngp.Fit, prediction: nnngp.Prediction) -> Row:
     """The curves use 3,000 of the test sites; the table and the maps use all."""
     some = np.random.default_rng(0).permutation(len(split.new_y))[:3000]
-    coords, y = split.new_coords[some], split.new_y[some]
+    coords = split.new_coords[some]
+    y = split.new_y[some]
     sample = fit.predict(coords, coords, num_components=16)
     curves = {
         f"{tail} {score.__name__}": [score(sample, y, sign * cut, tail) for cut in ndtri(levels)]
@@ -47,9 +48,12 @@ def draw_curves(results: dict[str, list[Row]], levels: np.ndarray) -> Figure:
 def main() -> None:
     study = Study("montana", __doc__, needs_data=True)
     splits = [datasets.montana(study.data, number) for number in range(1 if study.quick else 10)]
-    levels, entries = np.linspace(0.8, 0.98, 10), (zoo.nnngp, zoo.nngp, zoo.nnmp, zoo.adaptive)
+    levels = np.linspace(0.8, 0.98, 10)
+    entries = (zoo.nnngp, zoo.nngp, zoo.nnmp, zoo.adaptive)
     if study.quick:
-        splits, levels, entries = [splits[0].resample(40, 500)], levels[:2], (zoo.nngp,)
+        splits = [splits[0].resample(40, 500)]
+        levels = levels[:2]
+        entries = (zoo.nngp,)
 
     def run(name: str, model: nnngp.Model, number: int, method: nnngp.VI) -> Row:
         extra = functools.partial(tails, splits[number], levels)

@@ -1,4 +1,4 @@
-"""GPBoost's Vecchia fits, with 15 neighbors."""
+"""GPBoost's Vecchia fits, by default with 15 neighbors."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ KERNELS = {
 
 
 def predict(
-    split: Split, kernel: str, likelihood: str = "gaussian"
+    split: Split, kernel: str, likelihood: str = "gaussian", neighbors: int = 15
 ) -> tuple[np.ndarray, np.ndarray, Any]:
     """The mean and standard deviation of a normal response or else of the signal, and the model."""
     import gpboost
@@ -24,7 +24,7 @@ def predict(
     model = gpboost.GPModel(
         gp_coords=split.coords,
         gp_approx="vecchia",
-        num_neighbors=15,
+        num_neighbors=neighbors,
         likelihood=likelihood,
         **KERNELS[kernel],
     )
@@ -64,15 +64,26 @@ def evaluate_counts(split: Split, kernel: str, likelihood: str) -> dict[str, flo
     """The CRPS, which for binary data is the Brier score."""
     mean, std, model = predict(split, kernel, likelihood)
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    signal, y = mean + std * nodes[:, None], split.new_y
+    signal = mean + std * nodes[:, None]
+    y = split.new_y
     if likelihood == "negative_binomial":
         size = np.ravel(model.get_aux_pars())[0]
-        law = stats.nbinom(size, size / (size + np.exp(signal)))
+        distribution = stats.nbinom(size, size / (size + np.exp(signal)))
     else:
-        law = (
+        distribution = (
             stats.poisson(np.exp(signal))
             if likelihood == "poisson"
             else stats.bernoulli(special.expit(signal))
         )
-    gaps = (weights @ law.cdf(k) / weights.sum() - (k >= y) for k in range(3 * int(y.max()) + 1))
+    gaps = (
+        weights @ distribution.cdf(k) / weights.sum() - (k >= y)
+        for k in range(3 * int(y.max()) + 1)
+    )
     return {"crps": float(sum(gap**2 for gap in gaps).mean())}
+
+
+def count_means(split: Split, kind: str) -> np.ndarray:
+    """The predictive mean of presence or of Poisson counts, with Matérn 3/2 and ten neighbors."""
+    mean, std, _ = predict(split, "matern", "bernoulli_logit" if kind == "bernoulli" else kind, 10)
+    signal = mean + std * SCORES
+    return special.expit(signal).mean(0) if kind == "bernoulli" else np.exp(mean + std**2 / 2)

@@ -33,7 +33,8 @@ def against_truth(size: int, length: float, noise: float, method: nnngp.VI | nnn
         prior = np.linalg.inv(jax.lax.map(jax.grad(process.log_prob), -jnp.eye(size)))
     marginal = prior + noise**2 * np.eye(size)
     gain = prior @ np.linalg.inv(marginal)
-    mean, std = gain @ y, noise * np.sqrt(np.diag(gain))
+    mean = gain @ y
+    std = noise * np.sqrt(np.diag(gain))
     fitted = nnngp.fit(process.model, coords, y, key=jr.key(0), method=method, coefficients=[0])
     row = compare(fitted.predict(coords, target="latent"), mean, std)
     if isinstance(method, nnngp.NUTS):

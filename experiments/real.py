@@ -44,10 +44,8 @@ def ours(study: Study, name: str, label: str, model: nnngp.Model) -> Row:
 
 def theirs(study: Study, name: str) -> dict[str, float]:
     """The CRPS of each choice that suits the set, with the exponential kernel."""
-    some, choices = (
-        splits(study, name),
-        {"normal": (peer.evaluate, "axes" if name == "ozone" else "exponential")},
-    )
+    some = splits(study, name)
+    choices = {"normal": (peer.evaluate, "axes" if name == "ozone" else "exponential")}
     if name == "cardinals":
         choices = {"negative binomial": (peer.evaluate_counts, "exponential", "negative_binomial")}
     elif OURS[name][0] in ("positive()", "GEVNoise()"):
@@ -68,7 +66,8 @@ def theirs(study: Study, name: str) -> dict[str, float]:
 def beside_gpboost(study: Study) -> dict[str, Row]:
     rows = {}
     for name, (label, model) in OURS.items():
-        found, peers = ours(study, name, label, model), theirs(study, name)
+        found = ours(study, name, label, model)
+        peers = theirs(study, name)
         best = min(peers, key=peers.__getitem__)
         rows[name] = {"model": label} | {
             k: found[k] for k in ("crps", "cover", "rsr", "log_score", "converged")
@@ -127,11 +126,9 @@ def maxima(study: Study) -> dict[str, Row]:
 def limits(study: Study) -> dict[str, Row]:
     """Dioxin by five folds. Both fits are scored on the same censored test rows."""
     rows = field_sets.table(study.data, "missouri")
-    coords, y, below = (
-        rows[["x", "y"]].to_numpy(float),
-        rows.dioxin.to_numpy(),
-        rows.below.to_numpy() > 0,
-    )
+    coords = rows[["x", "y"]].to_numpy(float)
+    y = rows.dioxin.to_numpy()
+    below = rows.below.to_numpy() > 0
 
     def run(censored: bool, test: np.ndarray) -> Row:
         given, mask = (y, below[~test]) if censored else (np.where(below, y / 2, y), None)
@@ -149,7 +146,8 @@ def limits(study: Study) -> dict[str, Row]:
 def metals(study: Study) -> dict[str, Row]:
     """Jura, with the other metals known at the test sites."""
     rows = field_sets.table(study.data, "jura")
-    test, coords = rows.split == "test", rows[["x", "y"]]
+    test = rows.split == "test"
+    coords = rows[["x", "y"]]
 
     def run(target: str, others: list[str]) -> Row:
         y = rows[[target, *others]].assign(**{target: rows[target].mask(test)})

@@ -31,7 +31,8 @@ def load(study: Study, name: str) -> tuple[Split, nnngp.Model]:
         folder = study.data / "simulated"
         inducing = np.loadtxt(folder / f"{name}_inducing.csv", delimiter=",", skiprows=1)
         return datasets.read(folder / f"{name}.csv"), true_model(LEVELS[name], inducing, "given")
-    rng, (side, size) = np.random.default_rng(0), (12, 40) if study.quick else (100, 500)
+    rng = np.random.default_rng(0)
+    (side, size) = (12, 40) if study.quick else (100, 500)
     coords = rng.permutation(datasets.grid(side))
     model = true_model(LEVELS[name], rng.normal(0, 0.7, (50, 10)), "maximin")
     w = nnngp.Process(model, coords[:size], coords[size:]).simulate(jr.key(0))
@@ -50,10 +51,8 @@ def main() -> None:
     for name in ["strong"] if study.quick else [name for name in LEVELS if study.only in name]:
         split, truth = load(study, name)
         ordering = truth.ordering
-        paper, benchmark = (
-            zoo.nnngp(ordering=ordering),
-            nnngp.NUTS(sample_parameters=False, **short),
-        )
+        paper = zoo.nnngp(ordering=ordering)
+        benchmark = nnngp.NUTS(sample_parameters=False, **short)
         runs = {
             "HMC": (truth, {"method": benchmark, "coefficients": BETA}),
             "Vecchia": (paper, {"method": study.method()}),

@@ -35,9 +35,13 @@ def load(study: Study, name: str) -> Split:
         return datasets.read(study.data / "simulated" / f"{name}.csv")
     side, size = (12, 40) if study.quick else (50, 500)
     coords = np.random.default_rng(0).permutation(datasets.grid(side))
-    amplitude, length, sites = 1.0, 0.2, (coords[:size], coords[size:])
+    amplitude = 1.0
+    length = 0.2
+    sites = (coords[:size], coords[size:])
     if name == "sine_nosplit":
-        amplitude, length, sites = 3.0, 1.0, (coords,)
+        amplitude = 3.0
+        length = 1.0
+        sites = (coords,)
     model = nnngp.Model(
         kernel=nnngp.Matern32(1.0, length), conditional=nnngp.Gaussian(SineMean(amplitude))
     )
@@ -61,23 +65,23 @@ def main() -> None:
     orderings = ORDERINGS[:3:2] if study.quick else ORDERINGS
     models = (zoo.nngp,) if study.quick else (zoo.nnngp, zoo.nngp, zoo.nnmp)
     for name in (name for name in ("sine_split", "sine_nosplit") if study.only in name):
-        data, rows = load(study, name), {}
+        data = load(study, name)
+        rows = {}
         counts = [4] if study.quick else range(4, 21, 2 if name == "sine_split" else 8)
         for count in counts:
             for entry in models:
                 for label in orderings:
                     split, ordering = arrange(data, label, name, study.data is not None)
-                    model, job = (
-                        entry(num_neighbors=count, ordering=ordering),
-                        f"{entry.__name__} {label} {count}",
-                    )
+                    model = entry(num_neighbors=count, ordering=ordering)
+                    job = f"{entry.__name__} {label} {count}"
                     rows[job] = study.job(
                         f"{name} {job}", evaluate, model, split, method=study.method()
                     )
 
         study.table(f"{name}_all", rows)
 
-        figure, means = Figure((14, 3.6), layout="constrained"), {}
+        figure = Figure((14, 3.6), layout="constrained")
+        means = {}
         axes = figure.subplots(1, 4)
         for color, entry in enumerate(models):
             for label, style in zip(orderings, ("-", "--", ":", ":", ":"), strict=False):
@@ -86,7 +90,8 @@ def main() -> None:
                 means[line] = average(curve)
                 legend = None if label in ORDERINGS[3:] else line.removesuffix(" 1")
                 for ax, score in zip(axes, SCORES, strict=True):
-                    values, shown = [row[score] for row in curve], legend if ax is axes[0] else None
+                    values = [row[score] for row in curve]
+                    shown = legend if ax is axes[0] else None
                     ax.plot(counts, values, style, color=f"C{color}", label=shown)
                     ax.set(xlabel="Neighbors", title=score, xticks=counts)
         figure.legend(loc="outside right")

@@ -34,7 +34,9 @@ class Study:
         options = parser.parse_args()
         if (needs_data or options.data) and not (options.data and options.data.is_dir()):
             parser.error("--data must name the folder described in docs/experiments.md")
-        self.data, self.quick, self.only = options.data, options.quick, options.only
+        self.data = options.data
+        self.quick = options.quick
+        self.only = options.only
         self.baseline = options.baseline
         variant = "-quick" * self.quick + "-drawn" * (self.data is None)
         self.folder = options.out / f"{name}{variant}"

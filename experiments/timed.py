@@ -49,7 +49,8 @@ def load(name: str, folder: str) -> list[Split]:
     if name == "heaton":
         return [datasets.heaton(Path(folder))]
     kind, size = name.split()
-    split, rng = datasets.rough_field(int(size)), np.random.default_rng(0)
+    split = datasets.rough_field(int(size))
+    rng = np.random.default_rng(0)
     change = {
         "waves": lambda y: y,
         "binary": lambda y: 1.0 * (rng.logistic(size=len(y)) < 2 * y),
@@ -100,9 +101,32 @@ def gpboost(data: str, folder: str) -> Row:
     return {"seconds": seconds, "peak_gb": memory_gb(), "crps": scores["crps"]}
 
 
+def counts(kind: str, library: str) -> Row:
+    """30,000 sites of presence or of counts, and the error of 10,000 predicted means."""
+    split = datasets.cosine_counts(kind)
+
+    def with_ours() -> np.ndarray:
+        import jax.random as jr
+
+        import nnngp
+
+        likelihood = nnngp.Bernoulli() if kind == "bernoulli" else nnngp.Poisson()
+        fit = nnngp.fit(nnngp.zoo.nngp(likelihood=likelihood), split.coords, split.y, key=jr.key(0))
+        return fit.predict(split.new_coords).mean
+
+    def with_gpboost() -> np.ndarray:
+        from . import peer
+
+        return peer.count_means(split, kind)
+
+    seconds, mean = clocked(with_ours if library == "ours" else with_gpboost)
+    return {"seconds": seconds, "rmse": float(np.sqrt(np.mean((mean - split.new_y) ** 2)))}
+
+
 def sizes(entry: str) -> Row:
     """The memory that each further size keeps, over the last thirty of fifty."""
-    whole, held = datasets.rough_field(1000), []
+    whole = datasets.rough_field(1000)
+    held = []
     for size in range(300, 800, 10):
         split = whole.resample(size, 500)
         fit_ours(entry, split).predict(split.new_coords, split.new_x)
@@ -114,9 +138,11 @@ def draws(cells: int, count: int) -> Row:
     """Areas over a grid, from a fit to 3,000 sites. Compiling is left out."""
     import jax.random as jr
 
-    fit, side = fit_ours("adaptive", datasets.rough_field(3000)), round(cells**0.5)
+    fit = fit_ours("adaptive", datasets.rough_field(3000))
+    side = round(cells**0.5)
     grid = np.indices((side, side)).reshape(2, -1).T / side
-    prediction, labels = fit.predict(grid, grid), (10 * grid).astype(int) @ [1, 10]
+    prediction = fit.predict(grid, grid)
+    labels = (10 * grid).astype(int) @ [1, 10]
     if cells < 10**5:
         prediction.aggregate(labels, key=jr.key(0), num_draws=2)
     seconds = clocked(prediction.aggregate, labels, key=jr.key(0), num_draws=count)[0]
@@ -134,7 +160,8 @@ def raster(side: int) -> Row:
 
     import nnngp
 
-    split, ticks = datasets.rough_field(3000), (np.arange(side) + 0.5) / side
+    split = datasets.rough_field(3000)
+    ticks = (np.arange(side) + 0.5) / side
     fit = nnngp.fit(
         nnngp.zoo.adaptive(), split.coords, split.y, {"a": split.coords[:, 0]}, key=jr.key(0)
     )
@@ -155,5 +182,7 @@ if __name__ == "__main__":
     job, arguments, checkout = json.loads(sys.argv[1])
     sys.path[:0] = [checkout] if checkout else []
     print(
-        json.dumps({f.__name__: f for f in (ours, gpboost, sizes, draws, raster)}[job](*arguments))
+        json.dumps(
+            {f.__name__: f for f in (ours, gpboost, counts, sizes, draws, raster)}[job](*arguments)
+        )
     )

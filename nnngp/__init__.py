@@ -8,8 +8,12 @@ from ._inference.guides.base import AbstractGuide
 from ._inference.guides.flows import FlowGuide, MAFGuide
 from ._inference.guides.gaussian import LowRankGuide, MeanFieldGuide, VecchiaGuide
 from ._inference.guides.layout import FieldLayout
-from ._inference.mcmc.nuts import NUTS
-from ._inference.variational import VI
+from ._inference.method import AbstractMethod, Result
+from ._inference.methods.nuts import NUTS
+from ._inference.methods.simulation import SBI
+from ._inference.methods.variational import VI
+from ._inference.target import Target
+from ._inputs.columns import Table
 from ._parts.conditionals import (
     GEV,
     AbstractConditional,
@@ -19,12 +23,14 @@ from ._parts.conditionals import (
     SkewNormal,
     StudentT,
 )
+from ._parts.covariance import AbstractKernel, AbstractPairKernel
+from ._parts.flexible_trends import GPTrend, GroupTrend, RidgeTrend, SeasonalTrend, SmoothTrend
 from ._parts.kernels import (
-    AbstractKernel,
     AbstractScaledKernel,
     Exponential,
     Matern32,
     Matern52,
+    Periodic,
     SquaredExponential,
 )
 from ._parts.likelihoods import (
@@ -46,10 +52,15 @@ from ._parts.model import Model
 from ._parts.neighbor_mixture import NeighborMixture
 from ._parts.neighborhood import Neighborhood
 from ._parts.networks import NetworkMean, NetworkVariance
+from ._parts.packing import ravel
+from ._parts.pair_kernels import Dot, Same
 from ._parts.parameters import DataSummary, Parameter, fixed
+from ._parts.row import Row
 from ._parts.spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
+from ._parts.trends import AbstractTrend, LinearTrend
 from ._parts.variances import AbstractVariance, KrigingVariance, RoughnessVariance
 from ._parts.warps import AbstractWarp, BoxCox, Log, Logit
+from ._posterior.effects import Effect
 from ._posterior.summary import Summary
 from ._prediction.areas import Areas
 from ._prediction.chain import JointPrediction
@@ -57,10 +68,13 @@ from ._prediction.prediction import Prediction
 from ._process.process import ConditionalLaw, Process
 from ._runtime.errors import ConvergenceWarning, DataWarning, FitError
 
+__version__ = "0.3.0"
+
 __all__ = [
     "FIC",
     "GEV",
     "NUTS",
+    "SBI",
     "VI",
     "AbstractConditional",
     "AbstractGuide",
@@ -69,8 +83,11 @@ __all__ = [
     "AbstractLocationScale",
     "AbstractLowRank",
     "AbstractMean",
+    "AbstractMethod",
+    "AbstractPairKernel",
     "AbstractScaledKernel",
     "AbstractSpace",
+    "AbstractTrend",
     "AbstractVariance",
     "AbstractWarp",
     "Anisotropic",
@@ -84,6 +101,8 @@ __all__ = [
     "ConvergenceWarning",
     "DataSummary",
     "DataWarning",
+    "Dot",
+    "Effect",
     "Euclidean",
     "Exact",
     "Exponential",
@@ -93,12 +112,15 @@ __all__ = [
     "FlowGuide",
     "GEVNoise",
     "GPResidualMean",
+    "GPTrend",
     "Gaussian",
     "GaussianNoise",
+    "GroupTrend",
     "JointFit",
     "JointPrediction",
     "KrigingVariance",
     "LinearMean",
+    "LinearTrend",
     "Local",
     "Log",
     "Logit",
@@ -117,15 +139,24 @@ __all__ = [
     "NetworkVariance",
     "Nystrom",
     "Parameter",
+    "Periodic",
     "Poisson",
     "Prediction",
     "Process",
+    "Result",
+    "RidgeTrend",
     "RoughnessVariance",
+    "Row",
+    "Same",
+    "SeasonalTrend",
     "SkewNormal",
+    "SmoothTrend",
     "SquaredExponential",
     "StudentT",
     "StudentTNoise",
     "Summary",
+    "Table",
+    "Target",
     "VecchiaGuide",
     "ZeroInflated",
     "cross_validate",
@@ -135,6 +166,7 @@ __all__ = [
     "load",
     "metrics",
     "plot",
+    "ravel",
     "testing",
     "zoo",
 ]

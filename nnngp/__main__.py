@@ -33,7 +33,8 @@ def main() -> None:
     print(f"Height in metres: training on {len(train):,} cells, scoring on {len(test):,} others.")
     columns: dict[str, dict[str, float]] = {}
     for entry in (zoo.nngp, zoo.nnngp, zoo.adaptive):
-        name, began = entry.__name__, time.perf_counter()
+        name = entry.__name__
+        began = time.perf_counter()
         fitted = fit(entry(space=LonLat()), coords[train], height[train], key=jr.key(0))
         prediction = fitted.predict(coords[test])
         row = {"seconds": time.perf_counter() - began}
@@ -41,7 +42,8 @@ def main() -> None:
             columns.setdefault(title, {})[name] = value
     print(format_table(list(columns["rsr"]), columns))
 
-    figure, everywhere = figures.Figure((14, 3.8), layout="constrained"), fitted.predict(coords)
+    figure = figures.Figure((14, 3.8), layout="constrained")
+    everywhere = fitted.predict(coords)
     axes = figure.subplots(1, 3, sharey=True)
     style = {"cmap": "terrain", "vmin": height.min(), "vmax": height.max(), "label": "m"}
     plot.field(coords, height, ax=axes[0], **style)

@@ -14,14 +14,20 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from ._geometry.neighbors import build_tree
-from ._inputs.arrays import as_floats, check_length, check_order, named_columns, select_columns
+from ._inputs.arrays import (
+    as_floats,
+    as_key,
+    check_length,
+    check_order,
+    named_columns,
+    select_columns,
+)
 from ._inputs.sites import read_sites
-from ._laws.crps import crps as _crps
-from ._prediction.base import AbstractPrediction
+from ._prediction.base import AbstractPrediction, internals_of
 from ._prediction.held_out import HeldOut, read_test
-from ._prediction.prediction import Prediction
+from ._prediction.prediction import Prediction, crps_by_row, point_mass
+from ._runtime.aliases import Coordinates, Key, Numbers
 from ._runtime.errors import check_choice
-from ._runtime.precision import double_precision
 
 __all__ = [
     "brier_skill",
@@ -39,25 +45,45 @@ __all__ = [
     "width",
 ]
 
-_MOST_PAIRS, _NEAREST = 200_000, 8
+_MOST_PAIRS = 200_000
+_NEAREST = 8
 
 
-def rsr(prediction: Prediction, y: Any, *, below: Any = None, above: Any = None) -> float:
+def rsr(
+    prediction: Prediction,
+    y: Numbers,
+    *,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
+) -> float:
     """100 × the root mean squared error over the standard deviation of `y`."""
     test = read_test(prediction, y, below, above)
-    y, mean = test.clip(test.y)[test.used], test.clip(prediction.mean)[test.used]
+    y = test.clip(test.y)[test.used]
+    mean = test.clip(prediction.mean)[test.used]
     if np.ptp(y) == 0:
         raise ValueError("`y` is constant, so RSR is undefined. Pass values that vary.")
     return float(100 * np.sqrt(np.mean((mean - y) ** 2)) / y.std())
 
 
-def crps(prediction: Prediction, y: Any, *, below: Any = None, above: Any = None) -> float:
+def crps(
+    prediction: Prediction,
+    y: Numbers,
+    *,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
+) -> float:
     """The mean continuous ranked probability score, in the units of `y`. Lower is better."""
     test = read_test(prediction, y, below, above)
     return _mean_crps(prediction, test, *test.limits())
 
 
-def log_score(prediction: Prediction, y: Any, *, below: Any = None, above: Any = None) -> float:
+def log_score(
+    prediction: Prediction,
+    y: Numbers,
+    *,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
+) -> float:
     """The mean negative log density, or log chance of a point mass or a tail. Lower is better."""
     y, used, side = read_test(prediction, y, below, above)
     values = prediction.log_prob(y)
@@ -69,7 +95,12 @@ def log_score(prediction: Prediction, y: Any, *, below: Any = None, above: Any =
 
 
 def cover(
-    prediction: Prediction, y: Any, level: float = 0.95, *, below: Any = None, above: Any = None
+    prediction: Prediction,
+    y: Numbers,
+    level: float = 0.95,
+    *,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
 ) -> float:
     """The percentage of values inside their central intervals, or if censored, possibly so."""
     test = read_test(prediction, y, below, above)
@@ -83,15 +114,26 @@ def width(prediction: Prediction, level: float = 0.95) -> float:
 
 
 def scores(
-    prediction: Prediction, y: Any, level: float = 0.95, *, below: Any = None, above: Any = None
+    prediction: Prediction,
+    y: Numbers,
+    level: float = 0.95,
+    *,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
 ) -> dict[str, float]:
-    """`rsr`, `crps`, `log_score`, `cover` and `width` together."""
-    test, interval = read_test(prediction, y, below, above), prediction.interval(level)
+    """`rsr`, `crps`, `log_score`, `cover` and `width` together.
+
+    Example:
+        >>> sorted(nnngp.metrics.scores(fit.loo(), y))
+        ['cover', 'crps', 'log_score', 'rsr', 'width']
+    """
+    test = read_test(prediction, y, below, above)
+    interval = prediction.interval(level)
     each = {s.__name__: s(prediction, y, below=below, above=above) for s in (rsr, crps, log_score)}
     return each | {"cover": _cover(interval, test), "width": _width(interval, test.used)}
 
 
-def brier_skill(prediction: Prediction, y: Any, threshold: float, tail: str = "left") -> float:
+def brier_skill(prediction: Prediction, y: Numbers, threshold: float, tail: str = "left") -> float:
     """One minus the Brier score of falling in the tail over that of the tail's base rate."""
     test = read_test(prediction, y)
     event = _in_tail(test, threshold, tail).used[test.used]
@@ -104,7 +146,7 @@ def brier_skill(prediction: Prediction, y: Any, threshold: float, tail: str = "l
     return float(1 - np.mean((chance[test.used] - event) ** 2) / event.var())
 
 
-def tail_crps(prediction: Prediction, y: Any, threshold: float, tail: str = "left") -> float:
+def tail_crps(prediction: Prediction, y: Numbers, threshold: float, tail: str = "left") -> float:
     """The threshold-weighted CRPS: the CRPS's integral over the tail alone."""
     left = check_choice("tail", tail, ("left", "right")) == "left"
     limits = (-np.inf, threshold) if left else (threshold, np.inf)
@@ -112,7 +154,7 @@ def tail_crps(prediction: Prediction, y: Any, threshold: float, tail: str = "lef
 
 
 def extreme_cover(
-    prediction: Prediction, y: Any, threshold: float, tail: str = "left", level: float = 0.95
+    prediction: Prediction, y: Numbers, threshold: float, tail: str = "left", level: float = 0.95
 ) -> float:
     """`cover` among the values in the tail."""
     test = _in_tail(read_test(prediction, y), threshold, tail)
@@ -120,26 +162,34 @@ def extreme_cover(
 
 
 def extreme_width(
-    prediction: Prediction, y: Any, threshold: float, tail: str = "left", level: float = 0.95
+    prediction: Prediction, y: Numbers, threshold: float, tail: str = "left", level: float = 0.95
 ) -> float:
     """`width` among the values in the tail."""
     test = _in_tail(read_test(prediction, y), threshold, tail)
     return _width(prediction.interval(level), test.used)
 
 
-def pit(prediction: Prediction, y: Any, *, below: Any = None, above: Any = None) -> np.ndarray:
+def pit(
+    prediction: Prediction,
+    y: Numbers,
+    *,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
+) -> np.ndarray:
     """Each value's predictive CDF, uniform if calibrated.
 
     It is randomized over a count, a point mass, or a censored value's tail.
     """
     y, _, side = read_test(prediction, y, below, above)
     top = prediction.cdf(y)
-    bottom = np.where(side < 0, 0.0, top - prediction._point_mass(y))
+    bottom = np.where(side < 0, 0.0, top - point_mass(prediction, y))
     top = np.where(side > 0, 1 + 0 * top, top)
     return top - np.random.default_rng(0).random(len(y)) * (top - bottom)
 
 
-def energy_score(draws: Any, y: Any, *, key: Any = None) -> float:
+def energy_score(
+    draws: Numbers | AbstractPrediction, y: Numbers, *, key: Key | None = None
+) -> float:
     """`E‖X − y‖ − E‖X − X′‖ / 2` over all sites at once: the CRPS of a whole map. Lower is better.
 
     Args:
@@ -152,7 +202,12 @@ def energy_score(draws: Any, y: Any, *, key: Any = None) -> float:
 
 
 def variogram_score(
-    draws: Any, y: Any, *, power: float = 0.5, coords: Any = None, key: Any = None
+    draws: Numbers | AbstractPrediction,
+    y: Numbers,
+    *,
+    power: float = 0.5,
+    coords: Coordinates | None = None,
+    key: Key | None = None,
 ) -> float:
     """The mean of `(|y_i − y_j|^p − E|X_i − X_j|^p)²` over pairs (Scheuerer and Hamill, 2015).
 
@@ -176,7 +231,8 @@ def variogram_score(
         check_length("coords", len(points), len(used))
         points = points[np.nonzero(used)[0]]
         near = build_tree(points).query(points, min(_NEAREST + 1, len(y)))[1][:, 1:]
-        i, j = np.repeat(np.arange(len(y)), near.shape[1]), near.ravel()
+        i = np.repeat(np.arange(len(y)), near.shape[1])
+        j = near.ravel()
     elif len(y) * (len(y) - 1) <= 2 * _MOST_PAIRS:
         i, j = np.triu_indices(len(y), 1)
     else:
@@ -186,13 +242,15 @@ def variogram_score(
     return float(np.mean((np.abs(y[i] - y[j]) ** power - expected) ** 2))
 
 
-def _read_draws(draws: Any, y: Any, key: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _read_draws(draws: Any, y: Any, key: Key | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if isinstance(draws, AbstractPrediction):
-        check_order(new_coords=draws._sites.pairing, y=y)
-        if draws._responses and (columns := named_columns(y, "y")) is not None:
-            y = np.column_stack(select_columns(columns, draws._responses, "y"))
-        draws = draws.sample(100, key=key)
-    draws, y = as_floats(draws, "draws"), as_floats(y, "y")
+        internals = internals_of(draws)
+        check_order(new_coords=internals.sites.pairing, y=y)
+        if internals.responses and (columns := named_columns(y, "y")) is not None:
+            y = np.column_stack(select_columns(columns, internals.responses, "y"))
+        draws = draws.sample(100, key=as_key(key))
+    draws = as_floats(draws, "draws")
+    y = as_floats(y, "y")
     if draws.shape[1:] != y.shape or draws.ndim < 2 or len(draws) < 2:
         raise ValueError(
             f"`draws` has shape {draws.shape}, and `y` {y.shape}. Pass two or more draws, each of "
@@ -205,7 +263,7 @@ def _read_draws(draws: Any, y: Any, key: Any) -> tuple[np.ndarray, np.ndarray, n
 
 
 def _at_least(prediction: Prediction, y: np.ndarray) -> np.ndarray:
-    return prediction.exceedance(y) + prediction._point_mass(y)
+    return prediction.exceedance(y) + point_mass(prediction, y)
 
 
 def _in_tail(test: HeldOut, threshold: float, tail: str) -> HeldOut:
@@ -226,8 +284,7 @@ def _width(interval: np.ndarray, used: np.ndarray) -> float:
     return float((interval[1] - interval[0])[used].mean())
 
 
-@double_precision
 def _mean_crps(prediction: Prediction, test: HeldOut, low: float, high: float) -> float:
-    y = np.where(test.used, test.y, 0.0)
-    arguments = np.column_stack(np.broadcast_arrays(y, low, high))[:, None]
-    return float(prediction._stream.evaluate(_crps, arguments)[0, test.used].mean())
+    return float(
+        crps_by_row(prediction, np.where(test.used, test.y, 0.0), low, high)[test.used].mean()
+    )

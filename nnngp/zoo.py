@@ -6,14 +6,20 @@ All take the arguments of `Model` by keyword, except `conditional` and `two_stag
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any, TypedDict, TypeVar, Unpack, cast, final
 
 import numpy as np
 
+from ._api.suggestions import is_clearly_better, is_in_degrees, suggest_trend
 from ._inputs.arrays import as_floats, named_columns
+from ._inputs.dates import NUMBERS
+from ._inputs.responses import refuse_classes
+from ._inputs.table import read_training
 from ._parts.conditionals import Gaussian, StudentT
-from ._parts.kernels import AbstractKernel, Exponential, Matern32
+from ._parts.covariance import AbstractCovariance, AbstractPairKernel
+from ._parts.kernels import Exponential, Matern32
 from ._parts.likelihoods import AbstractLikelihood, Bernoulli, NegativeBinomial, ZeroInflated
 from ._parts.local import Local
 from ._parts.low_rank import FIC
@@ -21,12 +27,26 @@ from ._parts.means import GPResidualMean, LinearMean
 from ._parts.model import Model
 from ._parts.neighbor_mixture import NeighborMixture
 from ._parts.networks import NetworkMean, NetworkVariance
-from ._parts.parameters import replace
-from ._parts.spaces import AbstractSpace
+from ._parts.spaces import AbstractSpace, LonLat
+from ._parts.trends import AbstractTrend
 from ._parts.variances import RoughnessVariance
 from ._parts.warps import AbstractWarp, BoxCox, Logit
+from ._process.roles import space_time_kernel
+from ._runtime.aliases import Coordinates, Covariates, Values
+from ._runtime.errors import DataWarning
+from ._runtime.records import replace
 
-__all__ = ["adaptive", "local", "neural", "nngp", "nnmp", "nnngp", "positive", "suggest"]
+__all__ = [
+    "adaptive",
+    "local",
+    "neural",
+    "nngp",
+    "nnmp",
+    "nnngp",
+    "positive",
+    "space_time",
+    "suggest",
+]
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 
@@ -40,7 +60,7 @@ class _Options(TypedDict, total=False):
     """The arguments that the entries share."""
 
     num_neighbors: int
-    kernel: AbstractKernel | None
+    kernel: AbstractCovariance | None
     space: AbstractSpace | None
     likelihood: AbstractLikelihood | None
     ordering: str
@@ -48,13 +68,15 @@ class _Options(TypedDict, total=False):
     warp: AbstractWarp | None
     local: Local | None
     neighbors: str
+    trend: AbstractTrend | None
 
 
 def _entry(**defaults: Any) -> Callable[[Entry], Entry]:
     """Spell `**options` out at run time too, with the defaults of `Model` unless given here."""
 
     def decorate(function: Entry) -> Entry:
-        model, own = inspect.signature(Model.__init__).parameters, inspect.signature(function)
+        model = inspect.signature(Model.__init__).parameters
+        own = inspect.signature(function)
         shared = [
             model[name].replace(default=defaults.get(name, model[name].default), annotation=kind)
             for name, kind in _Options.__annotations__.items()
@@ -81,7 +103,7 @@ def _build(options: _Options, **parts: Any) -> Model:
     return Model(**parts)
 
 
-def _two_scales() -> AbstractKernel:
+def _two_scales() -> AbstractCovariance:
     return Matern32() + Exponential()
 
 
@@ -126,7 +148,8 @@ def adaptive(**options: Unpack[_Options]) -> Model:
     """
     latent = options["latent"]
     latent = not getattr(options["likelihood"], "is_additive", True) if latent is None else latent
-    kernel, conditional = _two_scales(), StudentT(LinearMean(), RoughnessVariance())
+    kernel = _two_scales()
+    conditional = StudentT(LinearMean(), RoughnessVariance())
     return _build(
         options, kernel=kernel, conditional=conditional, latent=latent, two_stage=not latent
     )
@@ -155,10 +178,27 @@ def local(**options: Unpack[_Options]) -> Model:
     return adaptive(**options)
 
 
-def suggest(y: Any, **options: Unpack[_Options]) -> Any:
-    """A sound model for the support of `y`, or for a frame a dictionary of them. Print it to see.
+@_entry(num_neighbors=25, latent=None)
+def space_time(**options: Unpack[_Options]) -> Model:
+    """`adaptive` for stations in time. Time is the column of dates, or else the last coordinate.
 
-    | The values | The model |
+    The kernel sums five terms: two fields that move in space and time, a drift and a bias for each
+    station, and a field that does not change. A term that the data do not need fades out.
+    """
+    options["kernel"] = space_time_kernel() if options["kernel"] is None else options["kernel"]
+    return adaptive(**options)
+
+
+def suggest(
+    y: Values,
+    *,
+    coords: Coordinates | None = None,
+    covariates: Covariates | None = None,
+    **options: Unpack[_Options],
+) -> Model | Any:
+    """A sound model for your data, or a dictionary of them for a frame `y`. Print it to see it.
+
+    | The values of `y` | The model |
     |---|---|
     | 0 and 1 | `nngp(likelihood=Bernoulli())`, with a two-scale kernel |
     | Whole numbers, a tenth or more of them from 0 to 3 | `nngp(likelihood=NegativeBinomial())` |
@@ -166,22 +206,70 @@ def suggest(y: Any, **options: Unpack[_Options]) -> Any:
     | Not negative | `positive()` |
     | Any others | `local()` |
 
+    | Also given | The change |
+    |---|---|
+    | Covariates | `RidgeTrend`, `SmoothTrend`, `GroupTrend` and `GPTrend`, as they suit |
+    | Dates | `space_time()`, with a `SeasonalTrend` if they span over a year and a half |
+    | Columns named longitude and latitude | `space=LonLat()` |
+    | Neither covariates nor dates | `Local` stays only if it wins a trial fit on held-out rows |
+
     Args:
         y: The response. Missing values are ignored.
-        options: For the entry that is chosen.
+        coords: As for `fit`.
+        covariates: As for `fit`.
+        options: For the entry that is chosen. They overrule the choices above.
+
+    Example:
+        >>> model = nnngp.zoo.suggest(np.exp(y), coords=coords, covariates={"depth": y**2})
+        >>> [type(term).__name__ for term in model.trend.terms], type(model.warp).__name__
+        (['RidgeTrend', 'SmoothTrend'], 'BoxCox')
     """
     if (columns := named_columns(y, "y")) is not None and len(columns) > 1:
-        return {name: suggest(column, **options) for name, column in columns.items()}
-    values = as_floats(next(iter(columns.values())) if columns else y, "y")
+        return {
+            name: suggest(column, coords=coords, covariates=covariates, **options)
+            for name, column in columns.items()
+        }
+    lone = next(iter(columns.values())) if columns else y
+    refuse_classes(lone)
+    if coords is None and covariates is None:
+        entry, choices = _by_support(as_floats(lone, "y"))
+        return entry(**choices | options)
+
+    sites = np.arange(len(as_floats(lone, "y"))) if coords is None else coords
+    unused: dict[str, Any] = dict.fromkeys(("offset", "trials", "below", "above", "error_sd"))
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit will say it.
+        schema, rows = read_training(sites, lone, covariates, **unused)
+    entry, choices = _by_support(rows.y)
+    choices["trend"] = suggest_trend(schema, rows)
+    if is_in_degrees(schema, rows):
+        choices["space"] = LonLat()
+    if len(schema.kinds) > 1 and set(schema.kinds) != {NUMBERS}:
+        choices.pop("kernel", None)
+        if entry is positive:
+            choices.setdefault("warp", BoxCox())
+        choices |= options
+        return space_time(**choices)
+    choices |= options
+    if entry is local and "local" not in options:
+        # A trend with features leaves too little of the field for its parameters to vary.
+        is_tried = coords is not None and not schema.design.columns and choices["trend"] is None
+        if (
+            not is_tried
+            or isinstance(choices.get("kernel"), AbstractPairKernel)
+            or not is_clearly_better(local(**choices), adaptive(**choices), schema, rows)
+        ):
+            entry = adaptive
+    return entry(**choices)
+
+
+def _by_support(values: np.ndarray) -> tuple[Callable[..., Model], dict[str, Any]]:
+    """The entry that suits these values, and its options."""
     values = values[~np.isnan(values)]
     if not len(values):
         raise ValueError("`y` has no values. Pass the response that you will fit.")
-    given: dict[str, Any] = dict(options)
     if values.min() < 0:
-        return local(**given)
+        return local, {}
     if (values == np.floor(values)).all() and np.quantile(values, 0.1) <= _SMALL_COUNT:
         likelihood = Bernoulli() if values.max() <= 1 else NegativeBinomial()
-        return nngp(**dict[str, Any](likelihood=likelihood, kernel=_two_scales()) | given)
-    if values.max() <= 1:
-        given.setdefault("warp", Logit())
-    return positive(**given)
+        return nngp, {"likelihood": likelihood, "kernel": _two_scales()}
+    return positive, {"warp": Logit()} if values.max() <= 1 else {}

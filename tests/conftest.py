@@ -9,11 +9,14 @@ from jaxtyping import install_import_hook
 
 from . import shapes
 
-# Compiling is most of the tests' time, so the workers share what they have compiled.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+# Compiling is most of the tests' time, so the workers share what they have compiled: in the
+# library's cache, and for the tests' own classes in JAX's. The real caches are never touched.
+if "NNNGP_TEST_CACHE" not in os.environ:
     CACHE = tempfile.TemporaryDirectory()
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    os.environ["NNNGP_TEST_CACHE"] = CACHE.name
+os.environ["NNNGP_CACHE"] = os.path.join(os.environ["NNNGP_TEST_CACHE"], "nnngp")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["NNNGP_TEST_CACHE"], "jax")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 install_import_hook("nnngp", f"{shapes.__name__}.check")
 matplotlib.use("Agg")

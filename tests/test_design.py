@@ -19,7 +19,7 @@ LAYERS = [
     "_runtime",
     "_inputs",
     "_geometry",
-    "_laws",
+    "_distributions",
     "_parts",
     "_process",
     "_posterior",

@@ -1,60 +1,54 @@
 """What fits of one response and of several share: prediction, maps, areas and saving."""
 
-import abc
-import dataclasses
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._inputs.arrays import check_indexes, index_of, named_columns
-from .._inputs.sites import Sites
-from .._inputs.table import Rows
 from .._parts.spaces import LonLat
 from .._prediction.areas import Areas
+from .._prediction.base import draw_areas, is_predicted
 from .._prediction.chain import JointPrediction
 from .._prediction.prediction import Prediction
 from .._prediction.stream import Options
+from .._runtime.aliases import (
+    Coordinates,
+    Covariates,
+    Dataset,
+    Devices,
+    Key,
+    Polygons,
+    Raster,
+    Values,
+)
 from .._runtime.archive import PathLike
 from .._runtime.devices import Placement
-from .._runtime.errors import check_choice, check_count
+from .._runtime.errors import check_count, check_instance
 from .._runtime.precision import double_precision
 from .._storage.trees import save_tree
-from . import polygons as blocks
 from . import tiles
-
-if TYPE_CHECKING:
-    from .results import Fit
+from .fitted import Responses
+from .polygons import discretize, warn_of_missing_pieces
 
 Predicted = TypeVar("Predicted", Prediction, JointPrediction)
 
 
-class AbstractFit(abc.ABC, Generic[Predicted]):
-    _responses: Sequence[str] = ()
-
-    @property
-    @abc.abstractmethod
-    def _links(self) -> dict[str, "Fit"]:
-        """The fit of each response, in the order in which they depend on one another."""
-
-    @abc.abstractmethod
-    def _predict(self, sites: Sites, rows: dict[str, Rows], options: Options) -> Any: ...
-
-    @abc.abstractmethod
-    def _tree(self) -> Any:
-        """What is saved."""
+class AbstractFit(Generic[Predicted]):
+    def __init__(self, responses: Responses) -> None:
+        self._responses = responses
 
     def predict(
         self,
-        new_coords: Any,
-        new_covariates: Any = None,
+        new_coords: Coordinates,
+        new_covariates: Covariates | None = None,
         *,
         target: str = "response",
-        offset: Any = None,
-        trials: Any = None,
+        offset: Values | None = None,
+        trials: Values | None = None,
         num_components: int = 64,
-        devices: Sequence[Any] | None = None,
+        devices: Devices | None = None,
         progress: bool | None = None,
+        seamless: bool = False,
     ) -> Predicted:
         """The predictive distribution at any sites, the same on every call.
 
@@ -64,7 +58,7 @@ class AbstractFit(abc.ABC, Generic[Predicted]):
             new_coords: Shape `(sites, axes)`, points with a CRS, or a raster. Frames are matched
                 by column name.
             new_covariates: The covariates that the fit used, matched likewise, or a raster of them.
-            target: `"response"` for a new observation, `"signal"` for `Xβ + offset + w`, or
+            target: `"response"` for a new observation, `"signal"` for `trend + offset + w`, or
                 `"latent"` for the field `w` alone, which needs no covariates. A warp is undone for
                 the first two.
             offset: Needed if the fit had one.
@@ -72,52 +66,67 @@ class AbstractFit(abc.ABC, Generic[Predicted]):
             num_components: How many posterior draws each site's distribution mixes.
             devices: JAX devices to share the work, such as `jax.devices()`.
             progress: Whether to show progress bars; by default, only on a terminal.
+            seamless: Fade each neighbor out before another takes its place, so that the map has no
+                jumps. It costs a little accuracy.
+
+        Example:
+            >>> prediction = fit.predict(new_coords)
+            >>> low, high = prediction.interval(0.9)
         """
         count = check_count("num_components", num_components, 2)
-        options = Options(target, count, Placement(devices), progress)
-        return self._read_and_predict(
+        options = Options(
+            target,
+            count,
+            Placement(devices),
+            progress,
+            check_instance("seamless", seamless, bool, "True"),
+        )
+        return self._responses.read_and_predict(
             new_coords, new_covariates, offset, trials, options, "new_coords"
         )
 
     def predict_raster(
         self,
-        raster: Any,
+        raster: Raster,
         *,
         quantiles: Sequence[float] = (0.025, 0.975),
         exceed: Sequence[float] = (),
         target: str = "response",
-        offset: Any = None,
-        trials: Any = None,
+        offset: float | str | Mapping[str, float | str] | None = None,
+        trials: float | str | Mapping[str, float | str] | None = None,
         progress: bool | None = None,
-    ) -> Any:
+        seamless: bool = False,
+    ) -> Dataset:
         """What `predict(raster, raster).to_xarray()` gives, a tile at a time.
 
         On a chunked raster it is lazy, and runs on any Dask scheduler.
 
         Args:
-            raster: An xarray dataset or array, whose layers hold any covariates.
+            raster: An xarray dataset or array, whose layers hold any covariates. For a fit in
+                space and time it has one date, or is a cube of dates.
             quantiles: The levels of the `quantiles` layers.
             exceed: The thresholds of the `exceedance` layers.
             target: As for `predict`.
             offset: One number, or the name of a layer.
             trials: Likewise.
             progress: As for `predict`. A lazy result leaves it to Dask.
+            seamless: As for `predict`.
         """
-        job = tiles.Job(np.ravel(quantiles), np.ravel(exceed), target, offset, trials)
-        return tiles.predict_raster(self, raster, job, progress)
+        job = tiles.Job(np.ravel(quantiles), np.ravel(exceed), target, offset, trials, seamless)
+        return tiles.predict_raster(self._responses, raster, job, progress)
 
     @double_precision
     def predict_areas(
         self,
-        polygons: Any,
-        covariates: Any = None,
+        polygons: Polygons,
+        covariates: Raster | None = None,
         *,
-        key: Any,
+        key: Key,
         statistic: str = "mean",
         of: Callable | None = None,
         target: str | None = None,
-        offset: Any = None,
-        trials: Any = None,
+        offset: Values | None = None,
+        trials: Values | None = None,
         num_points: int = 256,
         num_draws: int = 256,
         progress: bool | None = None,
@@ -125,11 +134,13 @@ class AbstractFit(abc.ABC, Generic[Predicted]):
         """Block kriging for any model: joint draws at points that stand for the parts of polygons.
 
         Args:
-            polygons: A `GeoSeries` or `GeoDataFrame`, whose index gives the labels.
+            polygons: A `GeoSeries` or `GeoDataFrame`, whose index gives the labels. For a fit in
+                space and time, it has a column of dates.
             covariates: A raster, if the fit had covariates. Its nodata is left out.
             key: A JAX random key.
             statistic: `"mean"`, or `"sum"` for the integral over the polygon: in the squared unit
-                of the fit's CRS, or in km² on the sphere.
+                of the fit's CRS, or in km² on the sphere. Where a projection distorts areas, as Web
+                Mercator does, both weigh by the area on the ground.
             of: As for `Prediction.aggregate`.
             target: By default `"signal"`, since noise averages out; but `"response"` under a warp,
                 a likelihood that is not additive, or `of`, where the noise moves the mean.
@@ -139,64 +150,33 @@ class AbstractFit(abc.ABC, Generic[Predicted]):
             num_draws: As for `Prediction.aggregate`.
             progress: As for `predict`.
         """
-        first, models = self._first, [link.model for link in self._links.values()]
+        first = self._responses.first
+        models = [fit.posterior.model for fit in self._responses.fits.values()]
         if target is None:
             linear = all(m.warp is None and m.likelihood.is_additive for m in models)
             target = "signal" if linear and of is None else "response"
-        spherical = isinstance(first.model.space, LonLat)
-        parts = blocks.discretize(
-            polygons, first._schema, spherical, check_count("num_points", num_points)
+        spherical = isinstance(first.posterior.model.space, LonLat)
+        pieces = discretize(
+            polygons, first.schema, spherical, check_count("num_points", num_points)
         )
         options = Options(target, progress=progress)
-        prediction = self._read_and_predict(
-            parts.points, covariates, offset, trials, options, "polygons"
+        prediction = self._responses.read_and_predict(
+            pieces.points, covariates, offset, trials, options, "polygons"
         )
-        return prediction._areas(
-            parts.labels, parts.area, key, parts.weights, statistic, of, num_draws, progress
+        if statistic == "sum":
+            warn_of_missing_pieces(pieces, is_predicted(prediction))
+        return draw_areas(
+            prediction,
+            pieces.index,
+            pieces.area,
+            key,
+            pieces.weights,
+            statistic,
+            of,
+            num_draws,
+            progress,
         )
 
     def save(self, path: PathLike) -> None:
-        """Write one file, atomically. It holds the training sites and the field's values."""
-        save_tree(path, self._tree())
-
-    @property
-    def _first(self) -> "Fit":
-        return next(iter(self._links.values()))
-
-    @double_precision
-    def _read_and_predict(
-        self,
-        coords: Any,
-        covariates: Any,
-        offset: Any,
-        trials: Any,
-        options: Options,
-        name: str | None,
-    ) -> Any:
-        """`name` is the argument to blame if the sites are out of reach; `None` does not check."""
-        check_choice("target", options.target, ("response", "signal", "latent"))
-        columns: dict[str, Any] = (
-            {} if options.target == "latent" else {"new_covariates": covariates, "offset": offset}
-        )
-        check_indexes(new_coords=coords, **columns, trials=trials)
-        sites, points = self._first._locate(coords, name)
-        pairing = next(
-            (i for i in map(index_of, (coords, *columns.values())) if i is not None), None
-        )
-        sites, rows = dataclasses.replace(sites, pairing=pairing), {}
-        for response, link in self._links.items():
-            shift = for_response(offset, "offset", response, self._responses)
-            count = for_response(trials, "trials", response, self._responses)
-            rows[response] = link._read(sites, points, covariates, shift, count, options.target)
-        return self._predict(sites, rows, options)
-
-
-def for_response(given: Any, name: str, response: str, responses: Sequence[str]) -> Any:
-    """With several responses, a frame or a dictionary holds an entry for each that needs one."""
-    if not responses or (columns := named_columns(given, name)) is None:
-        return given
-    if unknown := [label for label in columns if label not in responses]:
-        raise ValueError(
-            f"`{name}` has entries for {unknown}. Name only responses: {list(responses)}."
-        )
-    return columns.get(response)
+        """Write one file, atomically. It holds the training rows and the field's values."""
+        save_tree(path, self._responses.tree())

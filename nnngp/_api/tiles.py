@@ -10,12 +10,15 @@ from typing import Any, NamedTuple, final
 
 import numpy as np
 
-from .._inputs import rasters
 from .._inputs.arrays import as_levels
+from .._inputs.dates import NUMBERS
+from .._inputs.rasters import Raster, as_raster, is_grid_mapping
+from .._prediction.base import layers_of
 from .._prediction.exports import to_dataset
 from .._prediction.stream import Options
-from .._runtime.errors import import_extra
+from .._runtime.errors import DataWarning, import_extra, warn
 from .._runtime.progress import progress_bar
+from .fitted import Responses
 
 _CELLS_AT_ONCE = 2**18  # About 50 MB of work, whatever the size of the caller's chunks.
 _PROBES = 32  # Along each side, to see whether the raster is within the data's reach.
@@ -29,6 +32,7 @@ class Job(NamedTuple):
     target: str
     offset: Any
     trials: Any
+    seamless: bool
 
 
 @final
@@ -51,36 +55,49 @@ class Parcel:
             return self._opened[self.token]
 
 
-def predict_raster(fit: Any, raster: Any, job: Job, progress: bool | None) -> Any:
-    schema = fit._first._schema
-    if (dims := rasters.spatial_dims(raster, schema.axes)) is None:
+def predict_raster(fit: Responses, given: Any, job: Job, progress: bool | None) -> Any:
+    schema = fit.first.schema
+    if (raster := as_raster(given, schema.axes)) is None:
         raise TypeError(
-            f"`raster` is {raster!r:.60}, not an xarray object with coordinates along x and y. "
+            f"`raster` is {given!r:.60}, not an xarray object with coordinates along x and y. "
             "Open it with `rioxarray.open_rasterio`, or use `predict`."
         )
     as_levels(job.levels)
-    (x, y), layers = dims, rasters.as_layers(raster, dims)
-    columns, named = list(schema.design.columns), _layer_names(job)
-    if absent := [name for name in named if name not in layers]:
+    if not raster.is_plain:
+        return _predict_curved(fit, raster, job, progress)
+    if raster.time is not None and (
+        schema.kinds[-1] != NUMBERS or raster.data.sizes[raster.time] > 1
+    ):
+        return _predict_cube(fit, raster, job, progress)
+    xarray = import_extra("xarray", "geo")
+    x, y = dims = raster.dims
+    found = raster.layers()
+    columns = list(schema.design.columns)
+    named = _layer_names(job)
+    if absent := [name for name in named if name not in found]:
         raise ValueError(
-            f"`offset` or `trials` names {absent}, but `raster` has {list(layers)}. Name one of "
-            f"those."
+            f"`offset` or `trials` names {absent}, but `raster` has {list(found)}. Name one of "
+            "those."
         )
-    if len(columns) == len(layers) == 1 and not hasattr(raster, "data_vars"):
-        layers = layers.rename(dict(zip(layers, columns, strict=True)))
-    if columns and set(columns) <= set(layers):
-        layers = layers[list(dict.fromkeys(columns + named))]
+    if raster.serves_alone(list(found), columns, schema.design.by_name):
+        found = dict(zip(columns, found.values(), strict=True))
+    if columns and set(columns) <= set(found):
+        found = {name: found[name] for name in columns + named}
+    layers = xarray.Dataset(found, {dim: raster.data[dim].variable for dim in dims}).transpose(y, x)
     scalars = {
-        k: c.variable for k, c in raster.coords.items() if not c.ndim and "crs_wkt" not in c.attrs
+        k: c.variable
+        for k, c in raster.data.coords.items()
+        if not c.ndim and not is_grid_mapping(c)
     }
-    crs, layers = rasters.raster_crs(raster), layers.transpose(y, x)
+    crs = raster.crs_beside(schema.crs)
+    attributes = {name: layer.attrs for name, layer in found.items()}
     tile = functools.partial(
-        _predict_tile, job=job, names=list(layers), dims=dims, scalars=scalars, crs=crs
+        _predict_tile, job=job, attributes=attributes, dims=dims, scalars=scalars, crs=crs
     )
 
     # Mistakes show now, on a few cells, and not later on a worker.
     across, down = (layers[d].values[:: -(-layers.sizes[d] // _PROBES)] for d in (x, y))
-    fit._first._locate(_as_raster({}, across, down, dims, scalars, crs), "raster")
+    fit.first.locate(_as_raster({}, across, down, dims, scalars, crs), "raster")
     tile(
         fit,
         layers[x].values[:1],
@@ -97,9 +114,38 @@ def predict_raster(fit: Any, raster: Any, job: Job, progress: bool | None) -> An
         values = [layer.variable for layer in layers.values()]
         result = tile(fit, layers[x].values, layers[y].values, *values, progress=progress)
     ticks = {dim: layers[dim].variable for dim in (y, x)}
-    return to_dataset(
-        result, ticks, job.levels, job.thresholds, fit._responses, crs or schema.crs, True
+    return to_dataset(result, ticks, job.levels, job.thresholds, fit.names, crs or schema.crs, True)
+
+
+def _predict_cube(fit: Responses, raster: Raster, job: Job, progress: bool | None) -> Any:
+    """A map for each date."""
+    time = raster.time
+    if fit.first.schema.kinds[-1] == NUMBERS:
+        warn(
+            f"`raster` has {raster.data.sizes[time]} dates, but the fit has none, so each date is "
+            "a covariate of its own. For a map of one date, select it with `.sel`.",
+            DataWarning,
+        )
+        numbered = raster.data.assign_coords(
+            {time: raster.data[time].values.astype("M8[ns]").astype(int)}
+        )
+        return predict_raster(fit, numbered, job, progress)
+    maps = [
+        predict_raster(fit, raster.data.isel({time: k}), job, progress)
+        for k in range(raster.data.sizes[time])
+    ]
+    cube = import_extra("xarray", "geo").concat(
+        maps, raster.data[time].variable, data_vars="all", coords="minimal", compat="override"
     )
+    return cube.transpose(..., time, *raster.dims[::-1])
+
+
+def _predict_curved(fit: Responses, raster: Raster, job: Job, progress: bool | None) -> Any:
+    """A curvilinear or rotated grid has no ticks to cut tiles along, so it is predicted at once."""
+    offset, trials = (_column(given, raster.data) for given in (job.offset, job.trials))
+    options = Options(job.target, progress=progress, seamless=job.seamless)
+    prediction = fit.read_and_predict(raster.data, raster.data, offset, trials, options, "raster")
+    return prediction.to_xarray(job.levels, job.thresholds)
 
 
 def _layer_names(job: Job) -> list[str]:
@@ -115,14 +161,16 @@ def _layer_names(job: Job) -> list[str]:
 
 
 def _lazily(tile: Any, fit: Any, layers: Any, dims: tuple[str, str], count: int) -> Any:
-    dask, array = import_extra("dask", "geo"), import_extra("dask.array", "geo")
-    chunks, parcel = dict(layers.chunksizes), Parcel(fit)
+    dask = import_extra("dask", "geo")
+    array = import_extra("dask.array", "geo")
+    chunks = dict(layers.chunksizes)
+    parcel = Parcel(fit)
     inputs = [dask.delayed(parcel, name=f"nnngp-fit-{parcel.token}", traverse=False), None]
     for dim, letter in zip(dims, "xy", strict=True):
         inputs += [array.from_array(layers[dim].values, (chunks[dim],)), letter]
     for layer in layers.chunk(chunks).values():
         inputs += [layer.data, "yx"]
-    sizes = {"l": count, "r": max(len(fit._responses), 1)}
+    sizes = {"l": count, "r": max(len(fit.names), 1)}
     return array.blockwise(
         tile, "lryx", *inputs, new_axes=sizes, meta=np.zeros((0,) * 4), token="nnngp"
     )
@@ -136,7 +184,7 @@ def _as_raster(
     scalars: dict,
     crs: str | None,
 ) -> Any:
-    variables = {name: (dims[::-1], values) for name, values in layers.items()}
+    variables = {name: (dims[::-1], *layer) for name, layer in layers.items()}
     raster = import_extra("xarray", "geo").Dataset(variables, {dims[0]: x, dims[1]: y} | scalars)
     if crs is None:
         return raster
@@ -150,27 +198,33 @@ def _predict_tile(
     y: np.ndarray,
     *values: Any,
     job: Job,
-    names: list[str],
+    attributes: dict[str, dict],
     dims: tuple[str, str],
     scalars: dict,
     crs: str | None,
     progress: bool | None = False,
 ) -> np.ndarray:
-    fit, height = fit.open() if isinstance(fit, Parcel) else fit, max(_CELLS_AT_ONCE // len(x), 1)
-    shape = 2 + len(job.levels) + len(job.thresholds), max(len(fit._responses), 1)
+    fit = fit.open() if isinstance(fit, Parcel) else fit
+    height = max(_CELLS_AT_ONCE // len(x), 1)
+    shape = 2 + len(job.levels) + len(job.thresholds), max(len(fit.names), 1)
     result = np.empty((*shape, len(y), len(x)))
     with progress_bar("Raster", progress, len(y)) as bar:
         for start in range(0, len(y), height):
             rows = slice(start, start + height)
             layers = {
-                name: np.asarray(layer[rows]) for name, layer in zip(names, values, strict=True)
+                name: (np.asarray(layer[rows]), attrs)
+                for (name, attrs), layer in zip(attributes.items(), values, strict=True)
             }
             band = _as_raster(layers, x, y[rows], dims, scalars, crs)
             columns = (_column(given, band) for given in (job.offset, job.trials))
-            prediction = fit._read_and_predict(
-                band, band, *columns, Options(job.target, progress=False), None
+            prediction = fit.read_and_predict(
+                band,
+                band,
+                *columns,
+                Options(job.target, progress=False, seamless=job.seamless),
+                None,
             )
-            result[:, :, rows] = prediction._layers(job.levels, job.thresholds).reshape(
+            result[:, :, rows] = layers_of(prediction, job.levels, job.thresholds).reshape(
                 *shape, -1, len(x)
             )
             bar.update(len(y[rows]))

@@ -1,7 +1,7 @@
 """Cross-validation that compares models on the same folds."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import numpy as np
@@ -9,24 +9,26 @@ from jaxtyping import Float, Int
 
 from .. import metrics
 from .._inference.method import AbstractMethod
-from .._inference.stages import Request
-from .._inputs.arrays import as_key
-from .._inputs.design import Design, check_rank
+from .._inputs.arrays import as_array, as_key, check_indexes, reject_rows
+from .._inputs.design import check_rank
 from .._inputs.sites import Sites
-from .._inputs.table import Rows, Schema
+from .._inputs.table import Rows
 from .._parts.model import Model
-from .._parts.parameters import replace
 from .._posterior.summary import format_table
+from .._prediction.areas import read_labels
 from .._prediction.held_out import read_test
 from .._prediction.prediction import Prediction
 from .._prediction.stream import Options
-from .._process.warping import apply_warp
+from .._runtime.aliases import Coordinates, Covariates, DataFrame, Key, Numbers, Values
 from .._runtime.devices import Placement
 from .._runtime.errors import ConvergenceWarning, check_count, import_extra, warn
 from .._runtime.precision import double_precision
 from .._runtime.progress import Run, progress_bar
+from .._runtime.records import replace
 from .._runtime.seeds import Seed, from_key
-from .fit import check_method, choose_models, fit_requests, read_tables
+from .fit import check_method
+from .fitted import with_known_errors
+from .responses import Bound, bind_models, fit_responses, read_tables
 
 
 @final
@@ -48,30 +50,34 @@ class Comparison:
         columns = {t: {name: row[t] for name, row in self.scores.items()} for t in titles}
         return format_table(list(self.scores), columns)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """The table as a pandas frame, with a row for each model."""
         return import_extra("pandas", "pandas").DataFrame.from_dict(self.scores, orient="index")
 
 
 @double_precision
 def cross_validate(
-    models: Mapping[str, Any],
-    coords: Any,
-    y: Any,
-    covariates: Any = None,
+    models: Mapping[str, Model | Mapping[str, Model]],
+    coords: Coordinates,
+    y: Values,
+    covariates: Covariates | None = None,
     *,
-    key: Any,
+    key: Key,
     folds: int = 5,
     blocks: int | None = None,
     method: AbstractMethod | None = None,
-    offset: Any = None,
-    trials: Any = None,
-    below: Any = None,
-    above: Any = None,
-    error_sd: Any = None,
+    offset: Values | None = None,
+    trials: Values | None = None,
+    below: Values | None = None,
+    above: Values | None = None,
+    error_sd: Values | None = None,
     progress: bool | None = None,
+    groups: Numbers | Sequence[str] | None = None,
 ) -> Comparison:
     """Score each model on held-out folds. Rows at one site stay in one fold.
+
+    With dates, a site is a place on one day. So a station's other days are in training, and the
+    score is that of filling its gaps. For the score at a new place, pass the stations as `groups`.
 
     Args:
         models: By name.
@@ -89,18 +95,33 @@ def cross_validate(
         above: Likewise.
         error_sd: As for `fit`. A held-out row's own is added to its prediction.
         progress: As for `fit`.
+        groups: A label for each row. Rows with one label are held out together.
+
+    Example:
+        >>> models = {"kriging": nnngp.zoo.nngp(latent=False), "adaptive": nnngp.zoo.adaptive()}
+        >>> table = nnngp.cross_validate(models, coords, y, key=key).to_frame()
     """
     if not isinstance(models, Mapping) or not models:
         raise TypeError('`models` is not a dictionary of models. Pass {"name": model, ...}.')
-    method, seed = check_method(method), from_key(as_key(key))
+    method = check_method(method)
+    seed = from_key(as_key(key))
     columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
     tables = read_tables(coords, y, covariates, columns)
-    chosen = {name: choose_models(m, tables, f"models[{name!r}]") for name, m in models.items()}
+    chosen = {name: bind_models(m, tables, f"models[{name!r}]") for name, m in models.items()}
     usable = np.any([rows.usable for _, rows in tables.values()], axis=0)
-    fold, points = np.full(len(usable), -1), next(iter(tables.values()))[1].coords[usable]
-    fold[usable] = _assign(
-        points, check_count("folds", folds, 2), blocks, np.random.default_rng(seed)
-    )
+    fold = np.full(len(usable), -1)
+    points = next(iter(tables.values()))[1].coords[usable]
+    folds = check_count("folds", folds, 2)
+    rng = np.random.default_rng(seed)
+    if groups is None:
+        fold[usable] = _assign(points, folds, blocks, rng)
+    elif blocks is None:
+        check_indexes(coords=coords, y=y, groups=groups)
+        fold[usable] = _assign_groups(groups, usable, folds, rng)
+    else:
+        raise ValueError(
+            "`groups` and `blocks` are both given, and each decides the folds. Pass one."
+        )
 
     table: dict[str, dict[str, float]] = {}
     first: dict[str, np.ndarray] = {}
@@ -108,7 +129,7 @@ def cross_validate(
         for name, model in chosen.items():
             found = []
             for number in range(folds):
-                found.append(_held_out(model, tables, fold == number, method, seed))
+                found.append(_held_out(model, fold == number, method, seed))
                 bar.update()
             for response, (_, rows) in tables.items():
                 some = [scores[response] for scores in found if response in scores]
@@ -124,51 +145,31 @@ def cross_validate(
 
 
 def _held_out(
-    models: dict[str, Model],
-    tables: dict[str, tuple[Schema, Rows]],
-    test: np.ndarray,
-    method: AbstractMethod,
-    seed: Seed,
+    bound: Bound, test: np.ndarray, method: AbstractMethod, seed: Seed
 ) -> dict[str, dict[str, float]]:
     """The scores of each response that was measured in this fold."""
-    requests, new = {}, {}
-    for name, (schema, rows) in tables.items():
+    training = {}
+    new = {}
+    for name, (model, schema, rows) in bound.items():
         train = rows.usable & ~test
         if train.sum() < 2 or np.ptp(rows.y[train]) == 0:
-            raise ValueError(
-                f"`y` is constant without one of the folds{f' in {name!r}' * bool(name)}. Pass "
-                f"more `folds`."
-            )
-        kept = _independent(rows.design[train]).tolist()
-        terms = tuple(schema.design.terms[1 + column] for column in kept)
-        columns = {
-            label: ([kept.index(column) for column in own if column in kept], categorical)
-            for label, (own, categorical) in schema.design.positions().items()
-        }
-        schema = replace(
-            schema, design=Design(terms, (None,) * len(kept), True, (None,) * len(kept))
-        )
-        rows = rows._replace(design=rows.design[:, [0, *(1 + column for column in kept)]])
-        check_rank(rows.design[train], schema.terms)
-        requests[name] = Request(
-            models[name], schema, rows.take(~test), None, None, method, seed, columns
-        )
+            where = f" in {name!r}" if name else ""
+            raise ValueError(f"`y` is constant without one of the folds{where}. Pass more `folds`.")
+        design = replace(schema.design, dropped=_dependent(rows.design[train]))
+        rows = rows._replace(design=design.matrix(rows.table))
+        check_rank(rows.design[train], design.terms)
+        training[name] = model, replace(schema, design=design), rows.take(~test)
         new[name] = rows.take(test)
-    fitted = fit_requests(requests, Run(Placement(), False, None, None))
+    fitted = fit_responses(training, method, seed, Run(Placement(), False, None, None))
     for name, rows in new.items():
-        blur, warp = rows.error, fitted._links[name]._posterior.model.warp
-        if blur is not None:
-            blur = (
-                blur * (1.0 if warp is None else np.nan_to_num(apply_warp(warp, rows.y)[1]))
-            ) ** 2
         complete = ~np.isnan(rows.design[:, 0] + rows.offset + rows.trials)
-        new[name] = rows._replace(usable=complete, blur=blur)
-    predicted: Any = fitted._predict(
-        Sites(rows.coords, None, schema.kinds), new, Options(progress=False)
-    )
+        new[name] = with_known_errors(fitted.fits[name].posterior.model, rows)._replace(
+            usable=complete
+        )
+    predicted = fitted.predict(Sites(rows.coords, None, schema.kinds), new, Options(progress=False))
     return {
         name: _score(predicted[name] if name else predicted, rows)
-        | {"unconverged": not fitted._links[name].converged}
+        | {"unconverged": bool(fitted.fits[name].report.problems)}
         for name, rows in new.items()
         if not np.isnan(rows.y).all()
     }
@@ -177,7 +178,8 @@ def _held_out(
 def _score(prediction: Prediction, rows: Rows) -> dict[str, float]:
     side = np.zeros(len(rows.y)) if rows.censoring is None else rows.censoring
     masks: dict[str, Any] = {"below": side < 0, "above": side > 0}
-    test, interval = read_test(prediction, rows.y, **masks), prediction.interval()
+    test = read_test(prediction, rows.y, **masks)
+    interval = prediction.interval()
     return {
         "rsr": float(np.mean((test.clip(prediction.mean) - test.clip(test.y))[test.used] ** 2)),
         "crps": metrics.crps(prediction, rows.y, **masks),
@@ -189,7 +191,8 @@ def _score(prediction: Prediction, rows: Rows) -> dict[str, float]:
 
 
 def _pool(by_fold: dict[str, np.ndarray], first: np.ndarray, rows: Rows) -> dict[str, float]:
-    sizes, unconverged = by_fold.pop("size"), int(by_fold.pop("unconverged").sum())
+    sizes = by_fold.pop("size")
+    unconverged = int(by_fold.pop("unconverged").sum())
     row = {title: float(np.average(values, weights=sizes)) for title, values in by_fold.items()}
     gaps = by_fold["crps"] - first
     return row | {
@@ -218,6 +221,22 @@ def _assign(
     return box[site] % folds
 
 
+def _assign_groups(
+    groups: Any, usable: np.ndarray, folds: int, rng: np.random.Generator
+) -> Int[np.ndarray, " rows"]:
+    values = as_array(groups, "groups")
+    if values.shape != usable.shape:
+        raise ValueError(
+            f"`groups` has shape {values.shape}. Pass one label for each of the {len(usable)} rows."
+        )
+    group = read_labels(groups, len(usable))[1]
+    reject_rows(usable & (group < 0), "groups", "is missing", "Give every row a label.")
+    labels, group = np.unique(group[usable], return_inverse=True)
+    if len(labels) < folds:
+        raise ValueError(f"`folds` is {folds}, but `groups` has {len(labels)} labels. Pass fewer.")
+    return rng.permutation(len(labels))[group] % folds
+
+
 def _boxes(sites: np.ndarray, members: np.ndarray, count: int) -> list[np.ndarray]:
     """Cut across the longest axis, again and again."""
     if count == 1:
@@ -228,8 +247,8 @@ def _boxes(sites: np.ndarray, members: np.ndarray, count: int) -> list[np.ndarra
     return _boxes(sites, members[:cut], count // 2) + _boxes(sites, members[cut:], -(-count // 2))
 
 
-def _independent(design: Float[np.ndarray, "rows terms"]) -> np.ndarray:
-    """The columns after the intercept that a fold can still tell from those before them."""
+def _dependent(design: Float[np.ndarray, "rows terms"]) -> tuple[int, ...]:
+    """The terms that a fold can no longer tell from those before them."""
     centered = design[:, 1:] - design[0, 1:]
     centered -= centered.mean(0)
     kept: list[int] = []
@@ -237,4 +256,4 @@ def _independent(design: Float[np.ndarray, "rows terms"]) -> np.ndarray:
         chosen = centered[:, [*kept, column]]
         if np.linalg.matrix_rank(chosen / chosen.std(0), rtol=1e-7) > len(kept):
             kept.append(column)
-    return np.array(kept, int)
+    return tuple(1 + column for column in range(centered.shape[1]) if column not in kept)

@@ -5,6 +5,7 @@ from typing import Any, final
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from .._inputs.arrays import reject_rows
 from .neighbors import build_tree, nearest, ordered_neighbors
@@ -40,24 +41,33 @@ class Graph(eqx.Module):
         )
 
 
-def build_graph(
-    points: Float[np.ndarray, "sites axes"],
-    metric: Float[np.ndarray, "axes axes"],
-    num_neighbors: int,
-    ordering: str,
-    num_reference: int,
+def unordered(points: Float[np.ndarray, "sites axes"]) -> Graph:
+    """Distinct sites that have no order and no neighbors yet."""
+    origin = points.min(0) / 2 + points.max(0) / 2
+    empty = np.zeros((len(points), 0))
+    return Graph(origin, points - origin, empty.astype(np.int32), len(points), empty)
+
+
+def connect(
+    graph: Graph, metric: Float[np.ndarray, "axes axes"], num_neighbors: int, ordering: str
 ) -> tuple[Graph, Int[np.ndarray, " sites"]]:
-    """The graph on distinct `points`, and the row of `points` at each position in it."""
-    origin = points[:num_reference].min(0) / 2 + points[:num_reference].max(0) / 2
-    scaled = (points - origin) @ metric
-    order = np.r_[order_sites(scaled[:num_reference], ordering), num_reference : len(points)]
-    reference, others = np.split(scaled[order], [num_reference])
-    count = min(num_neighbors, num_reference)
+    """The sites in order, with their nearest neighbors; and the old position of each."""
+    size = graph.num_reference
+    order = np.r_[order_sites(graph.points[:size] @ metric, ordering), size : graph.size]
+    points = graph.points[order]
+    reference, others = np.split(points @ metric, [size])
+    count = min(num_neighbors, size)
     neighbors = ordered_neighbors(reference, count)
     if len(others):
         neighbors = np.vstack([neighbors, nearest(build_tree(reference), others, count)])
-    bare = np.zeros((len(points), 0))
-    return Graph(origin, points[order] - origin, neighbors, num_reference, bare), order
+    return Graph(graph.origin, points, neighbors, size, graph.covariates[order]), order
+
+
+def with_sites(graph: Graph, points: Float[np.ndarray, "more axes"]) -> Graph:
+    """An unordered graph, with further sites that are no part of its reference set."""
+    points = np.vstack([graph.points, points - graph.origin])
+    empty = np.zeros((len(points), 0))
+    return Graph(graph.origin, points, empty.astype(np.int32), graph.num_reference, empty)
 
 
 def tolerance(scaled: Float[np.ndarray, "sites axes"]) -> float:
@@ -88,3 +98,11 @@ def check_distinct(scaled: Float[np.ndarray, "sites axes"], name: str) -> None:
     first, site = distinct_sites(scaled, tolerance(scaled))
     remedy = "A reference set needs distinct points: drop these."
     reject_rows(first[site] != np.arange(len(scaled)), name, "repeats an earlier point", remedy)
+
+
+def sums_by(site: Int[np.ndarray, " rows"], values: np.ndarray, size: int) -> np.ndarray:
+    """The sums of one column, or of several, over the rows of each site."""
+    if values.ndim == 1:
+        return np.bincount(site, values, size)
+    rows = np.arange(len(site))
+    return sparse.csr_array((np.ones(len(site)), (site, rows)), (size, len(site))) @ values

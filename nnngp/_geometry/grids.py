@@ -31,7 +31,8 @@ def _ticks(axis: Float[np.ndarray, " sites"], slack: float) -> tuple[np.ndarray,
 
 def _fill(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Evenly spaced ticks with their gaps filled, and where the given ones lie among them."""
-    gaps, unchanged = np.diff(ticks), (ticks, np.arange(len(ticks)))
+    gaps = np.diff(ticks)
+    unchanged = (ticks, np.arange(len(ticks)))
     single = gaps < 1.5 * gaps.min(initial=np.inf)
     if single.all() or 2 * single.sum() < len(gaps):
         return unchanged

@@ -17,7 +17,8 @@ def with_earlier_sites(
 
     New sites are numbered after the old.
     """
-    count, points = given.shape[1], np.vstack([old, new])
+    count = given.shape[1]
+    points = np.vstack([old, new])
     merged = ordered_neighbors(new, count)
     for start in range(0, len(new), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
@@ -30,7 +31,8 @@ def with_earlier_sites(
 
 def levels(neighbors: Int[np.ndarray, "new count"], num_old: int) -> list[np.ndarray]:
     """The new sites of each level, whose neighbors are all old or of earlier levels."""
-    depth, start = np.zeros(num_old + len(neighbors), np.int32), 0
+    depth = np.zeros(num_old + len(neighbors), np.int32)
+    start = 0
     while start < len(neighbors):  # Few sites of a short run depend on each other.
         stop = start + min(64 + start // 32, _ROWS_AT_ONCE)
         own = depth[num_old + start : num_old + stop]

@@ -31,27 +31,35 @@ def nearest(
             found, settled = _search(tree, points[rows], count, limit[rows], width)
             result[rows, : found.shape[1]] = found
             unsettled.append(rows[~settled])
-        pending, width = np.concatenate(unsettled), 2 * width
+        pending = np.concatenate(unsettled)
+        width = 2 * width
     return result
 
 
 def ordered_neighbors(
-    points: Float[np.ndarray, "sites axes"], count: int
-) -> Int[np.ndarray, "sites count"]:
-    """Each site's nearest predecessors.
+    points: Float[np.ndarray, "sites axes"],
+    count: int,
+    sites: Int[np.ndarray, " some"] | None = None,
+) -> Int[np.ndarray, "found count"]:
+    """The nearest predecessors of each site, or of the given `sites`, which must be sorted.
 
     The sites are taken in blocks that grow by half, each searched in a tree of everything up
     to its end, so that most candidates are predecessors.
     """
-    result = np.empty((len(points), count), np.int32)
+    slot = np.arange(len(points), dtype=np.int32)
+    if sites is not None:
+        slot[:] = -1
+        slot[sites] = np.arange(len(sites))
+    result = np.empty((len(points if sites is None else sites), count), np.int32)
     start = 0
     while start < len(points):
         stop = min(len(points), max(4 * count, 3 * start // 2))
         tree = build_tree(points[:stop])
         block = tree.indices[tree.indices >= start]  # The tree's own order is kind to the cache.
+        block = block[slot[block] >= 0]
 
         def search(rows: np.ndarray, tree: KDTree = tree) -> None:
-            result[rows] = nearest(tree, points[rows], count, before=rows)
+            result[slot[rows]] = nearest(tree, points[rows], count, before=rows)
 
         list(in_threads(search, np.array_split(block, 1 + len(block) // 8192)))
         start = stop

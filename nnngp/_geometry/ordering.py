@@ -29,7 +29,8 @@ def exact_maximin(unit: Float[np.ndarray, "sites axes"]) -> Int[np.ndarray, " si
     ties = 1 + 1e-7  # Distances this close are equal, whatever the rounding; the first row wins.
     gap = ((axes - axes.mean(1, keepdims=True)) ** 2).sum(0)
     site = np.argmax(gap <= gap.min() * ties)
-    order, gap = np.empty(len(unit), int), np.full(len(unit), np.inf)
+    order = np.empty(len(unit), int)
+    gap = np.full(len(unit), np.inf)
     for position in range(len(unit)):
         order[position] = site
         np.minimum(gap, sum((axis - axis[site]) ** 2 for axis in axes), out=gap)
@@ -54,7 +55,8 @@ def coarse_to_fine(unit: Float[np.ndarray, "sites axes"]) -> Int[np.ndarray, " s
         shift = bits - depth
         cell = code[active] >> (shift * cells.shape[1])
         is_first = np.r_[True, cell[1:] != cell[:-1]]
-        starts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+        starts = np.flatnonzero(is_first)
+        group = np.cumsum(is_first) - 1
         within = (cells[active] & ((1 << shift) - 1)) / (1 << shift) - 0.5
         score = np.where(level[active] < depth, -1.0, np.einsum("ij,ij->i", within, within))
         best = np.flatnonzero(score == np.minimum.reduceat(score, starts)[group])

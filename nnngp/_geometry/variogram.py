@@ -10,8 +10,11 @@ _VARIOGRAM_SITES = 4000  # Each is paired with about sixty others.
 def semivariogram(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In bins of equal ratio, from near pairs and random ones, so that all distances are seen."""
     known = ~np.isnan(points.sum(1) + values.sum(0))
-    points, values, rng = points[known], values[:, known], np.random.default_rng(0)
-    first, partners = rng.permutation(len(points))[:_VARIOGRAM_SITES], []
+    points = points[known]
+    values = values[:, known]
+    rng = np.random.default_rng(0)
+    first = rng.permutation(len(points))[:_VARIOGRAM_SITES]
+    partners = []
     for size in np.unique(np.geomspace(2, len(points), 8).astype(int)):
         pool = rng.permutation(len(points))[:size]
         partners.append(pool[build_tree(points[pool]).query(points[first], min(size, 8))[1]])

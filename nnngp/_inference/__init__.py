@@ -1,1 +1,1 @@
-"""From observations to posterior draws."""
+"""From checked rows to posterior draws. Begin with `fitting.py`."""

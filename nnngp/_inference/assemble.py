@@ -1,67 +1,187 @@
-"""A method's outcome as a posterior and a report, in the caller's units."""
+"""A method's result as a posterior and a report, in the caller's units."""
 
-import jax
+from typing import Any
+
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+from scipy.linalg import block_diag
 
-from .._parts.model import Model
-from .._parts.packing import map_parameters, unpack
-from .._parts.parameters import replace
+from .._parts.conditionals import is_kriging
+from .._parts.likelihoods import is_discrete, noise_variance
+from .._parts.model import Model, only
+from .._parts.packing import map_parameters, named_mask, pack
 from .._posterior.posterior import Posterior, RegressionError, Report
 from .._process.warping import apply_warp
+from .._runtime.errors import FitError
 from .._runtime.precision import to_numpy
-from .method import Outcome
-from .problem.draws import varying_part
-from .problem.observations import Data
-from .problem.rows import measure
-from .start.begin import Start
+from .._runtime.records import replace
+from .._runtime.seeds import Seed, derive
+from . import sizes
+from .censoring import smooth_censored
+from .completion import complete, log_densities
+from .diagnostics import diagnose
+from .initial.propagation import predictive_checks
+from .laplace import (
+    Draws,
+    parameter_information,
+    varies_parameters,
+    with_coefficients,
+    with_parameters,
+)
+from .method import Result
+from .optimize.newton import damped_inverse
+from .problem.data import Data
+from .problem.joint import varying_part
+from .problem.noise import measure, warp_rows
+from .target import Target
+
+_FAR_OFF = 3.0  # A heavy-tailed sample's own mean is seldom off by this factor.
 
 
 def assemble(
-    start: Start,
-    outcome: Outcome,
-    mean: np.ndarray | None,
-    rows: Int[np.ndarray, " rows"],
+    target: Target,
+    result: Result,
+    usable: Bool[np.ndarray, " given"],
+    standing: Int[np.ndarray, " rows"],
     problems: tuple[str, ...],
+    seed: Seed,
 ) -> tuple[Posterior, Report]:
-    """`rows` are the positions in the graph of the caller's rows."""
-    data, draws, head = start.problem.data, outcome.draws, len(start.problem.center)
+    """`standing` gives, for each usable row, the one that stands for it in the data."""
+    whole = target.whole
+    count = len(whole.center)
+    positions = np.concatenate(result.positions)
+    chains = None
+    if result.mode is None:  # Shuffled, so that the first few are a fair sample.
+        order = np.random.default_rng(0).permutation(len(positions))
+        chains = np.argsort(order).reshape(result.positions.shape[:2])
+        positions = positions[order]
+    draws = complete(target, result, positions, derive(seed, 0))
+    head = draws.heads[0] + (draws.heads - draws.heads[0]).mean(0)
+    problems += target.initial_fit.problems + result.problems + _off_its_data(target, head)
+    diagnostics: dict[str, Any] = {}
+    if chains is not None:
+        diagnostics, failed = diagnose(whole, draws, chains, result.diverging)
+        problems += failed
+
+    deviations = draws.heads - head
+    spread = deviations.T @ deviations / max(len(deviations) - 1, 1)
+    parameters = spread[:count, :count]
+    coefficients = spread[count:, count:]
+    if not coefficients.any():
+        draws = with_coefficients(target, result, draws)
+        assert draws.factors is not None
+        coefficients = draws.factors[0] @ draws.factors[0].T
+    information = parameter_information(target, result)
+    if chains is None:
+        draws, coefficients = with_parameters(target, result, draws, information, derive(seed, 1))
+    # What the method did not draw has the covariance of a normal approximation.
+    undrawn = (np.diag(information) != 0) & (np.diag(parameters) == 0)
+    parameters[np.ix_(undrawn, undrawn)] = damped_inverse(information[np.ix_(undrawn, undrawn)])
+    if not all(np.isfinite(part).all() for part in (*draws, coefficients) if part is not None):
+        raise FitError(
+            "The fit ended on values that are not finite. Leave parameters out so that they start "
+            "from the data, and check any part of your own with `nnngp.testing.check`."
+        )
+    data, draws, mean = smooth_censored(target, head, draws)
+
+    in_data = np.empty(len(standing), np.int32)
+    in_data[data.rows.source] = np.arange(len(data.rows.y))
+    in_data = in_data[standing]
+    rows = np.full(len(usable), -1, np.int32)
+    rows[usable] = in_data if data.site is None else data.site[in_data]
+    posterior = _posterior(target, data, head, draws, mean, in_data)
+    report = _report(target, result, parameters, coefficients)
+    report = replace(
+        report,
+        problems=tuple(dict.fromkeys(problems)),
+        rows=rows,
+        chains=chains,
+        diagnostics=diagnostics,
+    )
+    return to_numpy(posterior), report
+
+
+def _posterior(
+    target: Target,
+    data: Data,
+    head: np.ndarray,
+    draws: Draws,
+    mean: np.ndarray | None,
+    in_data: np.ndarray,
+) -> Posterior:
+    trend = target.initial_fit.trend
     # Priors are code, which a saved fit cannot hold, and prediction has no use for them.
-    bare = map_parameters(lambda p: replace(p, prior=None), start.problem.model)
-    bare = replace(bare, two_stage=start.pilot.origin.two_stage)
-    model, basis = unpack(bare, outcome.point), data.regression.basis
-    varying = varying_part(bare, draws.points) if len(draws.points) > 1 else None
-    nuggets, errors = _noise(model, data)
-    regression, graph = None, data.graph
-    if draws.loadings is not None and draws.roots is not None and basis.size:
-        regression = RegressionError(basis, draws.loadings, draws.roots)
+    whole = replace(
+        target.whole, model=map_parameters(lambda p: replace(p, prior=None), target.whole.model)
+    )
+    model = whole.read(head)[0]
+    basis = data.regression.basis
+    held = basis[:, :0] if trend is None else trend.held
+    regression = None
+    if draws.loadings is not None and draws.factors is not None and basis.size:
+        factors = np.array([block_diag(factor, np.eye(held.shape[1])) for factor in draws.factors])
+        regression = RegressionError(np.hstack([basis, held]), draws.loadings, factors)
+    elif held.size:
+        regression = RegressionError(
+            held, np.zeros((data.graph.size, 0)), np.eye(held.shape[1])[None]
+        )
+    graph = data.graph
     if not model.conditional.is_dense:
         graph = replace(graph, covariates=np.zeros((graph.size, 0)))
-    posterior = Posterior(
+    nuggets, errors = _noise(model, data)
+    return Posterior(
         model=model,
-        varying=varying if jax.tree.leaves(varying) else None,
+        varying=varying_part(whole, draws.heads),
         graph=graph,
-        metric=start.pilot.metric,
+        metric=target.initial_fit.metric,
         field=np.ascontiguousarray(draws.field.T),
-        shared=draws.shared,
-        coefficients=data.regression.coefficients(draws.points[:, head:]),
+        shared=draws.inducing.copy(),
+        coefficients=data.regression.coefficients(draws.heads[:, len(whole.center) :]),
         nuggets=nuggets,
         errors=errors,
         mean=mean,
         regression=regression,
         knots=_knots(model, data.rows.y),
         refined=True,
+        imputer=None if trend is None else trend.imputer,
+        labels=() if trend is None else trend.labels,
+        pseudo=_pseudo_observations(target, model, data, in_data),
     )
-    report = Report(
-        method=outcome.method,
-        problems=problems,
-        trace=outcome.trace,
-        covariance=basis @ outcome.covariance @ basis.T,
-        rows=rows,
-        chains=outcome.chains,
-        diagnostics=outcome.diagnostics,
+
+
+def _report(
+    target: Target, result: Result, parameters: np.ndarray, coefficients: np.ndarray
+) -> Report:
+    whole = target.whole
+    trend = target.initial_fit.trend
+    basis = whole.data.regression.basis
+    covariance = basis @ coefficients @ basis.T
+    named = named_mask(only(whole.model, whole.parts))
+    parameters = parameters[np.ix_(named, named)]
+    if trend is not None:
+        covariance += trend.held @ trend.held.T
+        parameters = block_diag(parameters, trend.covariance)
+    trace = result.trace
+    if trace is None and result.mode is None and target.initial_fit.has_density:
+        trace = log_densities(target, np.vstack(result.positions)).reshape(
+            result.positions.shape[:2]
+        )
+    notes = sizes.notes(whole.model, target.num_sites, whole.data.rows.censoring is not None)
+    if result.mode is not None and varies_parameters(target):
+        notes += ("sites are few, so predictions include the parameters' uncertainty",)
+    return Report(
+        method=str(result.name),
+        problems=(),
+        trace=np.zeros(0) if trace is None else np.asarray(trace),
+        covariance=covariance,
+        rows=np.zeros(0, int),
+        chains=None,
+        diagnostics={},
+        parameter_covariance=parameters,
+        bound=None if result.bound is None else float(result.bound),
+        notes=notes,
+        has_density=target.initial_fit.has_density,
     )
-    return to_numpy(posterior), report
 
 
 def _noise(model: Model, data: Data) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -70,10 +190,25 @@ def _noise(model: Model, data: Data) -> tuple[np.ndarray | None, np.ndarray | No
         return None, None
     rows = data.rows
     shares = 1 / data.by_site(np.ones(len(rows.y)))
-    if rows.error is None and rows.blur is None and rows.doubt is None:
+    if rows.error is None and rows.input_variance is None and rows.pseudo_variance is None:
         return shares, None
-    noise = shares * np.asarray(model.likelihood._noise_variance())
+    noise = shares * np.asarray(noise_variance(model.likelihood))
     return shares, np.maximum(measure(model, data, 0.0).nugget - noise, 0.0)
+
+
+def _pseudo_observations(
+    target: Target, model: Model, data: Data, in_data: np.ndarray
+) -> np.ndarray | None:
+    """By usable row: the value on the scale of the signal, and its variance beside the noise."""
+    if target.initial_fit.propagation is None:
+        return None
+    if target.field_approximation is not None:
+        data = target.field_approximation.data
+    rows = data.rows
+    value = (
+        warp_rows(model, rows)[0] + rows.pseudo_shift if model.likelihood.is_additive else rows.y
+    )
+    return np.stack([value, rows.pseudo_variance])[:, in_data]
 
 
 def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "3"] | None:
@@ -83,14 +218,37 @@ def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "3"
     """
     if model.warp is None:
         return None
-    support, median = np.array(model.warp.support, float), np.median(y)
+    support = np.array(model.warp.support, float)
+    median = np.median(y)
     knots = np.where(np.isfinite(support), support, 2 * np.array([y.min(), y.max()]) - median)
-    if model.conditional._is_kriging and model.likelihood.is_additive:
+    if is_kriging(model.conditional) and model.likelihood.is_additive:
         far, farther = (
             apply_warp(model.warp, np.clip(support, -end, end))[0] for end in (1e50, 1e100)
         )
-        reached = np.isinf(farther) | (
-            np.abs(farther - np.nan_to_num(far)) > apply_warp(model.warp, y)[0].std()
-        )
-        knots = np.where(reached, support, knots)
+        is_growing = np.abs(farther - np.nan_to_num(far)) > apply_warp(model.warp, y)[0].std()
+        knots = np.where(np.isinf(farther) | is_growing, support, knots)
     return np.insert(knots, 1, median)
+
+
+def _off_its_data(target: Target, head: np.ndarray) -> tuple[str, ...]:
+    """For counts: the mean of each row, as the other rows predict it, against the rows' own."""
+    initial = target.initial_fit
+    model, b = target.whole.read(head)
+    if initial.propagation is None or not is_discrete(model.likelihood):
+        return ()
+    regression = initial.joint.data.regression
+    b = np.linalg.lstsq(
+        regression.basis, target.whole.data.regression.coefficients(b) - regression.beta
+    )[0]
+    gaussian = replace(initial.joint.model, kernel=model.kernel, space=model.space)
+    parameters = pack((model.likelihood, model.warp))[: len(initial.propagation.parameters)]
+    propagation = initial.propagation._replace(parameters=parameters)
+    expected = predictive_checks(initial.joint, initial.joint.head(gaussian, b), propagation)[0]
+    ratio = expected.mean() / propagation.observed.y.mean()
+    if 1 / _FAR_OFF < ratio < _FAR_OFF:
+        return ()
+    return (
+        f"its mean prediction is {ratio:.2g} times the mean response, so "
+        f"{type(model.likelihood).__name__} does not suit these data; for many zeros or much "
+        "scatter try `ZeroInflated` or `NegativeBinomial`, and check any held coefficients",
+    )

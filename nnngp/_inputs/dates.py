@@ -9,7 +9,9 @@ from .._runtime.shapes import Column
 from .arrays import as_array, is_missing
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
-NUMBERS, DATES, ZONED = "numbers", "dates without a time zone", "dates with a time zone"
+NUMBERS = "numbers"
+DATES = "dates without a time zone"
+ZONED = "dates with a time zone"
 
 
 def as_days(column: Any, name: str) -> tuple[Column, str] | None:

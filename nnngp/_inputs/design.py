@@ -1,22 +1,21 @@
-"""Covariates as a design matrix, built the same way for fitting and for prediction."""
+"""Covariates as numbers, and as a regression's design, read alike for fitting and prediction."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any, Self, final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .arrays import (
-    as_array,
-    as_vector,
-    check_length,
-    is_missing,
-    named_columns,
-    reject_rows,
-    select_columns,
-)
+from .arrays import as_array, as_vector, named_columns, reject_rows, select_columns
+from .columns import Table
+from .dates import as_days
+from .labels import Classes, encode, holds_labels, learn_categories, read_labels
 from .points import is_geometry
 from .suspects import warn_of_fill_values
+
+FLEXIBLE = "`trend=nnngp.RidgeTrend() + nnngp.GroupTrend()`"
 
 
 @final
@@ -27,13 +26,18 @@ class Design(eqx.Module):
         columns: Their names, `x0, x1, ...` for an array.
         levels: The categories of each, the first being the baseline; `None` for a number.
         by_name: Whether they came from a frame, and so are matched by name.
-        constants: For a column that did not vary, its value: the intercept stands in for it.
+        constants: For a column that did not vary, its value: the intercept takes its place.
+        linear: The columns of the regression, which may include coordinates; `None` for all the
+            covariates.
+        dropped: The terms, by position, that a fold of a cross-validation cannot tell from others.
     """
 
     columns: tuple[str, ...]
     levels: tuple[tuple[str, ...] | None, ...]
     by_name: bool
     constants: tuple[float | None, ...]
+    linear: tuple[str, ...] | None = None
+    dropped: tuple[int, ...] = ()
 
     @classmethod
     def learn(cls, covariates: Any, used: Bool[np.ndarray, " rows"]) -> Self:
@@ -44,12 +48,11 @@ class Design(eqx.Module):
         constants: list[float | None] = []
         for label, column in columns.items():
             name = f"covariates[{label!r}]"
-            if _is_categorical(column, name):
-                labels = _labels(column, name, len(used))[used]
-                levels.append(tuple(sorted(set(labels) - {None})))
+            if holds_labels(column, name):
+                levels.append(learn_categories(column, name, used))
                 constants.append(None)
             else:
-                values = as_vector(column, name, len(used))[used]
+                values = _as_numbers(column, name, len(used))[used]
                 levels.append(None)
                 constants.append(float(values[0]) if np.ptp(values) == 0 else None)
         return cls(tuple(columns), tuple(levels), by_name, tuple(constants))
@@ -57,56 +60,83 @@ class Design(eqx.Module):
     @property
     def terms(self) -> list[str]:
         terms = ["intercept"]
-        for label, levels, constant in zip(self.columns, self.levels, self.constants, strict=True):
-            if levels is not None:
-                terms += [f"{label}={level}" for level in levels[1:]]
-            elif constant is None:
-                terms.append(label)
+        for label, levels in self._regressors():
+            terms += [label] if levels is None else [f"{label}={level}" for level in levels[1:]]
+        taken: set[str] = set()
         for position, term in enumerate(terms):  # A covariate may itself be called "intercept".
-            while term in terms[:position]:
-                terms[position] = term = f"{term}'"
-        return terms
+            while term in taken:
+                term = f"{term}'"
+            terms[position] = term
+            taken.add(term)
+        return [term for position, term in enumerate(terms) if position not in self.dropped]
+
+    @property
+    def labelled(self) -> tuple[str, ...]:
+        pairs = zip(self.columns, self.levels, strict=True)
+        return tuple(label for label, levels in pairs if levels is not None)
 
     def positions(self) -> dict[str, tuple[list[int], bool]]:
-        """Each varying covariate's terms after the intercept, and whether it is categorical."""
-        found, count = {}, 0
-        for label, levels, constant in zip(self.columns, self.levels, self.constants, strict=True):
-            if size := int(constant is None) if levels is None else len(levels) - 1:
-                found[label] = list(range(count, count + size)), levels is not None
-                count += size
+        """Each regressor's terms after the intercept, and whether it is categorical."""
+        found = {}
+        first = 1
+        kept = itertools.count()
+        for label, levels in self._regressors():
+            size = 1 if levels is None else len(levels) - 1
+            if own := [
+                next(kept) for term in range(first, first + size) if term not in self.dropped
+            ]:
+                found[label] = own, levels is not None
+            first += size
         return found
 
-    def matrix(
+    def read(
         self, covariates: Any, used: Bool[np.ndarray, " rows"], argument: str
-    ) -> Float[np.ndarray, "rows terms"]:
-        """A column for each of `terms`, with NaN in the rows where a covariate is missing."""
-        blocks, missing = [np.ones(len(used))], np.zeros(len(used), bool)
+    ) -> Float[np.ndarray, "rows columns"]:
+        """Each covariate as a number or as the code of its label, with NaN in its gaps."""
+        values = np.empty((len(used), len(self.columns)))
         given = self._match(covariates, argument) if len(used) else [[]] * len(self.columns)
-        for label, levels, constant, column in zip(
-            self.columns, self.levels, self.constants, given, strict=True
-        ):
+        for position, (label, column) in enumerate(zip(self.columns, given, strict=True)):
             name = f"{argument}[{label!r}]"
-            if levels is not None:
-                labels = _labels(column, name, len(used))
-                absent = np.array([value is None for value in labels], bool)
-                unseen = used & ~absent & np.array([v not in levels for v in labels], bool)
-                cause = f"has the unseen categories {sorted(set(labels[unseen]))[:10]}"
-                reject_rows(unseen, name, cause, f"Use one of {list(levels)[:20]}, or refit.")
-                blocks += [(labels == level).astype(float) for level in levels[1:]]
+            levels = self.levels[position]
+            constant = self.constants[position]
+            is_linear = self.linear is None or label in self.linear
+            if levels is None:
+                found = _as_numbers(column, name, len(used))
+                warn_of_fill_values(np.where(used, found, np.nan), name)
             else:
-                values = as_vector(column, name, len(used))
-                absent = np.isnan(values)
-                warn_of_fill_values(np.where(used, values, np.nan), name)
-                if constant is None:
-                    blocks.append(values)
-                else:
-                    remedy = "Its effect is unknown: keep that value, or fit on data that vary it."
-                    cause = f"was always {constant:g} in training, but differs"
-                    reject_rows(used & ~absent & (values != constant), name, cause, remedy)
-            missing |= absent
+                found, unseen = encode(read_labels(column, name, len(used), levels), levels)
+            if is_linear and levels is not None:
+                cause = f"has the unseen categories {sorted(unseen)[:10]}"
+                remedy = f"Use one of {list(levels)[:20]}, or refit with a GroupTrend."
+                reject_rows(used & (found >= len(levels)), name, cause, remedy)
+            if is_linear and constant is not None:
+                cause = f"was always {constant:g} in training, but differs"
+                remedy = "Its effect is unknown: keep that value, or refit with a RidgeTrend."
+                reject_rows(used & ~np.isnan(found) & (found != constant), name, cause, remedy)
+            values[:, position] = found
+        return values
+
+    def matrix(self, table: Table) -> Float[np.ndarray, "rows terms"]:
+        """A column for each of `terms`, with NaN in the rows where a regressor is missing."""
+        size = len(table.covariates)
+        if not (self.columns if self.linear is None else self.linear):
+            return np.broadcast_to(1.0, (size, 1))
+        blocks = [np.ones(size)]
+        for label, levels in self._regressors():
+            values = table[label][:, None]
+            blocks.append(values if levels is None else values == np.arange(1, len(levels)))
         matrix = np.column_stack(blocks)
-        matrix[missing] = np.nan
-        return matrix
+        for label in self.columns if self.linear is None else self.linear:
+            matrix[np.isnan(table[label])] = np.nan
+        return np.delete(matrix, self.dropped, axis=1) if self.dropped else matrix
+
+    def _regressors(self) -> Iterator[tuple[str, tuple[str, ...] | None]]:
+        """The regression's columns that vary, each with its categories."""
+        levels = dict(zip(self.columns, self.levels, strict=True))
+        constants = dict(zip(self.columns, self.constants, strict=True))
+        for label in self.columns if self.linear is None else self.linear:
+            if constants.get(label) is None:
+                yield label, levels.get(label)
 
     def _match(self, covariates: Any, argument: str) -> list[Any]:
         columns, by_name = _split(covariates, argument)
@@ -121,23 +151,35 @@ class Design(eqx.Module):
         return list(columns.values())
 
 
-def check_rank(matrix: Float[np.ndarray, "rows terms"], terms: list[str]) -> None:
-    if len(matrix) <= len(terms):
+def check_count_of_terms(num_rows: int, terms: list[str]) -> None:
+    if num_rows <= len(terms):
         raise ValueError(
-            f"`y` has too few observations: {len(matrix)} for {len(terms)} regression terms. "
-            "Add sites or drop covariates."
+            f"`y` has too few observations: {num_rows} for {len(terms)} regression terms. "
+            f"Add sites, drop covariates, or shrink their effects with {FLEXIBLE}."
         )
+
+
+def check_rank(matrix: Float[np.ndarray, "rows terms"], terms: list[str]) -> None:
+    check_count_of_terms(len(matrix), terms)
     if len(terms) == 1:
         return
     centered = matrix[:, 1:] - matrix[:, 1:].mean(0)
-    _, singular, directions = np.linalg.svd(centered / centered.std(0), full_matrices=False)
-    involved = (np.abs(directions[singular < 1e-7 * singular[0]]) > 1e-4).any(0)
+    standardized = centered / np.where(centered.any(0), centered.std(0), 1.0)
+    _, singular, directions = np.linalg.svd(standardized, full_matrices=False)
+    involved = (np.abs(directions[singular <= 1e-7 * singular[0]]) > 1e-4).any(0)
     if involved.any():
         names = [term for term, flag in zip(terms[1:], involved, strict=True) if flag]
         raise ValueError(
             f"`covariates` {names} are collinear: with the intercept, one is a combination of "
-            "the others. Drop one of them."
+            f"the others. Drop one of them, or pass {FLEXIBLE}."
         )
+
+
+def _as_numbers(column: Any, name: str, length: int) -> Float[np.ndarray, " rows"]:
+    if isinstance(column, Classes):
+        return column.codes
+    dates = as_days(column, name)
+    return as_vector(column if dates is None else dates[0], name, length)
 
 
 def _split(covariates: Any, argument: str) -> tuple[dict[str, Any], bool]:
@@ -151,41 +193,3 @@ def _split(covariates: Any, argument: str) -> tuple[dict[str, Any], bool]:
     if array.ndim not in (1, 2):
         raise ValueError(f"`{argument}` has shape {array.shape}. Pass shape (sites, covariates).")
     return {f"x{j}": column for j, column in enumerate(np.atleast_2d(array.T))}, False
-
-
-def _is_categorical(column: Any, name: str) -> bool:
-    """Declared categories, or text that does not look like numbers."""
-    if str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum")):
-        return True
-    array = as_array(column, name)
-    if array.dtype.kind != "O":
-        return False
-    present = [value for value in array.flat if not is_missing(value)]
-    if not present or not all(isinstance(value, str) for value in present):
-        return False
-    if 2 * sum(map(_looks_numeric, present)) > len(present):
-        raise TypeError(
-            f"`{name}` holds numbers as text, such as {present[0]!r}. Convert it to numbers, "
-            "or to a categorical type if the values are labels."
-        )
-    return True
-
-
-def _looks_numeric(text: str) -> bool:
-    try:
-        float(text.replace(",", ""))
-    except ValueError:
-        return False
-    return True
-
-
-def _labels(column: Any, name: str, length: int) -> np.ndarray:
-    def label(value: Any) -> str | None:
-        if is_missing(value):
-            return None
-        # pandas turns integer categories into floats once one of them is missing.
-        return str(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-    values = as_array(column, name).astype(object).ravel()
-    check_length(name, len(values), length)
-    return np.array([label(value) for value in values], dtype=object)

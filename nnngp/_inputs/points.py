@@ -65,10 +65,10 @@ def reproject(
     coords: Float[np.ndarray, "rows axes"], source: str | None, target: str | None
 ) -> Float[np.ndarray, "rows axes"]:
     """The first two columns. Without both systems there is nothing to go by, and nothing moves."""
-    if source is None or target is None or source == target:
+    if source is None or target is None or same_system(source, target):
         return coords
     moved = coords.copy()
-    moved[:, 0], moved[:, 1] = _transformer(source, target).transform(coords[:, 0], coords[:, 1])
+    moved[:, 0], moved[:, 1] = transformer(source, target).transform(coords[:, 0], coords[:, 1])
     if not is_geographic(target):
         with np.errstate(invalid="ignore"):
             nearest = np.round(2 * moved[:, :2]) / 2
@@ -78,5 +78,23 @@ def reproject(
 
 
 @functools.lru_cache(16)
-def _transformer(source: str, target: str) -> Any:
+def same_system(source: str, target: str) -> bool:
+    """A local grid has no datum to compare, and each library spells it in its own way."""
+    if source == target:
+        return True
+    first, second = (import_extra("pyproj", "geo").CRS(text) for text in (source, target))
+    if not (first.is_engineering or second.is_engineering):
+        return False
+    units = {crs.axis_info[0].unit_conversion_factor for crs in (first, second)}
+    names = {crs.name.casefold().replace("_", " ") for crs in (first, second)}
+    if first.is_engineering and second.is_engineering and len(units) == len(names) == 1:
+        return True
+    raise ValueError(
+        f"One input's CRS is {first.name!r} and another's {second.name!r}, and a local grid cannot "
+        "be converted. Give all the inputs one CRS, with `.set_crs` or `.rio.write_crs`."
+    )
+
+
+@functools.lru_cache(16)
+def transformer(source: str, target: str) -> Any:
     return import_extra("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)

@@ -8,9 +8,12 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._runtime.errors import DataWarning, warn
 from . import rasters
 from .arrays import as_floats, as_vector, index_of, named_columns, reject_rows, select_columns
+from .axes import default_names, east_and_north, is_north_first
 from .dates import NUMBERS, as_days
+from .layers import as_column
 from .points import crs_text, geometry_of, is_geometry, read_points
 
 
@@ -27,6 +30,7 @@ class Sites:
         pairing: The index that other arguments must follow: that one, or else the covariates'.
         grid: For a raster, an empty array with its dimensions and coordinates.
         has_data: For a raster, which cells are not nodata.
+        map_names: For points and rasters, which always begin with x, a name for each axis.
     """
 
     coords: Float[np.ndarray, "rows axes"]
@@ -37,32 +41,65 @@ class Sites:
     pairing: Any = None
     grid: Any = None
     has_data: Bool[np.ndarray, " rows"] | None = None
+    map_names: tuple[str, ...] | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What trends and kernels call the axes."""
+        return self.map_names or self.axes or default_names(self.kinds, mapped=False)
+
+    @property
+    def is_north_first(self) -> bool:
+        return self.map_names is None and is_north_first(self.axes)
+
+    def plane(self) -> Float[np.ndarray, "rows 2"]:
+        """The first two axes, with x first as a GIS has it."""
+        return self.coords[:, 1::-1] if self.is_north_first else self.coords[:, :2]
 
     def column(self, given: Any) -> Any:
         """A raster of one layer at these sites. Anything else passes as it is."""
-        found = self.covariates(given)
-        return given if found is given or len(found) != 1 else next(iter(found.values()))
-
-    def covariates(self, given: Any, wanted: Sequence[str] | None = None) -> Any:
-        """A raster's layers at these sites, as columns. Anything else passes as it is."""
-        dims = rasters.spatial_dims(given, self.axes)
-        if dims is None:
+        if (raster := rasters.as_raster(given, self.axes)) is None:
             return given
-        own = self.grid
-        same = own is not None and rasters.raster_crs(given) in (None, self.crs)
-        same = same and all(d in own.dims and np.array_equal(own[d], given[d]) for d in dims)
-        further = [d for d in given.dims if same and d not in dims and d in own.dims]
-        layers = rasters.as_layers(given, [*dims, *further])
-        if wanted and set(wanted) <= set(layers.data_vars):
-            layers = layers[list(wanted)]
-        if same:
-            columns = {k: rasters.flatten(v, own) for k, v in layers.data_vars.items()}
+        columns = self.sample(raster)[0]
+        return next(iter(columns.values())) if len(columns) == 1 else given
+
+    def sample(
+        self, raster: rasters.Raster, wanted: Sequence[str] = ()
+    ) -> tuple[dict[str, Any], Bool[np.ndarray, " rows"]]:
+        """A raster's layers at these sites, and which sites it covers. The others get NaN."""
+        grid = self.grid
+        is_own = grid is not None and raster.crs in (None, self.crs)
+        is_own = is_own and all(
+            name in grid.coords and np.array_equal(grid[name], raster.data[name])
+            for name in (*raster.axes, *filter(None, [raster.time]))
+        )
+        days = next(
+            (self.coords[:, k] for k, kind in enumerate(self.kinds) if kind != NUMBERS), None
+        )
+        if is_own:
+            further = [dim for dim in grid.dims if dim not in raster.dims]
         else:
-            columns = rasters.values_at(layers, dims, self.coords, self.crs)
-        # A file of one band seldom carries the name that the fit knows it by.
-        lone = wanted is not None and len(wanted) == len(columns) == 1
-        lone = lone and (not hasattr(given, "data_vars") or next(iter(columns)).startswith("band_"))
-        return dict(zip(wanted, columns.values(), strict=True)) if wanted and lone else columns
+            further = [raster.time] if raster.time and days is not None else []
+        if raster.time and raster.time not in further and raster.data.sizes[raster.time] > 1:
+            warn(
+                f"A raster has {raster.data.sizes[raster.time]} dates, but the sites have none, so "
+                "each date becomes a column of its own. Give `coords` a column of dates, or select "
+                "one date with `.sel`.",
+                DataWarning,
+            )
+        layers = raster.layers(*further)
+        if wanted and set(wanted) <= set(layers):
+            layers = {name: layers[name] for name in wanted}
+        if is_own:
+            flat = {k: as_column(v, rasters.flatten(v, grid)) for k, v in layers.items()}
+            return flat, np.ones(len(self.coords), bool)
+        cells, inside = rasters.find_cells(raster, self.plane(), self.crs, days)
+        variable = importlib.import_module("xarray").Variable
+        columns = {}
+        for name, layer in layers.items():
+            values = layer.isel({dim: variable("site", cells[dim]) for dim in layer.dims}).values
+            columns[name] = as_column(layer, np.where(inside, values, np.nan))
+        return columns, inside
 
 
 def read_sites(
@@ -70,8 +107,10 @@ def read_sites(
 ) -> Sites:
     """`axes` and `kinds` are those of the fit, if there is one. Frames are matched by name."""
     dimension = None if kinds is None else len(kinds)
-    if (dims := rasters.spatial_dims(given, axes)) is not None:
-        sites = _from_raster(given, name, dims, axes, kinds)
+    if (raster := rasters.as_raster(given, axes)) is not None:
+        sites = _from_raster(raster, name, axes, kinds)
+    elif hasattr(given, "data_vars"):
+        sites = _from_stations(given, name, axes)
     elif (geometry := geometry_of(given)) is not None and not _has_columns(given, axes):
         sites = _from_points(given, geometry, name, kinds)
     elif (columns := named_columns(given, name)) and not any(map(is_geometry, columns.values())):
@@ -130,42 +169,61 @@ def _from_columns(columns: Sequence[Any], axes: tuple[str, ...] | None, name: st
 def _from_points(given: Any, geometry: Any, name: str, kinds: Sequence[str] | None) -> Sites:
     """Heights count if they vary. A frame of only a geometry and dates is in space and time."""
     points = read_points(geometry, name)
-    others = [c for c in (named_columns(given, name) or {}).values() if not is_geometry(c)]
+    others = {k: c for k, c in (named_columns(given, name) or {}).items() if not is_geometry(c)}
     if kinds is None:
-        dated, count = (
-            len(others) == 1,
-            3 if np.ptp(points[:, 2] if len(points) else [0]) > 0 else 2,
-        )
+        dated = len(others) == 1
+        count = 3 if np.ptp(points[:, 2] if len(points) else [0]) > 0 else 2
     else:
         dated = kinds[-1] != NUMBERS
         count = 3 if len(kinds) - dated == 3 and not np.isnan(points[:, 2]).all() else 2
-    times = [c for c in others if dated and as_days(c, name) is not None]
-    sites = _from_columns([*points.T[:count], *times], None, name)
-    return dataclasses.replace(sites, crs=crs_text(geometry.crs))
+    times = {k: c for k, c in others.items() if dated and as_days(c, name) is not None}
+    sites = _from_columns([*points.T[:count], *times.values()], None, name)
+    return dataclasses.replace(
+        sites, crs=crs_text(geometry.crs), map_names=(*"xyz"[:count], *times)
+    )
+
+
+def _from_stations(dataset: Any, name: str, axes: Sequence[str] | None) -> Sites:
+    """A dataset that is no raster is placed by its coordinates, never by its measurements."""
+    if axes is None:
+        measured = [str(label) for label in dataset.data_vars]
+        dated = [
+            str(label) for label, c in dataset.coords.items() if c.dtype.kind == "M" and c.ndim
+        ]
+        plane: tuple[str, ...] | None = east_and_north(map(str, dataset.coords))
+        if plane is None and east_and_north(measured) and len(measured) <= 3:
+            # It holds only the axes, as a frame would.
+            plane = tuple(measured)
+            dated = []
+        axes = plane and (*plane, *dated[:1])
+    if not axes or not all(a in dataset and dataset[a].dims == dataset[axes[0]].dims for a in axes):
+        raise TypeError(
+            f"`{name}` is an xarray dataset, but neither a raster nor a list of sites with "
+            f"coordinates such as x and y along one dimension. Pass `{name}.to_dataframe()"
+            ".reset_index()`, cut down to the columns that place a row."
+        )
+    return _from_columns([dataset[axis].values for axis in axes], tuple(axes), name)
 
 
 def _from_raster(
-    raster: Any,
-    name: str,
-    dims: tuple[str, str],
-    axes: Sequence[str] | None,
-    kinds: Sequence[str] | None,
+    raster: rasters.Raster, name: str, axes: Sequence[str] | None, kinds: Sequence[str] | None
 ) -> Sites:
     """Further axes of the fit are the raster's coordinates of the same name, or its dates."""
-    names = list(dims)
+    data = raster.data
+    further = []
     if kinds is None or kinds[-1] != NUMBERS:
-        dated = [str(k) for k, c in raster.coords.items() if c.dtype.kind == "M" and c.ndim < 2]
-        names += [k for k in dated if kinds is not None or k in raster.dims][:1]
-    if axes is not None and all(axis in raster.coords for axis in axes[2:]):
-        names = [*dims, *axes[2:]]
-    order = [name for name in names[::-1] if name in raster.dims]
-    empty = np.broadcast_to(np.nan, [raster.sizes[dim] for dim in order])
-    grid = importlib.import_module("xarray").DataArray(
-        empty, {dim: raster[dim].variable for dim in order}, order
-    )
-    sites = _from_columns([rasters.flatten(raster[k], grid) for k in names], tuple(names), name)
+        dated = [str(k) for k, c in data.coords.items() if c.dtype.kind == "M" and c.ndim < 2]
+        further = [k for k in dated if kinds is not None or k in data.dims][:1]
+    if axes is not None and all(axis in data.coords for axis in axes[2:]):
+        further = list(axes[2:])
+    names = (*raster.axes, *further)
+    order = [dim for dim in (*further[::-1], *raster.dims[::-1]) if dim in data.dims]
+    ticks = {k: data[k].variable for k in (*order, *raster.axes) if k in data.coords}
+    empty = np.broadcast_to(np.nan, [data.sizes[dim] for dim in order])
+    grid = importlib.import_module("xarray").DataArray(empty, ticks, order)
+    sites = _from_columns([rasters.flatten(data[k], grid) for k in names], names, name)
     if kinds is not None and len(kinds) == len(names):  # xarray holds every date in UTC, unmarked.
         found = (b if NUMBERS not in (a, b) else a for a, b in zip(sites.kinds, kinds, strict=True))
         sites = dataclasses.replace(sites, kinds=tuple(found))
-    present = rasters.has_data(rasters.as_layers(raster, order[::-1]), grid)
-    return dataclasses.replace(sites, crs=rasters.raster_crs(raster), grid=grid, has_data=present)
+    present = rasters.has_data(raster.layers(*order), grid)
+    return dataclasses.replace(sites, crs=raster.crs, grid=grid, has_data=present, map_names=names)

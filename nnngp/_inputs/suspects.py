@@ -1,8 +1,5 @@
 """Data that are valid as numbers, and almost surely a mistake."""
 
-import re
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._runtime.errors import DataWarning, name_rows, warn
@@ -35,18 +32,4 @@ def warn_of_fill_values(values: Column, name: str) -> None:
             f"`{name}` is {value:g} in {name_rows(suspect & (values == value))}, far from its "
             "other values. That looks like a fill value for missing data: set it to NaN.",
             DataWarning,
-        )
-
-
-def check_longitude_first(axes: Sequence[str] | None, name: str) -> None:
-    def names(label: str, *words: str) -> bool:
-        parts = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", label)
-        return any(part.lower() in words for part in parts)
-
-    if axes is None or len(axes) < 2:
-        return
-    if names(axes[0], "lat", "latitude") or names(axes[1], "lon", "long", "lng", "longitude"):
-        raise ValueError(
-            f"`{name}` has the columns {list(axes[:2])}, latitude before longitude, but LonLat() "
-            f"reads longitude first. Pass `{name}[{[axes[1], axes[0], *axes[2:]]}]`."
         )

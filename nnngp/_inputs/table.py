@@ -1,20 +1,27 @@
 """All the arguments that describe a set of rows, checked together."""
 
+import dataclasses
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._runtime.errors import DataWarning, warn
 from .._runtime.shapes import Column
 from .arrays import as_mask, as_vector, check_indexes, per_site, reject_rows
-from .design import Design, check_rank
+from .axes import default_names, is_north_first
+from .columns import Table
+from .design import Design
 from .points import reproject
+from .rasters import as_raster
+from .responses import refuse_classes, warn_of_angles
 from .sites import Sites, read_sites
 from .suspects import warn_of_fill_values
 
 _FILL_IN = "Fill in or drop these rows."
+_OUTSIDE = "The points lie outside the raster, or outside its dates; check the CRS of both."
 
 
 @final
@@ -22,10 +29,12 @@ class Rows(NamedTuple):
     """Every row that the caller gave. A column is `None` where no row has a use for it.
 
     Attributes:
+        design: That of the regression. It is made once the model's trend is known.
         usable: Which rows are complete.
         censoring: -1 where the true value lies below `y`, and 1 where it lies above.
         error: The known standard deviation of `y`.
-        blur: The variance that uncertain covariates add to the signal.
+        input_variance: The variance that uncertain covariates add to the signal.
+        table: The covariates and the coordinates by name, for trends and kernels.
     """
 
     coords: Float[np.ndarray, "rows axes"]
@@ -33,13 +42,14 @@ class Rows(NamedTuple):
     offset: Column
     trials: Column
     usable: Bool[np.ndarray, " rows"]
+    table: Table
     y: Any = None
     censoring: Any = None
     error: Any = None
-    blur: Any = None
+    input_variance: Any = None
 
     def take(self, index: np.ndarray) -> Self:
-        return type(self)._make(None if column is None else column[index] for column in self)
+        return jax.tree.map(lambda column: column[index], self)
 
 
 @final
@@ -50,6 +60,7 @@ class Schema(eqx.Module):
         kinds: For each axis, whether it held numbers or dates.
         crs: The reference system, as WKT.
         given: The responses that this one is regressed on, after the covariates.
+        names: What trends and kernels call the axes.
     """
 
     axes: tuple[str, ...] | None
@@ -59,6 +70,7 @@ class Schema(eqx.Module):
     has_trials: bool
     crs: str | None = None
     given: tuple[str, ...] = ()
+    names: tuple[str, ...] | None = None
 
     @property
     def terms(self) -> list[str]:
@@ -68,16 +80,34 @@ class Schema(eqx.Module):
     def locate(self, coords: Any, name: str) -> tuple[Sites, Float[np.ndarray, "rows axes"]]:
         """The sites as they were given, and their coordinates in the fit's system."""
         sites = read_sites(coords, name, self.axes, self.kinds)
+        if sites.grid is not None and (raster := as_raster(coords, self.axes)) is not None:
+            sites = dataclasses.replace(sites, crs=raster.crs_beside(self.crs))
         points = reproject(sites.coords, sites.crs, self.crs)
+        # Arrays are in the fit's order. Where both sides name their axes, the names decide.
+        both_named = (sites.axes or sites.map_names) and (self.axes or self.crs)
+        if both_named and sites.is_north_first != is_north_first(self.axes):
+            points = points[:, [1, 0, *range(2, points.shape[1])]]
         if sites.has_data is not None:
             points = np.where(sites.has_data[:, None], points, np.nan)
-        cause, remedy = "has no place in the fit's CRS", "Check its own CRS, or drop these rows."
+        cause = "has no place in the fit's CRS"
+        remedy = "Check its own CRS, or drop these rows."
         reject_rows(np.isinf(points).any(1), name, cause, remedy)
         return sites, points
 
+    def table(self, covariates: np.ndarray, points: np.ndarray) -> Table:
+        axes = self.names or self.axes or default_names(self.kinds, self.crs is not None)
+        return Table((*self.design.columns, *axes), self.design.labelled, covariates, points)
+
     def read(
-        self, sites: Sites, points: np.ndarray, covariates: Any, offset: Any, trials: Any
+        self,
+        sites: Sites,
+        points: np.ndarray,
+        covariates: Any,
+        offset: Any,
+        trials: Any,
+        argument: str = "new_covariates",
     ) -> Rows:
+        """New rows. One that lacks what the regression needs is not usable."""
         for name, value, needed, neutral in (
             ("offset", offset, self.has_offset, 0),
             ("trials", trials, self.has_trials, 1),
@@ -89,19 +119,31 @@ class Schema(eqx.Module):
                 )
         if trials is not None and not self.has_trials:
             raise ValueError("`trials` is given, but the fit used none. Leave it out.")
-        located, columns = ~np.isnan(points).any(1), self.design.columns
-        if not columns and hasattr(covariates, "dims"):  # A raster may only be marking the cells.
-            covariates = None
-        design = self.design.matrix(
-            sites.covariates(covariates, columns), located, "new_covariates"
+        located = ~np.isnan(points).any(1)
+        wanted = self.design.columns
+        raster = as_raster(covariates, self.axes)
+        if not wanted and hasattr(covariates, "dims"):  # A raster may only be marking the cells.
+            covariates = raster = None
+        if raster is not None:
+            covariates, inside = sites.sample(raster, wanted)
+            if raster.serves_alone(list(covariates), wanted, self.design.by_name):
+                covariates = dict(zip(wanted, covariates.values(), strict=True))
+            if located.any() and not inside[located].any():
+                warn(f"`{argument}`: {_OUTSIDE} Nothing can be predicted there.", DataWarning)
+        values = self.design.read(covariates, located, argument)
+        table = self.table(values, points)
+        rows = _rows(
+            points, self.design.matrix(table), table, sites.column(offset), sites.column(trials)
         )
-        return _rows(points, design, sites.column(offset), sites.column(trials))
+        if raster is None:
+            return rows
+        return rows._replace(usable=rows.usable & ~np.isnan(values).all(1))  # Nodata stays nodata.
 
 
 def read_training(
     coords: Any, y: Any, covariates: Any, quiet: bool = False, **columns: Any
 ) -> tuple[Schema, Rows]:
-    """The usable rows are those with a response; they must lack nothing else.
+    """The usable rows are those with a response. Their design is the intercept alone, so far.
 
     Args:
         quiet: Whether a missing response is expected.
@@ -109,53 +151,75 @@ def read_training(
     """
     check_indexes(coords=coords, y=y, covariates=covariates, **columns)
     sites = read_sites(coords, "coords")
-    points, columns = sites.coords, {k: sites.column(v) for k, v in columns.items()}
-    response = as_vector(sites.column(y), "y", len(points))
+    response = read_response(sites, y, quiet)
     observed = ~np.isnan(response)
-    reject_rows(observed & np.isnan(points).any(1), "coords", "is missing", _FILL_IN)
+    if (raster := as_raster(covariates, sites.axes)) is not None:
+        covariates, inside = sites.sample(raster)
+        remedy = f"{_OUTSIDE} Drop these rows, or pass a larger raster."
+        reject_rows(observed & ~inside, "covariates", f"is missing {list(covariates)}", remedy)
+    design = Design.learn(covariates, observed)
+    schema = Schema(
+        axes=sites.axes if sites.crs is None else None,
+        kinds=sites.kinds,
+        design=design,
+        has_offset=columns["offset"] is not None,
+        has_trials=columns["trials"] is not None,
+        crs=sites.crs,
+        names=sites.names,
+    )
+    table = schema.table(design.read(covariates, observed, "covariates"), sites.coords)
+    intercept = np.broadcast_to(1.0, (len(response), 1))
+    offset, trials = (sites.column(columns[name]) for name in ("offset", "trials"))
+    rows = _rows(sites.coords, intercept, table, offset, trials)
+    return schema, with_response(rows, sites, response, columns)
+
+
+def read_response(sites: Sites, y: Any, quiet: bool) -> Column:
+    given = sites.column(y)
+    refuse_classes(given)
+    response = as_vector(given, "y", len(sites.coords))
+    observed = ~np.isnan(response)
+    reject_rows(observed & np.isnan(sites.coords).any(1), "coords", "is missing", _FILL_IN)
     if observed.sum() < 2:
         raise ValueError(
             f"`y` has too few observations: {observed.sum()} sample(s). Pass at least two sites."
         )
-    covariates = sites.covariates(covariates)
-    design = Design.learn(covariates, observed)
-    matrix = design.matrix(covariates, observed, "covariates")
-    rows = _rows(points, matrix, columns["offset"], columns["trials"])
-    for name, values in (
-        ("covariates", rows.design[:, 0]),
-        ("offset", rows.offset),
-        ("trials", rows.trials),
-    ):
-        reject_rows(observed & np.isnan(values), name, "is missing", _FILL_IN)
-    if not np.ptp(points[observed], axis=0).any():
+    if not np.ptp(sites.coords[observed], axis=0).any():
         raise ValueError("`coords` holds one distinct site. Pass at least two different sites.")
     if np.ptp(response[observed]) == 0:
         raise ValueError(
             f"`y` is constant: every value is {response[observed][0]:g}, so there is no field to "
             "fit. Check that it is the right column."
         )
-    check_rank(rows.design[observed], design.terms)
-    rows = rows._replace(
-        usable=observed,
-        y=response,
-        censoring=read_censoring(columns["below"], columns["above"], observed),
-        error=_read_errors(columns["error_sd"], observed),
-    )
     warn_of_fill_values(response, "y")
+    warn_of_angles(response, getattr(y, "name", None))
     if not (observed.all() or quiet or sites.grid is not None):
         warn(
             f"`y` is missing in {(~observed).sum()} of {len(observed)} rows, which are left out.",
             DataWarning,
         )
-    given = (columns[name] is not None for name in ("offset", "trials"))
-    axes = sites.axes if sites.crs is None else None
-    return Schema(axes, sites.kinds, design, next(given), next(given), sites.crs), rows
+    return response
+
+
+def with_response(rows: Rows, sites: Sites, response: Column, columns: dict[str, Any]) -> Rows:
+    """`columns` holds `below`, `above` and `error_sd`."""
+    observed = ~np.isnan(response)
+    reject_rows(observed & np.isnan(rows.offset), "offset", "is missing", _FILL_IN)
+    reject_rows(observed & np.isnan(rows.trials), "trials", "is missing", _FILL_IN)
+    below, above, error = (sites.column(columns[k]) for k in ("below", "above", "error_sd"))
+    return rows._replace(
+        usable=observed,
+        y=response,
+        censoring=read_censoring(below, above, observed),
+        error=_read_errors(error, observed),
+    )
 
 
 def read_censoring(below: Any, above: Any, observed: Bool[np.ndarray, " rows"]) -> Column | None:
     if below is None and above is None:
         return None
-    low, high = as_mask(below, "below", len(observed)), as_mask(above, "above", len(observed))
+    low = as_mask(below, "below", len(observed))
+    high = as_mask(above, "above", len(observed))
     reject_rows(low & high, "below", "is true together with `above`", "Set at most one.")
     remedy = "Put the detection limit in `y`."
     reject_rows((low | high) & ~observed, "y", "is missing, but marked as censored,", remedy)
@@ -171,10 +235,10 @@ def _read_errors(given: Any, observed: Bool[np.ndarray, " rows"]) -> Column | No
     return error if error.any() else None
 
 
-def _rows(points: np.ndarray, design: np.ndarray, offset: Any, trials: Any) -> Rows:
+def _rows(points: np.ndarray, design: np.ndarray, table: Table, offset: Any, trials: Any) -> Rows:
     offset = per_site(offset, "offset", len(points), 0.0)
     trials = per_site(trials, "trials", len(points), 1.0)
     bad = (trials < 1) | (trials % 1 > 0)
     reject_rows(bad, "trials", "is not a positive whole number", "Correct or drop these rows.")
     usable = ~(np.isnan(points).any(1) | np.isnan(design[:, 0] + offset + trials))
-    return Rows(points, design, offset, trials, usable)
+    return Rows(points, design, offset, trials, usable, table)

@@ -1,8 +1,8 @@
-"""The law of one site given its neighbors."""
+"""The distribution of one site given its neighbors."""
 
 import abc
 import math
-from typing import Any, Self, final
+from typing import Self, final
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .. import distributions
-from .._laws.composite import shifted
+from .._distributions.composite import shifted
+from .._distributions.foreign import as_distribution
 from .._runtime.errors import check_instance
+from .._runtime.records import replace
 from .._runtime.shapes import Array
 from ..distributions import AbstractDistribution
 from .means import AbstractMean, LinearMean
 from .neighborhood import Neighborhood
-from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, replace, start
+from .parameters import AbstractPart, DataSummary, Parameter, ParameterLike, as_parameter, start
 from .variances import AbstractVariance, KrigingVariance
 
 Values = Float[Array, " neighbors"]
@@ -26,21 +28,31 @@ Shared = Float[Array, " rank"]
 class AbstractConditional(AbstractPart):
     """Write `__call__` for one site. It must also serve a site with no neighbors at all.
 
-    To combine a family with any mean and variance, subclass `AbstractLocationScale` instead.
+    It returns a distribution of one number: one from `nnngp.distributions`, one from FlowJAX, or
+    any module with a `sample(key)` method, which has no density and so can be fitted by `SBI`
+    alone. To combine a family with any mean and variance, subclass `AbstractLocationScale` instead.
     Declare a trait as a class variable or a property.
 
     Attributes:
-        is_conjugate: The law is normal, and `u` only adds `shared_features · u` to its mean. Then
-            `u` is integrated out instead of inferred.
+        is_conjugate: The distribution is normal, and `u` only adds `shared_features · u` to its
+            mean. Then `u` is integrated out instead of inferred.
         is_dense: The features depend on all sites, which `bind_sites` is then given. This rules
             out minibatches.
         value_range: The open interval that the trend plus the field lies in. A bounded one
             needs the response form.
+
+    Example:
+        >>> class NearestOnly(nnngp.AbstractConditional):
+        ...     def __call__(self, site, values, shared):
+        ...         rho = site.correlations[0]
+        ...         scale = jnp.sqrt(site.marginal_variance * (1 - rho**2))
+        ...         return nnngp.distributions.Normal(rho * values[0], scale)
+        >>> nnngp.testing.check(NearestOnly())
     """
 
     @abc.abstractmethod
     def __call__(self, site: Neighborhood, values: Values, shared: Shared) -> AbstractDistribution:
-        """The site's law, given its neighbors' values and the variables `u` that all share."""
+        """The site's distribution, given its neighbors' values and the inducing variables."""
 
     def shared_features(self, site: Neighborhood, values: Values) -> Shared:
         """How the location moves with `u`. By default there is no `u`."""
@@ -62,14 +74,6 @@ class AbstractConditional(AbstractPart):
     def value_range(self) -> tuple[float, float]:
         return -math.inf, math.inf
 
-    @property
-    def _is_bounded(self) -> bool:
-        return bool(np.isfinite(self.value_range).any())
-
-    @property
-    def _is_kriging(self) -> bool:
-        return False
-
 
 class AbstractLocationScale(AbstractConditional):
     """A family placed by a mean and scaled by a variance. Write `family`.
@@ -77,6 +81,12 @@ class AbstractLocationScale(AbstractConditional):
     Args:
         mean: By default `LinearMean()`.
         variance: By default `KrigingVariance()`.
+
+    Example:
+        >>> class HeavyTails(nnngp.AbstractLocationScale):
+        ...     def family(self, loc, scale):
+        ...         return nnngp.distributions.StudentT(loc, scale, jnp.array(4.0))
+        >>> model = nnngp.Model(conditional=HeavyTails(variance=nnngp.RoughnessVariance()))
     """
 
     mean: AbstractMean
@@ -100,8 +110,8 @@ class AbstractLocationScale(AbstractConditional):
         features, extra = self.mean.residual(site, values)
         loc = self.mean(site, values) + features @ shared
         scale = jnp.sqrt(self.variance(site, values) + extra)
-        if self._is_bounded:  # The bounds hold for the signal, so the family is placed there.
-            return shifted(self.family(loc + site.trend, scale), -site.trend)
+        if is_bounded(self):  # The bounds hold for the signal, so the family is placed there.
+            return shifted(as_distribution(self.family(loc + site.trend, scale)), -site.trend)
         return self.family(loc, scale)
 
     def shared_features(self, site: Neighborhood, values: Values) -> Shared:
@@ -128,14 +138,10 @@ class Gaussian(AbstractLocationScale):
     def is_conjugate(self) -> bool:
         return True
 
-    @property
-    def _is_kriging(self) -> bool:
-        return isinstance(self.mean, LinearMean) and isinstance(self.variance, KrigingVariance)
-
 
 @final
 class StudentT(AbstractLocationScale):
-    """Heavy tails. The variance part gives the law's variance, not its squared scale.
+    """Heavy tails. The variance part gives the distribution's variance, not its squared scale.
 
     Args:
         mean: By default `LinearMean()`.
@@ -149,7 +155,7 @@ class StudentT(AbstractLocationScale):
         self,
         mean: AbstractMean | None = None,
         variance: AbstractVariance | None = None,
-        df: Any = None,
+        df: ParameterLike = None,
     ) -> None:
         super().__init__(mean, variance)
         self.df = as_parameter(df, "df", lower=2.0, upper=200.0)
@@ -166,7 +172,7 @@ class StudentT(AbstractLocationScale):
 
 @final
 class SkewNormal(AbstractLocationScale):
-    """A lopsided law with the mean and the variance that its parts give.
+    """A lopsided distribution with the mean and the variance that its parts give.
 
     Args:
         mean: By default `LinearMean()`.
@@ -180,7 +186,7 @@ class SkewNormal(AbstractLocationScale):
         self,
         mean: AbstractMean | None = None,
         variance: AbstractVariance | None = None,
-        skewness: Any = None,
+        skewness: ParameterLike = None,
     ) -> None:
         super().__init__(mean, variance)
         self.skewness = as_parameter(skewness, "skewness", lower=-0.99, upper=0.99)
@@ -200,7 +206,7 @@ class SkewNormal(AbstractLocationScale):
 
 @final
 class GEV(AbstractLocationScale):
-    """The generalized extreme value law with the mean and the variance that its parts give.
+    """Generalized extreme values, with the mean and the variance that its parts give.
 
     For many maxima at each station, use the likelihood `GEVNoise` instead.
 
@@ -216,7 +222,7 @@ class GEV(AbstractLocationScale):
         self,
         mean: AbstractMean | None = None,
         variance: AbstractVariance | None = None,
-        shape: Any = None,
+        shape: ParameterLike = None,
     ) -> None:
         super().__init__(mean, variance)
         self.shape = as_parameter(shape, "shape", lower=-0.5, upper=0.5)
@@ -243,9 +249,29 @@ class Beta(AbstractLocationScale):
     def family(self, loc: Float[Array, ""], scale: Float[Array, ""]) -> AbstractDistribution:
         bend = scale / 4
         mean = bend * (jax.nn.softplus(loc / bend) - jax.nn.softplus((loc - 1) / bend))
-        mean, precision = jnp.clip(mean, 1e-6, 1 - 1e-6), 1 / (4 * scale**2)
+        mean = jnp.clip(mean, 1e-6, 1 - 1e-6)
+        precision = 1 / (4 * scale**2)
         return distributions.Beta(mean * precision, (1 - mean) * precision)
 
     @property
     def value_range(self) -> tuple[float, float]:
         return 0.0, 1.0
+
+
+def is_bounded(conditional: AbstractConditional) -> bool:
+    return bool(np.isfinite(conditional.value_range).any())
+
+
+def has_kriging_mean(conditional: AbstractConditional) -> bool:
+    return isinstance(getattr(conditional, "mean", None), LinearMean) and isinstance(
+        conditional, AbstractLocationScale
+    )
+
+
+def is_kriging(conditional: AbstractConditional) -> bool:
+    """Whether it is the NNGP's, under which the field is Gaussian."""
+    return (
+        isinstance(conditional, Gaussian)
+        and isinstance(conditional.mean, LinearMean)
+        and isinstance(conditional.variance, KrigingVariance)
+    )

@@ -1,31 +1,15 @@
 """Covariance as a function of distance."""
 
 import abc
-import dataclasses
 import math
-from typing import Any, Self, final
+from typing import Self, final
 
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from .._runtime.errors import check_instance
 from .._runtime.shapes import Array
-from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, replace, start
-
-
-class AbstractKernel(AbstractPart):
-    """A stationary covariance function. Write `__call__` for one distance. Kernels add with `+`."""
-
-    @abc.abstractmethod
-    def __call__(self, distance: Float[Array, ""]) -> Float[Array, ""]:
-        """The covariance of two sites this far apart."""
-
-    def __add__(self, other: "AbstractKernel") -> "AbstractKernel":
-        check_instance("kernel", other, AbstractKernel, "nnngp.Exponential()")
-        return Sum(self._terms() + other._terms())
-
-    def _terms(self) -> tuple["AbstractKernel", ...]:
-        return (self,)
+from .covariance import AbstractKernel
+from .parameters import DataSummary, Parameter, ParameterLike, as_parameter, start
 
 
 class AbstractScaledKernel(AbstractKernel):
@@ -34,12 +18,18 @@ class AbstractScaledKernel(AbstractKernel):
     Args:
         scale: The field's standard deviation, the paper's σ_C.
         range: The paper's θ_C, in the units of distance.
+
+    Example:
+        >>> class Cauchy(nnngp.AbstractScaledKernel):
+        ...     def correlation(self, distance):
+        ...         return 1 / (1 + distance**2)
+        >>> kernel = Cauchy().on("x", "y") * nnngp.Exponential().on("date")
     """
 
     scale: Parameter
     range: Parameter
 
-    def __init__(self, scale: Any = None, range: Any = None) -> None:
+    def __init__(self, scale: ParameterLike = None, range: ParameterLike = None) -> None:
         self.scale = as_parameter(scale, "sigma_C", lower=0.0)
         self.range = as_parameter(range, "theta_C", lower=0.0)
 
@@ -101,26 +91,34 @@ class SquaredExponential(AbstractScaledKernel):
 
 
 @final
-class Sum(AbstractKernel):
-    """Terms start with equal variances, and with ranges that grow from first to last."""
+class Periodic(AbstractKernel):
+    """`scale² · exp(−2 sin²(π d / period) / range²)`: a cycle. It is valid on one column only.
 
-    terms: tuple[AbstractKernel, ...]
+    Args:
+        period: In the units of the column, which for dates are days. Wrap it in `fixed` to hold it.
+        scale: The cycle's standard deviation.
+        range: Without units. Above one the cycle is nearly a sine wave; below, it has more detail.
+
+    Example:
+        >>> seasons = nnngp.Periodic(period=nnngp.fixed(365.25)).on("date")
+    """
+
+    period: Parameter
+    scale: Parameter
+    range: Parameter
+
+    def __init__(
+        self, period: ParameterLike, scale: ParameterLike = None, range: ParameterLike = None
+    ) -> None:
+        self.period = as_parameter(period, "period", lower=0.0)
+        self.scale = as_parameter(scale, "sigma_C", lower=0.0)
+        self.range = as_parameter(range, "cycle_range", lower=0.0)
+        if self.period.value is None:
+            raise ValueError("`period` has no value, and data cannot suggest one. Pass a number.")
 
     def __call__(self, distance: Float[Array, ""]) -> Float[Array, ""]:
-        return sum((term(distance) for term in self.terms[1:]), self.terms[0](distance))
+        chord = 2 * jnp.sin(jnp.pi * distance / self.period.value)
+        return self.scale.value**2 * jnp.exp(-((chord / self.range.value) ** 2) / 2)
 
     def initialize(self, data: DataSummary) -> Self:
-        count = len(self.terms)
-        shares = [
-            dataclasses.replace(
-                data,
-                spread=data.spread / math.sqrt(count),
-                extent=data.extent * 64 ** (position / (count - 1) - 0.5),
-            )
-            for position in range(count)
-        ]
-        terms = tuple(term.initialize(s) for term, s in zip(self.terms, shares, strict=True))
-        return replace(self, terms=terms)
-
-    def _terms(self) -> tuple[AbstractKernel, ...]:
-        return self.terms
+        return start(self, scale=data.spread, range=1.0)

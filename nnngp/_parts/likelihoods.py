@@ -1,20 +1,28 @@
-"""The law of an observation given the signal at its site."""
+"""The distribution of an observation given the signal at its site."""
 
 import abc
-from typing import Any, Self, final
+from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from .. import distributions
+from .._distributions.observed import Observed, Signal
 from .._inputs.arrays import reject_rows
-from .._laws.observed import Observed, Signal
 from .._runtime.errors import check_instance
 from .._runtime.shapes import Column, Scalar
 from ..distributions import AbstractDistribution
 from .packing import map_parameters
-from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, constant, start
+from .parameters import (
+    AbstractPart,
+    DataSummary,
+    Parameter,
+    ParameterLike,
+    as_parameter,
+    constant,
+    start,
+)
 
 _WILD = 6.0  # In robust standard deviations: how far from the median a start may lie.
 
@@ -26,13 +34,22 @@ class AbstractLikelihood(AbstractPart):
     reject responses outside the support.
 
     Attributes:
-        is_additive: A trait, declared as a class variable or a property: the law is the signal
-            plus normal noise of one variance. That allows the response form and `error_sd=`.
+        is_additive: A trait, declared as a class variable or a property: the distribution is the
+            signal plus normal noise of one variance. That allows the response form and `error_sd=`.
+
+    Example:
+        >>> class Geometric(nnngp.AbstractLikelihood):
+        ...     def __call__(self, signal, trials):
+        ...         return nnngp.distributions.NegativeBinomial(signal, jnp.ones(()))
+        ...
+        ...     def working_response(self, y, trials):
+        ...         return np.log(y + 0.5)
+        >>> nnngp.testing.check(Geometric())
     """
 
     @abc.abstractmethod
     def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
-        """The law of the observation. `trials` is one unless the caller gave it."""
+        """The distribution of the observation. `trials` is one unless the caller gave it."""
 
     def working_response(self, y: Column, trials: Column) -> Column:
         """A rough, finite estimate of the signal, from which the fit starts."""
@@ -50,23 +67,6 @@ class AbstractLikelihood(AbstractPart):
     def is_additive(self) -> bool:
         return False
 
-    def _noise_variance(self) -> Scalar:
-        """Where `is_additive`, the variance of that noise."""
-        return self(jnp.zeros(()), jnp.ones(())).variance()
-
-    def _is_discrete(self) -> bool:
-        started = map_parameters(lambda parameter: parameter.start_at(1.0), self)
-        law = eqx.filter_eval_shape(lambda part: part(jnp.zeros(()), jnp.ones(())), started)
-        return law.discrete
-
-    def _observe(self, signal: Signal, trials: Scalar) -> AbstractDistribution:
-        """The law of the observation, given that of its signal."""
-        return Observed(signal, self, trials, self(signal.center, trials).discrete)
-
-    def _most(self, trials: Column) -> Column | float:
-        """For counts, the greatest that can be seen."""
-        return np.inf
-
 
 @final
 class GaussianNoise(AbstractLikelihood):
@@ -78,7 +78,7 @@ class GaussianNoise(AbstractLikelihood):
 
     variance: Parameter
 
-    def __init__(self, variance: Any = None) -> None:
+    def __init__(self, variance: ParameterLike = None) -> None:
         self.variance = as_parameter(variance, "sigma2_eps", lower=0.0)
 
     def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
@@ -86,9 +86,6 @@ class GaussianNoise(AbstractLikelihood):
 
     def initialize(self, data: DataSummary) -> Self:
         return start(self, variance=data.scatter**2 or data.innovation**2 / 10)
-
-    def _noise_variance(self) -> Scalar:
-        return self.variance.value
 
     @property
     def is_additive(self) -> bool:
@@ -101,9 +98,6 @@ class AbstractLogistic(AbstractLikelihood):
 
     def working_response(self, y: Column, trials: Column) -> Column:
         return _log_count(y, 0.2) - _log_count(trials - y, 0.2)
-
-    def _most(self, trials: Column) -> Column:
-        return trials
 
 
 @final
@@ -150,12 +144,12 @@ class NegativeBinomial(AbstractLogLinear):
     """Counts whose log mean is the signal, with variance `μ + μ² / size`.
 
     Args:
-        size: Below 10,000. The larger it is, the nearer the law is to Poisson's.
+        size: Below 10,000. The larger it is, the nearer the distribution is to Poisson's.
     """
 
     size: Parameter
 
-    def __init__(self, size: Any = None) -> None:
+    def __init__(self, size: ParameterLike = None) -> None:
         self.size = as_parameter(size, "size", lower=0.0, upper=1e4)
 
     def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
@@ -177,9 +171,9 @@ class ZeroInflated(AbstractLikelihood):
     base: AbstractLikelihood
     probability: Parameter
 
-    def __init__(self, base: AbstractLikelihood, probability: Any = None) -> None:
+    def __init__(self, base: AbstractLikelihood, probability: ParameterLike = None) -> None:
         self.base = check_instance("base", base, AbstractLikelihood, "nnngp.Poisson()")
-        if not base._is_discrete():
+        if not is_discrete(base):
             raise ValueError(
                 f"`base` is {type(base).__name__}, which is not for counts. For a continuous "
                 "response with zeros, use `nnngp.zoo.positive()`."
@@ -187,8 +181,8 @@ class ZeroInflated(AbstractLikelihood):
         self.probability = as_parameter(probability, "zero_probability", lower=0.0, upper=1.0)
 
     def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
-        law = self.base(signal, trials)
-        return distributions.ZeroInflated(law, jnp.asarray(self.probability.value))
+        distribution = self.base(signal, trials)
+        return distributions.ZeroInflated(distribution, jnp.asarray(self.probability.value))
 
     def working_response(self, y: Column, trials: Column) -> Column:
         """A zero may say nothing of the signal, so it starts among the other rows."""
@@ -200,10 +194,6 @@ class ZeroInflated(AbstractLikelihood):
 
     def initialize(self, data: DataSummary) -> Self:
         return start(super().initialize(data), probability=0.25)
-
-    def _observe(self, signal: Signal, trials: Scalar) -> AbstractDistribution:
-        law = self.base._observe(signal, trials)
-        return distributions.ZeroInflated(law, jnp.asarray(self.probability.value))
 
 
 @final
@@ -218,7 +208,7 @@ class StudentTNoise(AbstractLikelihood):
     scale: Parameter
     df: Parameter
 
-    def __init__(self, scale: Any = None, df: Any = None) -> None:
+    def __init__(self, scale: ParameterLike = None, df: ParameterLike = None) -> None:
         self.scale = as_parameter(scale, "noise_scale", lower=0.0)
         self.df = as_parameter(df, "noise_df", lower=2.0, upper=200.0)
         if isinstance(self.df.value, np.ndarray) and self.df.value == 2:
@@ -238,12 +228,12 @@ class StudentTNoise(AbstractLikelihood):
 
 @final
 class GEVNoise(AbstractLikelihood):
-    """Block maxima: a generalized extreme value law whose location is the signal.
+    """Block maxima: a generalized extreme value distribution whose location is the signal.
 
     Give each year's maximum as a row at its station. `Prediction.return_level` reads the result.
 
     Args:
-        scale: The law's scale where the signal is at its mean.
+        scale: The distribution's scale where the signal is at its mean.
         shape: Between −0.5 and 0.5; a positive one gives a heavy upper tail.
         scale_slope: How much the scale grows for each unit of the signal there, between −1 and
             1. `fixed(0)` gives one scale everywhere.
@@ -254,7 +244,12 @@ class GEVNoise(AbstractLikelihood):
     scale_slope: Parameter
     center: Parameter
 
-    def __init__(self, scale: Any = None, shape: Any = None, scale_slope: Any = None) -> None:
+    def __init__(
+        self,
+        scale: ParameterLike = None,
+        shape: ParameterLike = None,
+        scale_slope: ParameterLike = None,
+    ) -> None:
         self.scale = as_parameter(scale, "gev_scale", lower=0.0)
         self.shape = as_parameter(shape, "gev_shape", lower=-0.5, upper=0.5)
         self.scale_slope = as_parameter(scale_slope, "gev_scale_slope", lower=-1.0, upper=1.0)
@@ -266,9 +261,37 @@ class GEVNoise(AbstractLikelihood):
         return distributions.GEV(signal, scale, jnp.asarray(self.shape.value))
 
     def initialize(self, data: DataSummary) -> Self:
-        scale = 0.75 * (data.scatter or data.innovation)  # A Gumbel law's is 0.78 of its s.d.
+        scale = 0.75 * (
+            data.scatter or data.innovation
+        )  # A Gumbel distribution's is 0.78 of its s.d.
         center = data.level - np.euler_gamma * scale
         return start(self, scale=scale, shape=0.02, scale_slope=0.0, center=center)
+
+
+def noise_variance(likelihood: AbstractLikelihood) -> Scalar:
+    """That of an additive likelihood."""
+    if isinstance(likelihood, GaussianNoise):  # Read directly, so that the host compiles nothing.
+        return likelihood.variance.value
+    return likelihood(jnp.zeros(()), jnp.ones(())).variance()
+
+
+def is_discrete(likelihood: AbstractLikelihood) -> bool:
+    if likelihood.is_additive:
+        return False
+    started = map_parameters(lambda parameter: parameter.start_at(1.0), likelihood)
+    return eqx.filter_eval_shape(lambda part: part(jnp.zeros(()), jnp.ones(())), started).discrete
+
+
+def largest_count(likelihood: AbstractLikelihood, trials: Column) -> Column | float:
+    return trials if isinstance(likelihood, AbstractLogistic) else np.inf
+
+
+def observe(likelihood: AbstractLikelihood, signal: Signal, trials: Scalar) -> AbstractDistribution:
+    """The distribution of an observation, given that of its signal."""
+    if isinstance(likelihood, ZeroInflated):  # The extra zeros need no quadrature.
+        counts = observe(likelihood.base, signal, trials)
+        return distributions.ZeroInflated(counts, jnp.asarray(likelihood.probability.value))
+    return Observed(signal, likelihood, trials, likelihood(signal.center, trials).discrete)
 
 
 def _not_count(y: Column) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""Finite stand-ins for g, the Gaussian process on the rescaled neighbor values."""
+"""Finite approximations of g, the Gaussian process on the rescaled neighbor values."""
 
 import abc
 import warnings
-from typing import Any, ClassVar, Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,12 +10,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from .._runtime.aliases import Numbers
 from .._runtime.errors import check_count
 from .._runtime.precision import is_traced
+from .._runtime.records import replace
 from .._runtime.shapes import Array
 from .kernels import matern32
 from .neighborhood import jitter, safe_sqrt
-from .parameters import AbstractPart, Parameter, as_parameter, replace
+from .parameters import AbstractPart, Parameter, as_parameter
 
 _DRIFT = 0.05  # The prior s.d. of a trained point's coordinates, in ranges of the kernel of `g`.
 
@@ -28,6 +30,12 @@ class AbstractLowRank(AbstractPart):
 
     Attributes:
         is_dense: A trait: the basis is all the sites' inputs, which `bind_inputs` is then given.
+
+    Example:
+        >>> class Cosines(nnngp.AbstractLowRank):
+        ...     def __call__(self, point):
+        ...         return jnp.cos(point) / jnp.sqrt(len(point)), jnp.mean(jnp.sin(point) ** 2)
+        >>> mean = nnngp.GPResidualMean(Cosines())
     """
 
     is_dense: ClassVar[bool] = False
@@ -46,10 +54,6 @@ class AbstractLowRank(AbstractPart):
         """Where `is_dense`, a copy whose basis is these inputs."""
         return self
 
-    def _stretch(self, factors: Float[Array, " neighbors"]) -> Self:
-        """A copy for inputs that have been multiplied by these since `adapt`."""
-        return self
-
 
 class AbstractInducing(AbstractLowRank):
     """A projection on inducing points.
@@ -62,9 +66,9 @@ class AbstractInducing(AbstractLowRank):
     points: Parameter
     count: int = eqx.field(static=True)
 
-    def __init__(self, points: Any = 50, *, train: bool = False) -> None:
+    def __init__(self, points: int | Numbers = 50, *, train: bool = False) -> None:
         counted = np.ndim(points) == 0
-        self.count = check_count("points", points if counted else len(points))
+        self.count = check_count("points", points if counted else np.shape(points)[0])
         given = as_parameter(None if counted else points, "points", ndim=2)
         self.points = replace(given, fixed=not train, name="")
 
@@ -91,9 +95,6 @@ class AbstractInducing(AbstractLowRank):
         anchors = np.array(points.value)
         prior = self.points.prior or (lambda x: -(((x - anchors) / _DRIFT) ** 2).sum() / 2)
         return replace(self, points=replace(points, prior=prior))
-
-    def _stretch(self, factors: Float[Array, " neighbors"]) -> Self:
-        return replace(self, points=replace(self.points, value=self.points.value * factors))
 
 
 @final
@@ -133,12 +134,20 @@ class Exact(AbstractLowRank):
         return replace(self, inputs=inputs)
 
 
+def stretched(low_rank: AbstractLowRank, factors: Float[Array, " neighbors"]) -> AbstractLowRank:
+    """A copy for inputs that have been multiplied by these factors since `adapt`."""
+    if not isinstance(low_rank, AbstractInducing):
+        return low_rank
+    return replace(low_rank, points=replace(low_rank.points, value=low_rank.points.value * factors))
+
+
 def _project(
     basis: Float[Array, "rank neighbors"], point: Float[Array, " neighbors"]
 ) -> tuple[Float[Array, " rank"], Float[Array, ""]]:
     """Under `vmap` over points, the factorization is done once."""
     basis = jnp.asarray(basis)
-    norms, identity = (basis**2).sum(1), jnp.eye(len(basis))
+    norms = (basis**2).sum(1)
+    identity = jnp.eye(len(basis))
     gram = matern32(safe_sqrt(norms[:, None] + norms - 2 * basis @ basis.T))
     factor = jnp.linalg.cholesky(gram + 10 * jitter(gram) * identity)
     cross = matern32(safe_sqrt(norms + point @ point - 2 * point @ basis.T))

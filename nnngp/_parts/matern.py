@@ -1,6 +1,6 @@
 """The Matérn kernel of any smoothness."""
 
-from typing import Any, Self, final
+from typing import Self, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._runtime.shapes import Array
 from .kernels import AbstractScaledKernel
-from .parameters import DataSummary, Parameter, as_parameter, start
+from .parameters import DataSummary, Parameter, ParameterLike, as_parameter, start
 
 _LOG_DISTANCES = np.linspace(-14.0, 6.0, 501)  # In ranges. Beyond, the table goes on linearly.
 _LOG_MIXING = np.arange(-36.0, 7.6, 0.25)  # The trapezoid rule is exact to 1e-10 at this step.
@@ -29,7 +29,12 @@ class Matern(AbstractScaledKernel):
 
     smoothness: Parameter
 
-    def __init__(self, scale: Any = None, range: Any = None, smoothness: Any = None) -> None:
+    def __init__(
+        self,
+        scale: ParameterLike = None,
+        range: ParameterLike = None,
+        smoothness: ParameterLike = None,
+    ) -> None:
         super().__init__(scale, range)
         self.smoothness = as_parameter(smoothness, "smoothness", lower=0.05, upper=6.0)
 

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Sequence
 from typing import Any, Self, final
 
 import jax
@@ -11,10 +12,19 @@ from jaxtyping import Float
 
 from .._runtime.errors import check_instance
 from .._runtime.precision import is_traced
+from .._runtime.records import replace
 from .._runtime.shapes import Array
-from .low_rank import FIC, AbstractLowRank
+from .low_rank import FIC, AbstractLowRank, stretched
 from .neighborhood import Neighborhood
-from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, constant, replace, start
+from .parameters import (
+    AbstractPart,
+    DataSummary,
+    Parameter,
+    ParameterLike,
+    as_parameter,
+    constant,
+    start,
+)
 
 
 class AbstractMean(AbstractPart):
@@ -24,6 +34,15 @@ class AbstractMean(AbstractPart):
 
     Attributes:
         is_dense: A trait: the features depend on all sites, which `bind_sites` is then given.
+
+    Example:
+        >>> class LeansOnNearest(nnngp.AbstractMean):
+        ...     share: nnngp.Parameter = nnngp.Parameter(0.1, lower=0, upper=1)
+        ...
+        ...     def __call__(self, site, values):
+        ...         kriged = site.weights @ values
+        ...         return kriged + self.share.value * (values[0] - kriged)
+        >>> model = nnngp.Model(conditional=nnngp.Gaussian(LeansOnNearest()))
     """
 
     @abc.abstractmethod
@@ -81,8 +100,8 @@ class GPResidualMean(AbstractMean):
         self,
         low_rank: AbstractLowRank | None = None,
         *,
-        theta_tau: Any = (None, None),
-        theta_lambda: Any = (None, None),
+        theta_tau: Sequence[ParameterLike] = (None, None),
+        theta_lambda: Sequence[ParameterLike] = (None, None),
         relevance: bool = False,
     ) -> None:
         for name, pair in (("theta_tau", theta_tau), ("theta_lambda", theta_lambda)):
@@ -115,7 +134,7 @@ class GPResidualMean(AbstractMean):
         tau = active * jnp.exp((self.tau_level.value + self.tau_power.value * log_length) / 2)
         low_rank = self.low_rank
         if self.relevance is not None:
-            low_rank = low_rank._stretch(self.relevance.value)
+            low_rank = stretched(low_rank, self.relevance.value)
         features, extra = low_rank(self._rescale(site.distances, values))
         return tau * features, tau**2 * extra
 
@@ -132,9 +151,11 @@ class GPResidualMean(AbstractMean):
             mean = replace(mean, reach=constant(data.reach))
         if self.relevance is not None:
             mean = start(mean, relevance=np.ones(data.values.shape[1]))
-        level, slope = mean.lambda_level.value, mean.lambda_slope.value
+        level = mean.lambda_level.value
+        slope = mean.lambda_slope.value
         if is_traced((level, slope)):  # The basis must not depend on what is differentiated.
-            level, slope = -2 * math.log(data.spread), -0.5 / data.spacing
+            level = -2 * math.log(data.spread)
+            slope = -0.5 / data.spacing
         inputs = np.exp((level + slope * data.distances) / 2) * data.values
         return replace(mean, low_rank=self.low_rank.initialize(data).adapt(inputs))
 

@@ -9,21 +9,24 @@ from .._geometry.ordering import ORDERINGS
 from .._inputs.dates import NUMBERS
 from .._inputs.points import is_geographic
 from .._runtime.errors import check_choice, check_count, check_instance
-from .conditionals import AbstractConditional, Gaussian
-from .kernels import AbstractKernel, Matern32
-from .likelihoods import AbstractLikelihood, GaussianNoise
+from .._runtime.records import replace
+from .conditionals import AbstractConditional, Gaussian, is_bounded
+from .covariance import AbstractCovariance, AbstractPairKernel
+from .kernels import Matern32
+from .likelihoods import AbstractLikelihood, GaussianNoise, is_discrete
 from .local import Local
-from .parameters import AbstractPart, replace
+from .parameters import AbstractPart
 from .spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
+from .trends import AbstractTrend, LinearTrend
 from .warps import AbstractWarp
 
 
 @final
 class Model(AbstractPart):
-    """`y ~ likelihood(Xβ + w)`, where each site of the field `w` follows `conditional`.
+    """`y ~ likelihood(trend + w)`, where each site of the field `w` follows `conditional`.
 
     Args:
-        kernel: By default `Matern32()`.
+        kernel: By default `Matern32()`. It may be composed over named columns.
         conditional: By default `Gaussian()`, which gives NNGP.
         likelihood: By default `GaussianNoise()`.
         space: By default `Euclidean()`; `LonLat()` for points with a geographic CRS, and
@@ -39,26 +42,38 @@ class Model(AbstractPart):
             sites.
         warp: A monotone map of the response, such as `Log()`. The rest models the warped values.
         local: `Local()`, for a scale, range and anisotropy that vary across the map.
-        neighbors: `"nearest"`, or `"informative"` for sites along lines or tracks.
+        neighbors: `"nearest"`, or `"informative"` for sites along lines or tracks. A kernel over
+            named columns always gets the neighbors that tell most.
+        trend: How the covariates enter. By default `LinearTrend()`, a regression on all of them.
+
+    Example:
+        >>> model = nnngp.Model(
+        ...     kernel=nnngp.Matern32() + nnngp.Exponential(),
+        ...     conditional=nnngp.StudentT(variance=nnngp.RoughnessVariance()),
+        ...     trend=nnngp.SmoothTrend(),
+        ...     latent=False,
+        ... )
     """
 
-    kernel: AbstractKernel
+    kernel: AbstractCovariance
     conditional: AbstractConditional
     likelihood: AbstractLikelihood
     space: AbstractSpace
     warp: AbstractWarp | None
     local: Local | None
+    trend: AbstractTrend
     num_neighbors: int = eqx.field(static=True)
     ordering: str = eqx.field(static=True)
     latent: bool = eqx.field(static=True)
     two_stage: bool = eqx.field(static=True)
     neighbors: str = eqx.field(static=True)
     _space_chosen: bool = eqx.field(static=True)
+    _kernel_columns: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
         *,
-        kernel: AbstractKernel | None = None,
+        kernel: AbstractCovariance | None = None,
         conditional: AbstractConditional | None = None,
         likelihood: AbstractLikelihood | None = None,
         space: AbstractSpace | None = None,
@@ -69,9 +84,11 @@ class Model(AbstractPart):
         warp: AbstractWarp | None = None,
         local: Local | None = None,
         neighbors: str = "nearest",
+        trend: AbstractTrend | None = None,
     ) -> None:
         for name, part, kind, default in (
-            ("kernel", kernel, AbstractKernel, Matern32),
+            ("kernel", kernel, AbstractCovariance, Matern32),
+            ("trend", trend, AbstractTrend, LinearTrend),
             ("conditional", conditional, AbstractConditional, Gaussian),
             ("likelihood", likelihood, AbstractLikelihood, GaussianNoise),
             ("space", space, AbstractSpace, Euclidean),
@@ -90,6 +107,12 @@ class Model(AbstractPart):
         )
         self.neighbors = check_choice("neighbors", neighbors, ("nearest", "informative"))
         self._space_chosen = space is not None
+        self._kernel_columns = ()
+        if local is not None and isinstance(self.kernel, AbstractPairKernel):
+            raise ValueError(
+                "`local` stretches one distance, but this `kernel` is a function of named columns. "
+                "Leave one of them out. For a scale that follows a covariate, multiply by `Dot`."
+            )
         if latent and two_stage:
             raise ValueError("`two_stage` is for the response form. Pass `latent=False` with it.")
         if not latent and not self.likelihood.is_additive:
@@ -97,23 +120,39 @@ class Model(AbstractPart):
                 f"`latent=False` needs Gaussian noise, not {type(self.likelihood).__name__}. "
                 "Pass `latent=True`."
             )
-        if warp is not None and self.likelihood._is_discrete():
+        if warp is not None and is_discrete(self.likelihood):
             raise ValueError(
                 f"`warp` is given, but {type(self.likelihood).__name__} is for counts, which a "
                 "warp would take off the integers. Leave one of them out."
             )
-        if self.conditional._is_bounded and (latent or warp is not None):
+        if is_bounded(self.conditional) and (latent or warp is not None):
             raise ValueError(
                 f"`conditional` {type(self.conditional).__name__} bounds the response itself, "
                 "which added noise or a warp would undo. Pass `latent=False`, and no `warp`."
             )
 
-    def _for_sites(self, crs: str | None, kinds: Sequence[str]) -> "Model":
-        """With the space that these sites call for, unless the caller chose one."""
-        if self._space_chosen or not isinstance(self.space, Euclidean):
-            return self
-        if is_geographic(crs):
-            return replace(self, space=LonLat())
-        if len(kinds) > 1 and set(kinds) != {NUMBERS}:
-            return replace(self, space=Anisotropic(rotate=False))
-        return self
+
+def with_space_for(model: Model, crs: str | None, kinds: Sequence[str]) -> Model:
+    """With the space that these sites call for, unless the caller chose one."""
+    if model._space_chosen or not isinstance(model.space, Euclidean):  # noqa: SLF001
+        return model
+    if is_geographic(crs):
+        return replace(model, space=LonLat())
+    if len(kinds) > 1 and set(kinds) != {NUMBERS}:
+        return replace(model, space=Anisotropic(rotate=False))
+    return model
+
+
+def kernel_columns(model: Model) -> tuple[str, ...]:
+    """The named columns that a pair kernel reads. A site's point ends with their values."""
+    return model._kernel_columns  # noqa: SLF001
+
+
+def with_kernel_columns(model: Model, names: Sequence[str]) -> Model:
+    return replace(model, _kernel_columns=tuple(names))
+
+
+def only(model: Model, parts: Sequence[str]) -> Model:
+    """With `None` in place of every other part."""
+    every = ("kernel", "conditional", "likelihood", "space", "warp", "local", "trend")
+    return replace(model, **{name: None for name in every if name not in parts})

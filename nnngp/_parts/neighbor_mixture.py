@@ -1,6 +1,6 @@
 """A site that follows one of its neighbors."""
 
-from typing import Any, Self, final
+from typing import Self, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from .. import distributions
 from ..distributions import AbstractDistribution
 from .conditionals import AbstractConditional, Shared, Values
 from .neighborhood import Neighborhood, jitter
-from .parameters import DataSummary, Parameter, as_parameter, constant, start
+from .parameters import DataSummary, Parameter, ParameterLike, as_parameter, constant, start
 
 
 @final
@@ -18,11 +18,11 @@ class NeighborMixture(AbstractConditional):
     """The Gaussian nearest-neighbor mixture of Zheng, Kottas and Sansó (2023).
 
     A site follows one neighbor, by `N(ρ w, σ²(1 − ρ²))` with σ² and ρ from the kernel. The
-    chance of each is the mass that a logit-normal law puts between cut points.
+    chance of each is the mass that a logit-normal distribution puts between cut points.
 
     Args:
         zeta: The range over which a neighbor's share of the cut points decays.
-        kappa: The standard deviation of the logit-normal law.
+        kappa: The standard deviation of the logit-normal distribution.
         gamma: Its mean: an intercept, then a slope for each axis. The slopes act on coordinates
             taken from the sites' center and divided by their extent.
     """
@@ -33,11 +33,14 @@ class NeighborMixture(AbstractConditional):
     center: Parameter
     extent: Parameter
 
-    def __init__(self, zeta: Any = None, kappa: Any = None, gamma: Any = None) -> None:
+    def __init__(
+        self, zeta: ParameterLike = None, kappa: ParameterLike = None, gamma: ParameterLike = None
+    ) -> None:
         self.zeta = as_parameter(zeta, "zeta", lower=0.0)
         self.kappa = as_parameter(kappa, "kappa", lower=0.0)
         self.gamma = as_parameter(gamma, "gamma", ndim=1)
-        self.center, self.extent = constant(), constant()
+        self.center = constant()
+        self.extent = constant()
 
     def __call__(self, site: Neighborhood, values: Values, shared: Shared) -> AbstractDistribution:
         decay = jnp.where(site.mask, (site.distances[0] - site.distances) / self.zeta.value, 0.0)

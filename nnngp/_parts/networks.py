@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .._runtime.errors import check_count, check_instance
+from .._runtime.records import replace
 from .._runtime.shapes import Array
 from .means import AbstractMean, LinearMean
 from .neighborhood import Neighborhood, safe_sqrt
-from .parameters import DataSummary, Parameter, constant, replace
+from .packing import network_mask
+from .parameters import DataSummary, Parameter, constant
 from .variances import AbstractVariance, RoughnessVariance
 
 
@@ -36,7 +38,8 @@ class GraphNetwork(eqx.Module):
     def __init__(self, data: DataSummary, width: int, seed: int) -> None:
         rng = np.random.default_rng(seed)
         self.message = _linear(2 * len(data.center) + 4, width, rng)
-        self.mix, self.reply = _linear(width, width, rng), _linear(width, width, rng)
+        self.mix = _linear(width, width, rng)
+        self.reply = _linear(width, width, rng)
         self.hidden = _linear(2 * width + 4, width, rng)
         self.output = self.reweight = jax.tree.map(np.zeros_like, _linear(width, 1, rng))
         self.spacing = constant(data.spacing)
@@ -52,8 +55,10 @@ class GraphNetwork(eqx.Module):
         spread = jnp.sqrt((deviations**2).sum() / count + floor)
         scale = jnp.sqrt(((site.weights * deviations) ** 2).sum() + floor)
         radius = safe_sqrt((site.distances**2).sum() / count) + 1e-6 * self.spacing.value
-        offsets, distances = site.offsets / radius, site.distances / radius
-        relative, closeness = 2 * deviations / spread, site.mask * jnp.exp(-distances)
+        offsets = site.offsets / radius
+        distances = site.distances / radius
+        relative = 2 * deviations / spread
+        closeness = site.mask * jnp.exp(-distances)
         even = jnp.stack([distances, relative, 4 * site.weights, 2 * site.weights * relative], 1)
         odd = jnp.hstack([2 * offsets, offsets * relative[:, None]])
         context: Any = [
@@ -97,11 +102,14 @@ def with_networks(tree: Any, mode: str) -> Any:
     return jax.tree.map(change, tree, is_leaf=_is_network) if mode else tree
 
 
-def untrained(tree: Any) -> bool:
-    """Whether it has graph networks, and they all still give zero."""
+def is_silent(tree: Any) -> bool:
+    """Whether its only layers are those of our graph networks, and they all still give zero."""
     found = list(filter(_is_network, jax.tree.leaves(tree, _is_network)))
-    return bool(found) and not any(
-        np.any(x) for n in found for x in jax.tree.leaves((n.output, n.reweight))
+    has_others = network_mask(with_networks(tree, "off")).any()
+    return (
+        bool(found)
+        and not has_others
+        and not any(np.any(x) for n in found for x in jax.tree.leaves((n.output, n.reweight)))
     )
 
 
@@ -134,7 +142,8 @@ class NetworkMean(AbstractMean):
     width: int = eqx.field(static=True)
 
     def __init__(self, width: int = 32) -> None:
-        self.network, self.width = None, check_count("width", width)
+        self.network = None
+        self.width = check_count("width", width)
 
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
         correction = 0.0 if self.network is None else self.network(site, values)[1]
@@ -160,7 +169,8 @@ class NetworkVariance(AbstractVariance):
     def __init__(self, base: AbstractVariance | None = None, width: int = 8) -> None:
         base = RoughnessVariance() if base is None else base
         self.base = check_instance("base", base, AbstractVariance, "nnngp.KrigingVariance()")
-        self.network, self.width = None, check_count("width", width)
+        self.network = None
+        self.width = check_count("width", width)
 
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
         correction = 0.0 if self.network is None else self.network(site, values)[0]

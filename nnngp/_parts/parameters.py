@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, final
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar, final
 
 import equinox as eqx
 import numpy as np
@@ -11,17 +11,15 @@ from jaxtyping import ArrayLike, Float
 from wadler_lindig import TextDoc
 
 from .._inputs.arrays import as_floats
+from .._runtime.aliases import Numbers
 from .._runtime.precision import is_traced
+from .._runtime.records import replace
+from .row import Row
+
+if TYPE_CHECKING:
+    from flowjax.distributions import AbstractDistribution as Distribution
 
 T = TypeVar("T")
-
-
-def replace(module: T, **changes: Any) -> T:
-    """A copy with some fields changed, whatever the class's constructor takes."""
-    # Equinox would keep what `copy.copy` makes for good, as a module that is still being built.
-    changed = object.__new__(type(module))
-    vars(changed).update(vars(module), **changes)
-    return changed
 
 
 @final
@@ -47,25 +45,29 @@ class Parameter(eqx.Module):
 
     def __init__(
         self,
-        value: Any = None,
+        value: Numbers | None = None,
         *,
         fixed: bool = False,
-        prior: Any = None,
+        prior: "Callable | Distribution | None" = None,
         lower: float | None = None,
         upper: float | None = None,
         name: str | None = None,
     ) -> None:
         self.value = value if value is None or is_traced(value) else as_floats(value, "value")
-        if hasattr(prior, "log_prob"):
+        if prior is not None and hasattr(prior, "log_prob"):
             self.prior = lambda x: prior.log_prob(x)  # A static field must be hashable.
         elif prior is None or callable(prior):
             self.prior = prior
         else:
             raise TypeError(f"`prior` is {prior!r}. Pass a function that returns a log density.")
-        self.fixed, self.lower, self.upper, self.name = fixed, lower, upper, name
+        self.fixed = fixed
+        self.lower = lower
+        self.upper = upper
+        self.name = name
         if self.value is None or is_traced(value):
             return
-        low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        low = -np.inf if lower is None else lower
+        high = np.inf if upper is None else upper
         inside = (low < self.value) & (self.value < high)
         if not np.all(inside | (fixed & ((self.value == low) | (self.value == high)))):
             raise ValueError(
@@ -102,18 +104,26 @@ class Parameter(eqx.Module):
         return replace(self, value=start)
 
 
-def fixed(value: Any) -> Parameter:
+#: A `Parameter`; a number, as its starting value; or `None`, to start from the data.
+ParameterLike: TypeAlias = Parameter | Numbers | None
+
+
+def fixed(value: Numbers) -> Parameter:
     """A parameter that the fit holds at `value`."""
     return Parameter(value, fixed=True)
 
 
-def constant(value: Any = None) -> Parameter:
+def constant(value: Numbers | None = None) -> Parameter:
     """An array that is neither estimated nor reported."""
     return Parameter(value, fixed=True, name="")
 
 
 def as_parameter(
-    given: Any, name: str, lower: float | None = None, upper: float | None = None, ndim: int = 0
+    given: ParameterLike,
+    name: str,
+    lower: float | None = None,
+    upper: float | None = None,
+    ndim: int = 0,
 ) -> Parameter:
     """A constructor's argument as a parameter, within both its own bounds and these."""
     if not isinstance(given, Parameter):
@@ -149,6 +159,7 @@ class DataSummary:
         level: The mean of the signal.
         scatter: The standard deviation among rows at one site; zero if there are no replicates.
         reach: The farthest that a site with all of its neighbors lies from the nearest.
+        rows: Under a kernel over named columns, a sample of the rows, as in `data.rows["date"]`.
     """
 
     spread: float
@@ -161,13 +172,14 @@ class DataSummary:
     level: float = 0.0
     scatter: float = 0.0
     reach: float = np.inf
+    rows: Row | None = None
 
 
 class AbstractPart(eqx.Module):
     """Anything a model is composed of.
 
     A fit estimates its `Parameter` fields and its floating-point arrays. Equinox layers among
-    them are trained last, and stopped early. Python numbers are constants.
+    them are trained on minibatches, and stopped early. Python numbers are constants.
     """
 
     def initialize(self, data: DataSummary) -> Self:
@@ -176,7 +188,7 @@ class AbstractPart(eqx.Module):
             self,
             **{
                 name: value.initialize(data)
-                for name, value in self._fields().items()
+                for name, value in fields_of(self).items()
                 if isinstance(value, AbstractPart)
             },
         )
@@ -184,7 +196,7 @@ class AbstractPart(eqx.Module):
     def estimates(self) -> dict[str, Any]:
         """The values to report in a summary, by name."""
         found: list[tuple[str, Any]] = []
-        for name, value in self._fields().items():
+        for name, value in fields_of(self).items():
             for item in value if isinstance(value, tuple) else (value,):
                 if isinstance(item, AbstractPart):
                     found += item.estimates().items()
@@ -192,15 +204,22 @@ class AbstractPart(eqx.Module):
                     found.append((item.name or name, item.value))
                 elif eqx.is_inexact_array(item):
                     found.append((name, item))
-        totals, seen = Counter(name for name, _ in found), Counter[str]()
-        named = {}
-        for name, value in found:
-            seen[name] += 1
-            named[f"{name}_{seen[name]}" if totals[name] > 1 else name] = value
-        return named
+        return numbered(found)
 
-    def _fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+def numbered(found: list[tuple[str, Any]]) -> dict[str, Any]:
+    """By name. Where several values share one, it is followed by `_1`, `_2` and so on."""
+    totals = Counter(name for name, _ in found)
+    seen = Counter[str]()
+    named = {}
+    for name, value in found:
+        seen[name] += 1
+        named[f"{name}_{seen[name]}" if totals[name] > 1 else name] = value
+    return named
+
+
+def fields_of(part: eqx.Module) -> dict[str, Any]:
+    return {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
 
 
 def start(part: T, **values: Any) -> T:

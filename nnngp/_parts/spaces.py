@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs.arrays import reject_rows
+from .._runtime.records import replace
 from .._runtime.shapes import Array
-from .parameters import AbstractPart, Parameter, as_parameter, constant, replace, start
+from .parameters import AbstractPart, Parameter, ParameterLike, as_parameter, constant, start
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -20,6 +21,12 @@ class AbstractSpace(AbstractPart):
 
     Write `metric`. Write `embed` for coordinates that are not Cartesian, and `adapt` to start
     parameters from the sites.
+
+    Example:
+        >>> class Flattened(nnngp.AbstractSpace):
+        ...     def metric(self, dimension):
+        ...         return np.diag([1.0, 1.0, 50.0])  # A metre of depth counts as fifty.
+        >>> model = nnngp.zoo.adaptive(space=Flattened())
     """
 
     def embed(
@@ -61,7 +68,9 @@ class Anisotropic(AbstractSpace):
     angle: Parameter
     rotate: bool = eqx.field(static=True)
 
-    def __init__(self, ratios: Any = None, angle: Any = None, *, rotate: bool = True) -> None:
+    def __init__(
+        self, ratios: ParameterLike = None, angle: ParameterLike = None, *, rotate: bool = True
+    ) -> None:
         if not rotate and angle is not None:
             raise ValueError("`angle` is given with `rotate=False`. Leave one of them out.")
         self.ratios = as_parameter(ratios, "range_ratio", lower=0.0, ndim=1)
@@ -78,7 +87,8 @@ class Anisotropic(AbstractSpace):
         return replace(start(self, angle=0.4), ratios=_start_ratios(self.ratios, ratios))
 
     def metric(self, dimension: int) -> Float[Array, "axes axes"]:
-        cos, sin = jnp.cos(self.angle.value), jnp.sin(self.angle.value)
+        cos = jnp.cos(self.angle.value)
+        sin = jnp.sin(self.angle.value)
         rotation = jnp.eye(dimension).at[:2, :2].set(jnp.array([[cos, -sin], [sin, cos]]))
         return rotation / jnp.append(1.0, self.ratios.value)
 
@@ -94,7 +104,7 @@ class LonLat(AbstractSpace):
 
     ratios: Parameter
 
-    def __init__(self, ratios: Any = None) -> None:
+    def __init__(self, ratios: ParameterLike = None) -> None:
         self.ratios = as_parameter(ratios, "range_ratio", lower=0.0, ndim=1)
 
     def embed(
@@ -104,7 +114,8 @@ class LonLat(AbstractSpace):
             raise ValueError(f"`{name}` has one column. LonLat() needs longitude, then latitude.")
         remedy = "Pass degrees, with longitude in the first column and latitude in the second."
         reject_rows(np.abs(coords[:, 1]) > 90, name, "has a latitude beyond ±90", remedy)
-        lon, lat = np.radians(coords[:, 0] % 360), np.radians(coords[:, 1])
+        lon = np.radians(coords[:, 0] % 360)
+        lat = np.radians(coords[:, 1])
         sphere = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
         return np.hstack([EARTH_RADIUS_KM * sphere, coords[:, 2:]])
 

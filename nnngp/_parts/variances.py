@@ -1,14 +1,14 @@
 """The squared scale of a site's conditional distribution."""
 
 import abc
-from typing import Any, Self, final
+from typing import Self, final
 
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._runtime.shapes import Array
 from .neighborhood import Neighborhood
-from .parameters import AbstractPart, DataSummary, Parameter, as_parameter, start
+from .parameters import AbstractPart, DataSummary, Parameter, ParameterLike, as_parameter, start
 
 
 class AbstractVariance(AbstractPart):
@@ -16,6 +16,12 @@ class AbstractVariance(AbstractPart):
 
     A multiple of `site.kriging_variance` has the right units, and vanishes as the site nears
     a neighbor.
+
+    Example:
+        >>> class GrowsWithLevel(nnngp.AbstractVariance):
+        ...     def __call__(self, site, values):
+        ...         return site.kriging_variance * (1 + (site.weights @ values) ** 2)
+        >>> model = nnngp.Model(conditional=nnngp.Gaussian(variance=GrowsWithLevel()))
     """
 
     @abc.abstractmethod
@@ -49,7 +55,7 @@ class RoughnessVariance(AbstractVariance):
     strength: Parameter
     decay: Parameter
 
-    def __init__(self, strength: Any = None, decay: Any = None) -> None:
+    def __init__(self, strength: ParameterLike = None, decay: ParameterLike = None) -> None:
         self.strength = as_parameter(strength, "roughness_strength", lower=0.0)
         self.decay = as_parameter(decay, "roughness_decay", lower=0.0)
 

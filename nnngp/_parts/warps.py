@@ -2,14 +2,15 @@
 
 import abc
 import math
-from typing import Any, ClassVar, Self, final
+from typing import ClassVar, Self, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime.records import replace
 from .._runtime.shapes import Column, Scalar
-from .parameters import AbstractPart, Parameter, as_parameter, constant, replace
+from .parameters import AbstractPart, Parameter, ParameterLike, as_parameter, constant, fields_of
 
 
 class AbstractWarp(AbstractPart):
@@ -21,6 +22,15 @@ class AbstractWarp(AbstractPart):
     Attributes:
         support: The least and greatest `y`. Where `g` is finite at an end, responses may lie on
             it, and all `z` beyond it are a point mass there.
+
+    Example:
+        >>> class Asinh(nnngp.AbstractWarp):
+        ...     def __call__(self, y):
+        ...         return jnp.arcsinh(y)
+        ...
+        ...     def inverse(self, z):
+        ...         return jnp.sinh(z)
+        >>> nnngp.testing.check(Asinh())
     """
 
     support: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
@@ -37,13 +47,15 @@ class AbstractWarp(AbstractPart):
         """A copy with starting values that suit these responses, all within the support."""
         return self
 
-    def _start(self) -> Self:
-        """A copy with every parameter set, where there are no data."""
-        low, high = self.support
-        if all(p.value is not None for p in self._fields().values() if isinstance(p, Parameter)):
-            return self
-        low = low if low > -math.inf else min(high, 2.0) - 4
-        return self.adapt(np.linspace(low, high if high < math.inf else low + 4, 22)[1:-1])
+
+def with_default_starts(warp: AbstractWarp) -> AbstractWarp:
+    """A copy with every parameter set, for use where there are no data."""
+    if all(p.value is not None for p in fields_of(warp).values() if isinstance(p, Parameter)):
+        return warp
+    low, high = warp.support
+    low = low if low > -math.inf else min(high, 2.0) - 4
+    high = high if high < math.inf else low + 4
+    return warp.adapt(np.linspace(low, high, 22)[1:-1])
 
 
 @final
@@ -77,7 +89,7 @@ class BoxCox(AbstractWarp):
     unit: Parameter
     support: ClassVar[tuple[float, float]] = (0.0, math.inf)
 
-    def __init__(self, power: Any = None, shift: Any = None) -> None:
+    def __init__(self, power: ParameterLike = None, shift: ParameterLike = None) -> None:
         self.power = as_parameter(power, "warp_power", lower=-2.0, upper=2.0)
         self.shift = as_parameter(shift, "warp_shift", lower=0.0)
         self.unit = constant(1.0)
@@ -114,7 +126,7 @@ class Logit(AbstractWarp):
     margin: Parameter
     support: ClassVar[tuple[float, float]] = (0.0, 1.0)
 
-    def __init__(self, margin: Any = None) -> None:
+    def __init__(self, margin: ParameterLike = None) -> None:
         self.margin = as_parameter(margin, "warp_margin", lower=0.0)
 
     def __call__(self, y: Scalar) -> Scalar:

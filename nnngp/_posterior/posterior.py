@@ -3,27 +3,31 @@
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._distributions.warped import Transform
 from .._geometry.graph import Graph
-from .._laws.warped import Transform
 from .._parts.model import Model
+from .._process.features import Imputer, LabelEffects
+from .._runtime.records import replace
 
 
 @final
 class RegressionError(eqx.Module):
     """The normal uncertainty of the regression, which the draws leave out.
 
-    As the coefficients move by `basis @ e`, the field moves by `−loadings @ e`.
+    As the coefficients move by `basis @ e`, the field moves by `−loadings @ e`. A trend with very
+    many features keeps the loadings of only the first entries of `e`; the others' are near zero.
 
     Attributes:
-        roots: `e` is one of these times standard normal noise.
+        factors: `e` is one of these times standard normal noise.
     """
 
     basis: Float[Any, "terms free"]
-    loadings: Float[Any, "sites free"]
-    roots: Float[Any, "draws free free"]
+    loadings: Float[Any, "sites loaded"]
+    factors: Float[Any, "draws free free"]
 
 
 @final
@@ -35,13 +39,19 @@ class Posterior(eqx.Module):
         varying: The parameters that differ between draws, with a leading axis of draws.
         metric: The metric of the neighbor search.
         field: The field `w`, in the order of the graph.
+        shared: The inducing variables `u`.
+        coefficients: The regression's, and then those of the trend's features.
         nuggets: In the response form, each site's share of the noise variance.
         errors: The variance that each site's value has besides, from known errors or censoring.
         mean: Under censoring, the mean of the field without its noise, given all the rows.
         knots: The response below which the warp goes on linearly, the median, and that above.
         refined: False for a fit of format 1, whose predictions must stay as they were. Otherwise a
-            signal's law is smoothed before a likelihood or a warp, and is the response's less its
-            nugget.
+            signal's distribution is smoothed before a likelihood or a warp, and is the response's
+            less its nugget.
+        imputer: For a trend with features, what fills the gaps of a row.
+        labels: What its columns of labels add beside the features.
+        pseudo: For rows that are censored or not normal, each usable row's pseudo-observation and
+            its variance.
     """
 
     model: Model
@@ -57,10 +67,26 @@ class Posterior(eqx.Module):
     regression: RegressionError | None
     knots: Float[Any, "3"] | None
     refined: bool
+    imputer: Imputer | None = None
+    labels: tuple[LabelEffects, ...] = ()
+    pseudo: Float[Any, "2 rows"] | None = None
 
     @property
     def num_draws(self) -> int:
         return len(self.shared)
+
+    def without_trend(self) -> tuple[Model, Model | None]:
+        """The model and its varying part, for programs. The trend is worked out on the host."""
+        varying = None if self.varying is None else replace(self.varying, trend=None)
+        return replace(self.model, trend=None), varying
+
+    def model_at(self, draw: int) -> Model:
+        model, varying = self.without_trend()
+        return (
+            model
+            if varying is None
+            else eqx.combine(jax.tree.map(lambda values: values[draw], varying), model)
+        )
 
     def transform(self) -> Transform | None:
         if self.knots is None:
@@ -79,6 +105,10 @@ class Report(eqx.Module):
         rows: The position in the graph of each of the caller's rows; -1 if left out.
         chains: Under NUTS, where each chain's draws lie among the posterior's.
         diagnostics: Under NUTS, `r_hat`, `ess_bulk` and `ess_tail` by quantity, and `diverging`.
+        parameter_covariance: That of the reported parameters, on the unconstrained scale.
+        bound: A lower bound on the log likelihood, if the method gave one.
+        notes: The choices that the size of the data decided.
+        has_density: Whether the conditional has one.
     """
 
     method: str
@@ -88,3 +118,7 @@ class Report(eqx.Module):
     rows: Int[Any, " rows"]
     chains: Int[Any, "chains draws"] | None
     diagnostics: dict[str, Any]
+    parameter_covariance: Float[Any, "named named"] | None = None
+    bound: float | None = None
+    notes: tuple[str, ...] = ()
+    has_density: bool = True

@@ -1,13 +1,24 @@
 """A fit's estimates as a table."""
 
 import dataclasses
+import textwrap
 from typing import Any, final
 
 import equinox as eqx
 import numpy as np
 
-from .._parts.parameters import replace
+from .._parts.conditionals import is_kriging
+from .._parts.likelihoods import is_discrete
+from .._parts.model import Model
+from .._parts.packing import named_mask, pack, unpack
+from .._runtime.records import replace
 from .posterior import Posterior, Report
+
+EXACT = "exact"
+APPROXIMATE = "approximate"
+BOUND = "a lower bound"
+_DIFFERENCE = 1e-6
+_MARGINALIZED_SITES = 8192  # Integrating out the inducing variables needs all sites in one batch.
 
 
 @final
@@ -19,15 +30,18 @@ class Summary:
         heading: The method, the size of the data, and whether the fit converged.
         estimates: By name; the regression's are `beta[intercept]` and so on. Under NUTS they
             are posterior means.
-        standard_errors: For the regression, and under NUTS for every sampled parameter.
+        standard_errors: For every estimate. A sampler's are posterior standard deviations.
+            Otherwise they come from the curvature at the mode, with the weak priors.
         diagnostics: Under NUTS, `r_hat`, `ess_bulk` and `ess_tail` by name, and the number of
             `divergences`. For `beta` and the field `w` they are the worst over the entries.
+        notes: What kind of `log_likelihood` the fit has, and the choices that its size decided.
     """
 
     heading: str
     estimates: dict[str, float]
     standard_errors: dict[str, float]
     diagnostics: dict[str, Any]
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> float:
         return self.estimates[name]
@@ -36,7 +50,10 @@ class Summary:
         columns = {"estimate": self.estimates, "std. error": self.standard_errors}
         columns |= {k: v for k, v in self.diagnostics.items() if isinstance(v, dict)}
         names = dict.fromkeys(name for column in columns.values() for name in column)
-        return f"{self.heading}\n{format_table(list(names), columns)}"
+        notes = (
+            textwrap.fill(f"Note: {note}.", 100, subsequent_indent="  ") for note in self.notes
+        )
+        return "\n".join([self.heading, format_table(list(names), columns), *notes])
 
 
 def format_table(names: list[str], columns: dict[str, dict[str, float]]) -> str:
@@ -53,7 +70,10 @@ def format_table(names: list[str], columns: dict[str, dict[str, float]]) -> str:
 def parameter_draws(posterior: Posterior) -> dict[str, np.ndarray]:
     """Each reported parameter with a leading axis: of draws if it was sampled, or else of one."""
     points = posterior.model.estimates()
-    model = eqx.combine(posterior.varying or posterior.model, posterior.model)
+    model, varying = posterior.without_trend()
+    model = replace(
+        model if varying is None else eqx.combine(varying, model), trend=posterior.model.trend
+    )
     return {
         name: np.reshape(value, (-1, *np.shape(points[name])))
         for name, value in model.estimates().items()
@@ -63,9 +83,10 @@ def parameter_draws(posterior: Posterior) -> dict[str, np.ndarray]:
 
 def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Summary:
     names = [f"beta[{term}]" for term in terms]
-    estimates = dict(zip(names, posterior.coefficients.mean(0).tolist(), strict=True))
-    variances = zip(names, np.diag(report.covariance), strict=True)
+    estimates = dict(zip(names, posterior.coefficients.mean(0).tolist(), strict=False))
+    variances = zip(names, np.diag(report.covariance), strict=False)
     errors = {name: float(np.sqrt(variance)) for name, variance in variances if variance > 0}
+    errors |= _standard_errors(posterior.model, report.parameter_covariance)
     sampled = posterior if report.chains is not None else replace(posterior, varying=None)
     for name, draws in parameter_draws(sampled).items():
         for entry, column in enumerate(draws.reshape(len(draws), -1).T):
@@ -84,4 +105,72 @@ def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Sum
         f"{(report.rows >= 0).sum():,} observations, {posterior.graph.size:,} sites, "
         f"{posterior.graph.neighbors.shape[1]} neighbors; {report.method}, {status}"
     )
-    return Summary(heading, estimates, errors, diagnostics)
+    notes = (_likelihood_note(posterior, report, len(terms)), *report.notes)
+    return Summary(heading, estimates, errors, diagnostics, notes)
+
+
+def likelihood_kind(posterior: Posterior, report: Report) -> str | None:
+    """What `Fit.log_likelihood` is; `None` if the fit has none."""
+    model = posterior.model
+    is_gaussian = is_kriging(model.conditional)
+    if not report.has_density:
+        return None
+    if model.latent and is_gaussian and posterior.pseudo is None:
+        return EXACT
+    is_small = posterior.graph.size <= _MARGINALIZED_SITES or model.conditional.is_dense
+    if not model.latent and (
+        not posterior.shared.shape[1] or (model.conditional.is_conjugate and is_small)
+    ):
+        return EXACT if posterior.pseudo is None else APPROXIMATE
+    has_bound = report.bound is not None or (
+        is_gaussian and report.method == "variational inference"
+    )
+    return BOUND if has_bound else None
+
+
+def count_parameters(posterior: Posterior, report: Report, num_terms: int) -> int:
+    return len(pack(posterior.model)) + int((np.diag(report.covariance)[:num_terms] > 0).sum())
+
+
+def flat_estimates(model: Model) -> dict[str, float]:
+    return {
+        f"{name}[{entry}]" if np.ndim(values) else name: float(value)
+        for name, values in model.estimates().items()
+        for entry, value in enumerate(np.ravel(values))
+    }
+
+
+def _likelihood_note(posterior: Posterior, report: Report, num_terms: int) -> str:
+    kind = likelihood_kind(posterior, report)
+    if kind is None:
+        return "this fit has no log likelihood, so compare it with others by `loo()`"
+    count = count_parameters(posterior, report, num_terms)
+    note = f"`log_likelihood` is {kind}, with {count} parameters"
+    if kind == BOUND:
+        note += " (the ELBO): it can show this model to be better than another, but not worse"
+    rivals = (
+        "with a likelihood for counts"
+        if is_discrete(posterior.model.likelihood)
+        else "that are not for counts"
+    )
+    if posterior.pseudo is not None and posterior.model.likelihood.is_additive:
+        rivals = "that treat the same rows as censored or as point masses"
+    return f"{note}. Compare it only with fits to the same rows, {rivals}"
+
+
+def _standard_errors(model: Model, covariance: np.ndarray | None) -> dict[str, float]:
+    """By the delta method, from the covariance on the unconstrained scale."""
+    named = np.flatnonzero(named_mask(model))
+    if covariance is None or not covariance.any():
+        return {}
+    position = pack(model)
+    here = flat_estimates(model)
+    steps = (_DIFFERENCE * (np.arange(len(position)) == entry) for entry in named)
+    moved = [list(flat_estimates(unpack(model, position + step)).values()) for step in steps]
+    with np.errstate(invalid="ignore"):  # A held value may be infinite.
+        slopes = (
+            np.nan_to_num(np.array(moved) - list(flat_estimates(unpack(model, position)).values()))
+            / _DIFFERENCE
+        )
+    variances = (slopes * (covariance @ slopes)).sum(0)
+    return {name: float(np.sqrt(v)) for name, v in zip(here, variances, strict=True) if v > 0}

@@ -18,12 +18,13 @@ from .._inputs.arrays import (
     per_site,
     reject_rows,
 )
+from .._runtime.aliases import DataFrame, Numbers
 from .._runtime.errors import import_extra
 
 
 @final
 class Areas:
-    """The law of a statistic of each area, as draws. What `aggregate` and `predict_areas` return.
+    """Draws of a statistic of each area, as `aggregate` and `predict_areas` return them.
 
     With several responses each array has a last axis for them, and `areas[name]` picks one.
 
@@ -38,18 +39,23 @@ class Areas:
     def __init__(
         self, labels: Any, count: np.ndarray, draws: np.ndarray, responses: Sequence[str] = ()
     ) -> None:
-        self.labels, self.count, self.draws, self._responses = labels, count, draws, list(responses)
-        self.mean, self.std = draws.mean(0), draws.std(0, ddof=1)
+        self._index = labels  # That of the polygons keeps its names and its levels.
+        self.labels = np.asarray(labels)
+        self.count = count
+        self.draws = draws
+        self._responses = list(responses)
+        self.mean = draws.mean(0)
+        self.std = draws.std(0, ddof=1)
 
     def __repr__(self) -> str:
         return f"<Areas: {len(self.labels):,}, from {len(self.draws):,} joint draws>"
 
-    def __getitem__(self, response: Any) -> "Areas":
+    def __getitem__(self, response: str) -> "Areas":
         if str(response) not in self._responses:
             raise KeyError(f"{response!r} is not among the responses {self._responses}.")
-        return Areas(self.labels, self.count, self.draws[..., self._responses.index(str(response))])
+        return Areas(self._index, self.count, self.draws[..., self._responses.index(str(response))])
 
-    def quantile(self, levels: Any) -> Float[np.ndarray, "..."]:
+    def quantile(self, levels: Numbers) -> Float[np.ndarray, "..."]:
         """For one level or several, each strictly between 0 and 1."""
         # At these plotting positions, an interval's expected cover is its level.
         return np.quantile(self.draws, as_levels(levels), axis=0, method="weibull")
@@ -58,21 +64,21 @@ class Areas:
         """The lower and upper ends of the central interval."""
         return self.quantile(central(level))
 
-    def exceedance(self, threshold: Any) -> Float[np.ndarray, "..."]:
+    def exceedance(self, threshold: Numbers) -> Float[np.ndarray, "..."]:
         """The share of draws above a threshold, which is as for `Prediction.cdf`."""
         gaps = np.moveaxis(self.draws, 0, -1) - as_floats(threshold, "threshold")[..., None]
         return np.where(np.isnan(gaps), np.nan, gaps > 0).mean(-1)
 
     def to_frame(
         self, quantiles: Sequence[float] = (0.025, 0.975), exceed: Sequence[float] = ()
-    ) -> Any:
+    ) -> DataFrame:
         """A frame by label, of `count`, `mean`, `std`, `q<level>` and `exceed<threshold>`."""
         pandas = import_extra("pandas", "pandas")
         if self._responses:
             frames = {name: self[name].to_frame(quantiles, exceed) for name in self._responses}
             return pandas.concat(frames, axis=1)
         return pandas.DataFrame(
-            {"count": self.count} | statistics(self, quantiles, exceed), index=self.labels
+            {"count": self.count} | statistics(self, quantiles, exceed), index=self._index
         )
 
 
@@ -80,7 +86,8 @@ def statistics(
     result: Any, quantiles: Sequence[float], exceed: Sequence[float]
 ) -> dict[str, np.ndarray]:
     """The columns of a frame."""
-    levels, thresholds = np.ravel(quantiles), np.ravel(exceed)
+    levels = np.ravel(quantiles)
+    thresholds = np.ravel(exceed)
     names = ["mean", "std", *(f"q{level:.12g}" for level in levels)]
     names += [f"exceed{threshold:.12g}" for threshold in thresholds]
     values = [
@@ -124,7 +131,8 @@ def reduce_draws(
     of: Callable | None,
 ) -> tuple[Int[np.ndarray, " areas"], np.ndarray]:
     """Each area's number of sites, and its statistic in each draw."""
-    weights, used = per_site(weights, "weights", len(area), 1.0), predicted & (area >= 0)
+    weights = per_site(weights, "weights", len(area), 1.0)
+    used = predicted & (area >= 0)
     reject_rows(
         used & np.isnan(weights),
         "weights",

@@ -1,5 +1,6 @@
 """Several responses, each regressed on the earlier ones, as in Requeima et al. (2019)."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, final
 
@@ -9,7 +10,7 @@ from jaxtyping import Float
 from .._inputs.sites import Sites
 from .._inputs.table import Rows
 from .._runtime.seeds import Seed, derive
-from .base import AbstractPrediction
+from .base import AbstractPrediction, Internals, internals_of
 from .locator import Locator
 from .prediction import Prediction
 from .sampling import Sampler
@@ -21,29 +22,37 @@ class Earlier(NamedTuple):
     """What is known, at some rows, of the responses so far: after their warps, without offsets.
 
     Attributes:
-        roots: Their errors are these times independent standard normals.
+        factors: Their errors are these times independent standard normals.
     """
 
     means: Float[np.ndarray, "rows responses"]
-    roots: Float[np.ndarray, "rows responses responses"]
+    factors: Float[np.ndarray, "rows responses responses"]
 
     @classmethod
     def none(cls, rows: int) -> "Earlier":
         return cls(np.zeros((rows, 0)), np.zeros((rows, 0, 0)))
 
-    def inherited(self, coefficients: np.ndarray) -> Float[np.ndarray, "rows responses"]:
-        """The errors that reach a response whose last coefficients are on the earlier ones."""
-        slopes = coefficients.mean(0)[coefficients.shape[1] - self.means.shape[1] :]
-        return np.einsum("j,rjk->rk", slopes, self.roots)
+    def slopes(self, coefficients: np.ndarray, num_terms: int) -> Float[np.ndarray, " responses"]:
+        """Those on the earlier responses, which end a regression of `num_terms`."""
+        return coefficients.mean(0)[num_terms - self.means.shape[1] : num_terms]
+
+    def inherited(
+        self, coefficients: np.ndarray, num_terms: int
+    ) -> Float[np.ndarray, "rows responses"]:
+        """The errors that reach a response that is regressed on the earlier ones."""
+        return np.einsum("j,rjk->rk", self.slopes(coefficients, num_terms), self.factors)
 
     def extend(self, rows: Rows, coefficients: np.ndarray | None = None) -> Rows:
-        """The rows with the earlier responses as covariates, and the blur of their errors."""
+        """The rows with the earlier responses as covariates, and the variance of their errors."""
         if not self.means.shape[1]:
             return rows
-        usable, blur = rows.usable & ~np.isnan(self.means).any(1), rows.blur
+        design = np.hstack([rows.design, self.means])
+        variance = rows.input_variance
         if coefficients is not None:
-            blur = (self.inherited(coefficients) ** 2).sum(1) + (0.0 if blur is None else blur)
-        return rows._replace(design=np.hstack([rows.design, self.means]), usable=usable, blur=blur)
+            inherited = (self.inherited(coefficients, design.shape[1]) ** 2).sum(1)
+            variance = inherited + (0.0 if variance is None else variance)
+        usable = rows.usable & ~np.isnan(self.means).any(1)
+        return rows._replace(design=design, usable=usable, input_variance=variance)
 
     def then(
         self, locator: Locator, measured: np.ndarray, rows: Rows, own: Any, options: Options
@@ -54,21 +63,29 @@ class Earlier(NamedTuple):
             measured: The response's value at each site of its graph, or NaN.
             own: Its value in each of the rows, or NaN.
         """
-        posterior, count = locator.posterior, len(rows.usable)
-        rows = self.extend(rows._replace(offset=np.zeros(count), trials=np.ones(count), blur=None))
-        known, site = np.broadcast_to(own, count).copy(), np.full(count, -1)
+        posterior = locator.posterior
+        count = len(rows.usable)
+        rows = self.extend(
+            rows._replace(offset=np.zeros(count), trials=np.ones(count), input_variance=None)
+        )
+        known = np.broadcast_to(own, count).copy()
+        site = np.full(count, -1)
         site[rows.usable] = locator.match(rows.coords[rows.usable])
         known = np.where(np.isnan(known) & (site >= 0), measured[site], known)
         rows = rows._replace(usable=rows.usable & np.isnan(known))
         noisy = options.target == "response" and posterior.model.likelihood.is_additive
         stream = Stream(locator, rows, options._replace(target="response" if noisy else "signal"))
         mean, std = stream.unfinished(observe=True).moments()
-        root = np.column_stack([self.inherited(posterior.coefficients), std])
-        root[~np.isnan(known)] = 0.0
-        roots = np.concatenate(
-            [np.pad(self.roots, ((0, 0), (0, 0), (0, 1))), root[:, None]], axis=1
+        factor = np.column_stack(
+            [self.inherited(posterior.coefficients, rows.design.shape[1]), std]
         )
-        return Earlier(np.column_stack([self.means, np.where(np.isnan(known), mean, known)]), roots)
+        factor[~np.isnan(known)] = 0.0
+        factors = np.concatenate(
+            [np.pad(self.factors, ((0, 0), (0, 0), (0, 1))), factor[:, None]], axis=1
+        )
+        return Earlier(
+            np.column_stack([self.means, np.where(np.isnan(known), mean, known)]), factors
+        )
 
 
 @final
@@ -85,56 +102,54 @@ class JointPrediction(AbstractPrediction):
     """
 
     def __init__(
-        self, links: dict[str, Prediction], responses: Sequence[str], earlier: Earlier, sites: Sites
+        self,
+        predictions: dict[str, Prediction],
+        responses: Sequence[str],
+        earlier: Earlier,
+        sites: Sites,
     ) -> None:
-        self._links, self._earlier, self._sites, self.coords = links, earlier, sites, sites.coords
-        self.responses = self._responses = tuple(responses)
-        self._progress = self[responses[0]]._progress
-        self.mean = np.column_stack([links[name].mean for name in responses])
-        self.std = np.column_stack([links[name].std for name in responses])
+        streams = {name: internals_of(each).stream for name, each in predictions.items()}
+        self.responses = tuple(responses)
+        drawer = functools.partial(_drawer, streams, self.responses, earlier)
+        super().__init__(
+            Internals(sites, drawer, streams[responses[0]].options.progress, self.responses)
+        )
+        self._predictions = predictions
+        self.coords = sites.coords
+        self.mean = np.column_stack([predictions[name].mean for name in responses])
+        self.std = np.column_stack([predictions[name].std for name in responses])
 
     def __repr__(self) -> str:
         return f"<JointPrediction of {list(self.responses)} at {len(self.mean):,} sites>"
 
-    def __getitem__(self, response: Any) -> Prediction:
-        if str(response) not in self._links:
+    def __getitem__(self, response: str) -> Prediction:
+        if str(response) not in self._predictions:
             raise KeyError(f"{response!r} is not among the responses {list(self.responses)}.")
-        return self._links[str(response)]
+        return self._predictions[str(response)]
 
-    def _drawer(self, sequential: bool) -> Callable:
-        samplers = {name: Sampler(link._stream, sequential) for name, link in self._links.items()}
-        means, roots = self._earlier
 
-        def draw(size: int, seed: Seed, tick: Callable) -> np.ndarray:
-            result, errors = (
-                np.empty((size, *self.mean.shape)),
-                np.zeros((means.shape[1], size, len(means))),
+def _drawer(
+    streams: dict[str, Stream], responses: tuple[str, ...], earlier: Earlier, sequential: bool
+) -> Callable:
+    """Each response is drawn in turn, shifted by its slopes times the errors of those before it."""
+    samplers = {name: Sampler(stream, sequential) for name, stream in streams.items()}
+    means, factors = earlier
+
+    def draw(size: int, seed: Seed, tick: Callable) -> np.ndarray:
+        result = np.empty((size, len(means), len(responses)))
+        errors = np.zeros((means.shape[1], size, len(means)))
+        for number, (name, sampler) in enumerate(samplers.items()):
+            count = min(number, len(errors))
+            terms = sampler.stream.rows.design.shape[1]
+            slopes = sampler.posterior.coefficients.mean(0)[terms - count : terms]
+            shift = np.tensordot(slopes, errors[:count], 1) if count else None
+            signal = errors[number] if number < len(errors) else None
+            result[..., responses.index(name)] = sampler.draw(
+                size, derive(seed, number), lambda done: tick(done / len(samplers)), shift, signal
             )
-            for number, (name, sampler) in enumerate(samplers.items()):
-                count, beta = min(number, len(errors)), sampler.posterior.coefficients.mean(0)
-                shift = (
-                    np.tensordot(beta[len(beta) - count :], errors[:count], 1) if count else None
-                )
-                signal = errors[number] if number < len(errors) else None
-                result[..., self.responses.index(name)] = sampler.draw(
-                    size,
-                    derive(seed, number),
-                    lambda done: tick(done / len(samplers)),
-                    shift,
-                    signal,
-                )
-                if signal is not None:
-                    signal -= sampler.stream.rows.offset + means[:, number]
-                    signal[:, ~(roots[:, number, number] > 0)] = 0.0  # Where it was measured.
-            return result
+            if signal is not None:
+                signal -= sampler.stream.rows.offset + means[:, number]
+                signal[:, ~(factors[:, number, number] > 0)] = 0.0  # Where it was measured.
+        return result
 
-        return draw
-
-    def _columns(
-        self, quantiles: Sequence[float], exceed: Sequence[float]
-    ) -> dict[str, np.ndarray]:
-        each = ((name, self[name]._columns(quantiles, exceed)) for name in self.responses)
-        return {f"{name}_{title}": v for name, columns in each for title, v in columns.items()}
-
-    def _layers(self, levels: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-        return np.hstack([self[name]._layers(levels, thresholds) for name in self.responses])
+    return draw

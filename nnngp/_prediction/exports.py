@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._geometry import grids
+from .._inputs.axes import default_names
 from .._inputs.dates import NUMBERS, ZONED, as_dates
 from .._inputs.sites import Sites
 from .._runtime.errors import import_extra
@@ -15,13 +16,7 @@ _LEAST_GEOREFERENCED_FILL = 0.001  # Such a grid must also be regular, and may f
 
 
 def axis_names(sites: Sites) -> list[str]:
-    if sites.axes is not None:
-        return list(sites.axes)
-    if sites.crs is None:
-        return [f"s{j + 1}" for j in range(len(sites.kinds))]
-    return [
-        axis if kind == NUMBERS else "time" for axis, kind in zip("xyzt", sites.kinds, strict=False)
-    ]
+    return list(sites.axes or default_names(sites.kinds, sites.crs is not None))
 
 
 def free_name(name: str, taken: Sequence[Any]) -> str:
@@ -30,7 +25,8 @@ def free_name(name: str, taken: Sequence[Any]) -> str:
 
 
 def to_frame(sites: Sites, columns: dict[str, np.ndarray]) -> Any:
-    pandas, names = import_extra("pandas", "pandas"), axis_names(sites)
+    pandas = import_extra("pandas", "pandas")
+    names = axis_names(sites)
     table = {}
     for name, kind, values in zip(names, sites.kinds, sites.coords.T, strict=True):
         zone = "UTC" if kind == ZONED else None
@@ -40,11 +36,12 @@ def to_frame(sites: Sites, columns: dict[str, np.ndarray]) -> Any:
 
 
 def to_geodataframe(sites: Sites, columns: dict[str, np.ndarray]) -> Any:
-    geopandas, names = import_extra("geopandas", "geo"), axis_names(sites)
+    geopandas = import_extra("geopandas", "geo")
+    names = axis_names(sites)
     if sites.kinds[:2] != (NUMBERS, NUMBERS):
         raise ValueError("`new_coords` does not begin with two spatial axes. Use `to_frame`.")
     spatial = 3 if sites.axes is None and sites.kinds[2:3] == (NUMBERS,) and sites.crs else 2
-    points = geopandas.points_from_xy(*sites.coords.T[:spatial], crs=sites.crs)
+    points = geopandas.points_from_xy(*sites.plane().T, *sites.coords.T[2:spatial], crs=sites.crs)
     return geopandas.GeoDataFrame(
         to_frame(sites, columns).drop(columns=names[:spatial]), geometry=points
     )
@@ -54,8 +51,11 @@ def on_grid(sites: Sites) -> tuple[dict[str, Any], Any]:
     """The grid's ticks, last axis first, and a function that lays values by site out on it."""
     if sites.grid is not None:
         ticks = {dim: sites.grid[dim].variable for dim in sites.grid.dims}
+        # The places of a curvilinear grid's cells go along.
+        ticks |= {name: axis.variable for name, axis in sites.grid.coords.items() if axis.ndim > 1}
         return ticks, lambda values: values.reshape(*values.shape[:-1], *sites.grid.shape)
-    located, mapped = ~np.isnan(sites.coords).any(1), sites.crs is not None
+    located = ~np.isnan(sites.coords).any(1)
+    mapped = sites.crs is not None
     found = grids.locate(
         sites.coords[located], _LEAST_GEOREFERENCED_FILL if mapped else _LEAST_FILL
     )
@@ -71,8 +71,12 @@ def on_grid(sites: Sites) -> tuple[dict[str, Any], Any]:
     dated = [
         axis if k == NUMBERS else as_dates(axis) for axis, k in zip(axes, sites.kinds, strict=True)
     ]
-    ticks = dict(zip(axis_names(sites)[::-1], dated[::-1], strict=True))
-    return ticks, lambda values: grids.spread(values[..., located], axes[::-1], cells[::-1])
+    order = list(range(len(axes)))[::-1]
+    if sites.is_north_first and mapped:  # A raster's last dimension is x.
+        order[-2:] = 0, 1
+    ticks = {axis_names(sites)[k]: dated[k] for k in order}
+    layout = [axes[k] for k in order], tuple(cells[k] for k in order)
+    return ticks, lambda values: grids.spread(values[..., located], *layout)
 
 
 def to_dataset(
@@ -85,7 +89,8 @@ def to_dataset(
     north_up: bool,
 ) -> Any:
     """`layers` holds the mean, s.d., quantiles and exceedances, by response, on the grid."""
-    dims, coords = list(ticks), dict(ticks)
+    dims = [name for name, values in ticks.items() if np.ndim(values) == 1]
+    coords = dict(ticks)
     if responses:
         dims.insert(0, free_name("response", list(ticks)))
         coords[dims[0]] = list(responses)
@@ -113,7 +118,8 @@ def to_dataset(
         return dataset
     import_extra("rioxarray", "geo")
     dataset = dataset.rio.set_spatial_dims(dims[-1], dims[-2]).rio.write_crs(crs)
-    dataset = dataset.rio.write_coordinate_system()
+    if north_up:
+        dataset = dataset.rio.write_coordinate_system()
     for layer in dataset.data_vars.values():
         layer.attrs["_FillValue"] = np.nan
     return dataset

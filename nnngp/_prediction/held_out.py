@@ -9,7 +9,8 @@ from .._inputs.arrays import check_indexes, check_order
 from .._inputs.table import read_censoring
 from .._runtime.errors import check_instance
 from .._runtime.shapes import Column
-from .prediction import Prediction
+from .base import internals_of
+from .prediction import Prediction, read_values
 
 
 @final
@@ -38,9 +39,10 @@ class HeldOut(NamedTuple):
 def read_test(prediction: Prediction, y: Any, below: Any = None, above: Any = None) -> HeldOut:
     example = "fit.predict(new_coords), indexed by name if it has several responses"
     check_instance("prediction", prediction, Prediction, example)
-    check_indexes(new_coords=prediction._sites.index, y=y)
-    check_order(new_coords=prediction._sites.pairing, y=y, below=below, above=above)
-    y = prediction._read(y, "y")
+    sites = internals_of(prediction).sites
+    check_indexes(new_coords=sites.index, y=y)
+    check_order(new_coords=sites.pairing, y=y, below=below, above=above)
+    y = read_values(prediction, y, "y")
     used = ~np.isnan(y + prediction.mean)
     if not used.any():
         raise ValueError("No row has both a value of `y` and a prediction. Pass some that do.")

@@ -1,14 +1,18 @@
 """Finding new sites among a posterior's."""
 
+import functools
 from typing import Any, final
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
+from scipy.spatial import KDTree
 
 from .._geometry.graph import tolerance
-from .._geometry.neighbors import build_tree, nearest
+from .._geometry.neighbors import build_tree
+from .._parts.likelihoods import noise_variance
 from .._posterior.posterior import Posterior
-from .._process.informative import Informative
+from .._process.places import Points, has_pair_kernel
+from .._process.search import Search, is_selective
 from .._runtime.errors import DataWarning, warn
 
 
@@ -17,44 +21,53 @@ class Locator:
     """The search trees of a posterior, built once. Coordinates must be embedded."""
 
     def __init__(self, posterior: Posterior) -> None:
-        graph, model = posterior.graph, posterior.model
-        self.posterior, self.scaled = posterior, graph.points @ posterior.metric
-        self.tolerance = tolerance(self.scaled)
-        reference = self.scaled[: graph.num_reference]
-        self._tree, self._informative = build_tree(reference), None
-        self._whole = self._tree if graph.size == graph.num_reference else build_tree(self.scaled)
-        if model.neighbors == "informative":
-            nuggets = posterior.nuggets
-            if nuggets is not None:
-                nuggets = nuggets * np.asarray(model.likelihood._noise_variance())
-                nuggets += 0.0 if posterior.errors is None else posterior.errors
-            self._informative = Informative(model, reference, nuggets)
+        self.posterior = posterior
+        graph = posterior.graph
+        model = posterior.model
+        nuggets = posterior.errors
+        if posterior.nuggets is not None and is_selective(model):
+            nuggets = posterior.nuggets * np.asarray(noise_variance(model.likelihood)) + (
+                0.0 if nuggets is None else nuggets
+            )
+        self.search = Search(model, graph, posterior.metric, nuggets)
+        corners = np.stack([graph.points.min(0), graph.points.max(0)])
+        # The metric may rotate, so the box is that of the box's corners.
+        reach = np.abs(np.diff(corners, axis=0)) @ np.abs(posterior.metric) / 2
+        self._box = corners.mean(0) @ posterior.metric + [[-1], [1]] * reach
+        self.tolerance = tolerance(self._box)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Locator, (self.posterior,)
 
-    def scale(self, coords: Float[np.ndarray, "rows axes"]) -> Float[np.ndarray, "rows axes"]:
+    def scale(self, coords: Points) -> Points:
         return (coords - self.posterior.graph.origin) @ self.posterior.metric
 
-    def neighbors(self, coords: Float[np.ndarray, "rows axes"]) -> Int[np.ndarray, "rows count"]:
-        if self._informative is not None:
-            return self._informative(self.scale(coords))
-        return nearest(self._tree, self.scale(coords), self.posterior.graph.neighbors.shape[1])
+    def neighbors(self, coords: Points) -> Int[np.ndarray, "rows count"]:
+        return self.search(coords - self.posterior.graph.origin)
 
-    def match(self, coords: Float[np.ndarray, "rows axes"]) -> Int[np.ndarray, " rows"]:
+    def match(self, coords: Points) -> Int[np.ndarray, " rows"]:
         """The site of the graph that each row lies on, or -1."""
-        gap, site = self._whole.query(self.scale(coords), distance_upper_bound=self.tolerance)
+        gap, site = self._tree.query(self.scale(coords), distance_upper_bound=self.tolerance)
         return np.where(np.isfinite(gap), site, -1)
 
-    def warn_if_out_of_reach(self, coords: Float[np.ndarray, "rows axes"], name: str) -> None:
-        """If no site is within the data's own extent of them."""
-        low, high, scaled = self._whole.mins, self._whole.maxes, self.scale(coords)
+    def warn_if_out_of_reach(self, coords: Points, name: str) -> None:
+        """If no site is within the data's own extent of them. Only the space's axes are given."""
+        axes = coords.shape[1]
+        graph = self.posterior.graph
+        low, high = self._box[:, :axes]
+        scaled = (coords - graph.origin[:axes]) @ self.posterior.metric[:axes, :axes]
         gaps = np.linalg.norm(scaled - np.clip(scaled, low, high), axis=1)
         if len(gaps) and (ratio := gaps.min() / np.linalg.norm(high - low)) > 1:
             warn(
                 f"`{name}` is wholly out of the data's reach: the nearest site is {ratio:.3g} "
-                f"times "
-                "their extent away, so the prediction is only the trend. Check that the units, the "
-                "CRS and the order of the axes are those of the fit.",
+                "times their extent away, so the prediction is only the trend. Check that the "
+                "units, the CRS and the order of the axes are those of the fit.",
                 DataWarning,
             )
+
+    @functools.cached_property
+    def _tree(self) -> KDTree:
+        graph = self.posterior.graph
+        if graph.size == graph.num_reference and not has_pair_kernel(self.posterior.model):
+            return self.search.trees[0]
+        return build_tree(graph.points @ self.posterior.metric)

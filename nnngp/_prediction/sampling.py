@@ -1,7 +1,8 @@
 """Joint draws, by sequential simulation with the model's own conditional.
 
 New sites follow the training sites in maximin order, each conditioned on its nearest among both.
-That makes each site's draws drift from its own law, so they are then mapped onto it by rank.
+That makes each site's draws drift from its own distribution, so they are then mapped onto it by
+rank.
 """
 
 from collections.abc import Callable
@@ -11,21 +12,26 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
+from .._distributions.base import AbstractDistribution
 from .._geometry.graph import distinct_sites
-from .._geometry.levels import levels, with_earlier_sites
+from .._geometry.levels import levels
 from .._geometry.ordering import order_sites
-from .._laws.base import AbstractDistribution
+from .._inputs.columns import Table
+from .._parts.likelihoods import noise_variance
+from .._process.features import LabelEffects
 from .._runtime.errors import FitError
 from .._runtime.seeds import Seed, derive
 from .._runtime.shapes import Array
 from .._runtime.threads import in_threads
-from . import laws
-from .stream import Stream, columns, cut, pad
+from . import chunks
+from .stream import Stream, columns, cut, pad, trend_of
 
 _TILE = 2**14  # Sites times draws in one compiled call.
 _WIDEST_TILE = 128
 _GROUP_VALUES = 2**25  # Sites times draws that are held at once: 256 MB.
-_LEAST_GROUP, _LARGEST_GROUP = 32, 1024  # Draws that are ranked together.
+# Draws that are ranked together.
+_LEAST_GROUP = 32
+_LARGEST_GROUP = 1024
 _SCORES = np.linspace(-4.8, 4.8, 17)  # Each site's quantiles are kept at these normal scores.
 _TAMED_SCORE = 7.0  # As far as a tamed signal reaches, in its standard deviations.
 
@@ -52,37 +58,45 @@ class Sampler:
     """The graph of a stream's distinct sites, and the quantiles of each of its rows."""
 
     def __init__(self, stream: Stream, sequential: bool) -> None:
-        self.stream, self.posterior, self.placement = (
-            stream,
-            stream.posterior,
-            stream.options.placement,
-        )
-        locator, rows, old = stream.locator, stream.rows, stream.posterior.graph.size
-        fresh, node = (
-            np.flatnonzero(rows.usable & (stream.match < 0)),
-            stream.match.astype(np.int64),
-        )
-        self.leaders, neighbors = (
-            fresh,
-            np.zeros((0, stream.posterior.graph.neighbors.shape[1]), int),
-        )
-        if len(fresh):
+        self.stream = stream
+        self.posterior = stream.posterior
+        self.placement = stream.options.placement
+        locator = stream.locator
+        rows = stream.rows
+        old = stream.posterior.graph.size
+        fresh = np.flatnonzero(rows.usable & (stream.match < 0))
+        node = stream.match.astype(np.int64)
+        self.leaders = fresh
+        neighbors = np.zeros((0, locator.search.count), int)
+        if stream.left_out is not None:  # Each row has a posterior of its own, so none are joint.
+            node[:] = old
+            self.leaders = fresh[:1]
+            neighbors = np.zeros((1, 1), int)
+        elif len(fresh):
             scaled = locator.scale(rows.coords[fresh])
             first, site = distinct_sites(scaled, locator.tolerance)
             order = order_sites(scaled[first], "maximin")
-            self.leaders, node[fresh] = fresh[first[order]], old + np.argsort(order)[site]
+            self.leaders = fresh[first[order]]
+            node[fresh] = old + np.argsort(order)[site]
             parts = cut(self.leaders, 16384)
             neighbors = np.concatenate(
                 list(in_threads(lambda i: locator.neighbors(rows.coords[i]), parts))
             )
             if sequential:
-                neighbors = with_earlier_sites(locator.scaled, scaled[first[order]], neighbors)
+                graph = self.posterior.graph
+                neighbors = locator.search.in_sequence(
+                    graph.points, rows.coords[self.leaders] - graph.origin, neighbors
+                )
         self.levels = levels(neighbors, old)
         # Only the training sites that are read are kept, numbered before the new ones.
         used = np.zeros(old + len(self.leaders), bool)
-        used[neighbors], used[node[node >= 0]], used[old:] = True, True, True
-        number, self.old = (np.cumsum(used) - 1).astype(np.int32), np.flatnonzero(used[:old])
-        self.neighbors, self.node = number[neighbors], number[node]
+        used[neighbors] = True
+        used[node[node >= 0]] = True
+        used[old:] = True
+        number = (np.cumsum(used) - 1).astype(np.int32)
+        self.old = np.flatnonzero(used[:old])
+        self.neighbors = number[neighbors]
+        self.node = number[node]
         origin = self.posterior.graph.origin
         self.points = np.vstack(
             [self.posterior.graph.points[self.old], rows.coords[self.leaders] - origin]
@@ -110,41 +124,44 @@ class Sampler:
             shift: Is added to the signal before the ranks are taken; shape `(size, rows)`.
             signal: Is filled with the draws before the warp, and before any noise but normal.
         """
-        stream, rng = self.stream, np.random.default_rng(derive(seed, 0))
+        stream = self.stream
+        rng = np.random.default_rng(derive(seed, 0))
         width = min(size, _WIDEST_TILE)
         picks = self._pick(size, width, rng)
-        field = np.empty((len(self.points), size))
-        for start in range(0, size, width):
+        field = np.zeros((len(self.points), size))
+        for start in range(0, size * (stream.left_out is None), width):
             part = slice(start, start + width)
             own = Picks(*(array[part] for array in picks))
             self._simulate(
                 field[:, part], own, derive(seed, 1 + start), lambda done: tick(done * width / size)
             )
-        shuffle, within = rng.permutation(size), rng.random(len(field))
+        shuffle = rng.permutation(size)
+        within = rng.random(len(field))
         picks = Picks(*(array[shuffle] for array in picks))
-        ensemble, result = stream.ensemble(picks.draws), np.full((size, len(self.node)), np.nan)
+        ensemble = stream.ensemble(picks.draws)
+        result = np.full((size, len(self.node)), np.nan)
         rows = self.placement.round_up(4 * _TILE // size)
 
         def finish(index: np.ndarray) -> None:
-            own, padded, count = (
-                derive(seed, 2 + size + int(index[0])),
-                pad(index, rows),
-                len(index),
+            own = derive(seed, 2 + size + int(index[0]))
+            padded = pad(index, rows)
+            count = len(index)
+            values = self._signal(
+                field[self.node[padded]][:, shuffle], padded, picks, own, derive(seed, 1)
             )
-            values = self._signal(field[self.node[padded]][:, shuffle], padded, picks, own)
             values += 0.0 if shift is None else shift[:, padded].T
             inner = values = _onto(values, self.quantiles[:, padded], within[self.node[padded]])
             if stream.finish.observe:
                 given = self.placement.split((values, stream.rows.trials[padded]))
                 values = self.placement.fetch(
-                    laws.draw_responses(ensemble, *given, self.placement.share(own))
+                    chunks.draw_responses(ensemble, *given, self.placement.share(own))
                 )
             if signal is not None:
                 signal[:, index] = (
                     values if self.posterior.model.likelihood.is_additive else inner
                 )[:count].T
             if stream.finish.transform is not None:
-                values = np.asarray(laws.unwarp(stream.finish.transform, values))
+                values = np.asarray(chunks.unwarp(stream.finish.transform, values))
             result[:, index] = values[:count].T
 
         list(self.placement.map(finish, cut(np.flatnonzero(stream.rows.usable), rows)))
@@ -158,7 +175,8 @@ class Sampler:
         return posterior.num_draws if width % posterior.num_draws == 0 else width
 
     def _pick(self, size: int, width: int, rng: np.random.Generator) -> Picks:
-        posterior, total = self.posterior, self.posterior.num_draws
+        posterior = self.posterior
+        total = self.posterior.num_draws
         draws = np.concatenate([rng.permutation(total) for _ in range(-(-size // total))])[:size]
         if self._models(width) == total:
             draws = np.arange(size) % width // (width // total)
@@ -166,65 +184,95 @@ class Sampler:
         if (error := posterior.regression) is None:
             return Picks(draws, np.zeros((size, 0)), coefficients)
         noise = rng.standard_normal((size, error.basis.shape[1]))
-        errors = np.einsum("dij,dj->di", error.roots[draws % len(error.roots)], noise)
+        errors = np.einsum("dij,dj->di", error.factors[draws % len(error.factors)], noise)
         return Picks(draws, errors, coefficients + errors @ error.basis.T)
 
     def _simulate(self, field: np.ndarray, picks: Picks, seed: Seed, tick: Callable) -> None:
         """Fill in the field, a level at a time."""
-        posterior, rows, count, width = (
-            self.posterior,
-            self.stream.rows,
-            len(self.old),
-            field.shape[1],
-        )
+        posterior = self.posterior
+        rows = self.stream.rows
+        count = len(self.old)
+        width = field.shape[1]
         for index in cut(np.arange(count), 65536):
             field[index] = columns(posterior.field[self.old[index]], picks.draws)
             if posterior.regression is not None:
-                field[index] -= posterior.regression.loadings[self.old[index]] @ picks.errors.T
-        models, size = self._models(width), self.placement.round_up(_TILE // width)
+                loadings = posterior.regression.loadings[self.old[index]]
+                field[index] -= loadings @ picks.errors[:, : loadings.shape[1]].T
+        models = self._models(width)
+        size = self.placement.round_up(_TILE // width)
         ensemble = self.stream.ensemble(picks.draws[:: width // models])
         ensemble = ensemble._replace(
-            shared=self.placement.share(posterior.shared[picks.draws]), roots=None
+            shared=self.placement.share(posterior.shared[picks.draws]), factors=None
         )
 
         def tile(sites: np.ndarray) -> None:
             padded = pad(sites, size)
-            members, leaders = (
-                np.column_stack([self.neighbors[padded], count + padded]),
-                self.leaders[padded],
-            )
+            members = np.column_stack([self.neighbors[padded], count + padded])
+            leaders = self.leaders[padded]
             points = self.points[members]
-            chunk = laws.Chunk(
+            chunk = chunks.Chunk(
                 rows.coords[leaders],
                 points[:, :-1] - points[:, -1:],
                 rows.design[leaders, 1:],
                 field[members[:, :-1]],
                 None if self.shares is None else self.shares[members],
                 None if self.errors is None else self.errors[members],
-                self.stream.trend(leaders, picks.coefficients),
+                trend_of(self.stream.take(leaders), picks.coefficients),
             )
             own = self.placement.share(derive(seed, int(sites[0])))
-            drawn = laws.draw_sites(ensemble, self.placement.split(chunk), own, models)
+            drawn = chunks.draw_sites(ensemble, self.placement.split(chunk), own, models)
             field[count + sites] = self.placement.fetch(drawn)[: len(sites)]
 
         for number, level in enumerate(self.levels):
             list(self.placement.map(tile, cut(level, size), number > 0))
             tick(len(level) / len(self.leaders))
 
-    def _signal(self, field: np.ndarray, index: np.ndarray, picks: Picks, seed: Seed) -> np.ndarray:
-        """In the response form, rows at one site share its field and get their nuggets apart."""
-        target, posterior = self.stream.options.target, self.posterior
+    def _signal(
+        self, field: np.ndarray, index: np.ndarray, picks: Picks, seed: Seed, common: Seed
+    ) -> np.ndarray:
+        """In the response form, rows at one site share its field and get their nuggets apart.
+
+        Args:
+            common: The same for all the rows of a group of draws.
+        """
+        target = self.stream.options.target
+        posterior = self.posterior
+        rng = np.random.default_rng(seed)
+        if self.stream.left_out is not None:
+            return rng.standard_normal(field.shape)
         if target == "latent":
             return field
-        values = field + self.stream.trend(index, picks.coefficients)
+        rows = self.stream.take(index)
+        values = field + trend_of(rows, picks.coefficients)
         if target == "response" and not posterior.model.latent:
-            noise = np.sqrt(np.asarray(posterior.model.likelihood._noise_variance()))
-            values += noise * np.random.default_rng(seed).standard_normal(values.shape)
+            noise = np.sqrt(np.asarray(noise_variance(posterior.model.likelihood)))
+            values += noise * rng.standard_normal(values.shape)
+        if posterior.imputer is not None:
+            given = self.stream.rows.input_variance
+            own = np.maximum(rows.input_variance - (0.0 if given is None else given[index]), 0.0)
+            values += np.sqrt(own)[:, None] * rng.standard_normal(values.shape)
+        for number, effects in enumerate(posterior.labels):
+            values += _label_errors(
+                effects, rows.table, values.shape[1], derive(common, number), rng
+            )
         return values
 
 
-def quantile(law: AbstractDistribution, level: Array) -> Array:
-    return law.quantile(level)
+def _label_errors(
+    effects: LabelEffects, table: Table, size: int, seed: Seed, rng: np.random.Generator
+) -> np.ndarray:
+    """What is unknown of each row's effect. Rows with one label share it across chunks."""
+    variance = effects.at(table)[1]
+    labels = table[effects.column]
+    errors = rng.standard_normal((len(labels), size))  # For rows without a label.
+    for label in np.unique(labels[(variance > 0) & ~np.isnan(labels)]):
+        own = np.random.default_rng([*seed.tolist(), int(np.float64(label).view(np.uint64))])
+        errors[labels == label] = own.standard_normal(size)
+    return np.sqrt(variance)[:, None] * errors
+
+
+def quantile(distribution: AbstractDistribution, level: Array) -> Array:
+    return distribution.quantile(level)
 
 
 def _onto(
@@ -232,11 +280,11 @@ def _onto(
     quantiles: Float[np.ndarray, "scores rows"],
     within: Float[np.ndarray, " rows"],
 ) -> Float[np.ndarray, "rows size"]:
-    """Each row's values, moved onto its law with their order kept.
+    """Each row's values, moved onto its distribution with their order kept.
 
-    A rank picks one of `size` equal shares of the law. The rank of the next draw among the others
-    picks the place in that share: it is uniform and independent, and as smooth in space as the
-    field.
+    A rank picks one of `size` equal shares of the distribution. The rank of the next draw among the
+    others picks the place in that share: it is uniform and independent, and as smooth in space as
+    the field.
     """
     from scipy.interpolate import PchipInterpolator  # Slow to import.
 
@@ -245,7 +293,8 @@ def _onto(
             "A joint draw is not finite. Check any part of your own with `nnngp.testing.check`, "
             "or pass `sequential=False`."
         )
-    size, rank = values.shape[1], np.empty(values.shape)
+    size = values.shape[1]
+    rank = np.empty(values.shape)
     np.put_along_axis(rank, np.argsort(values, axis=1), np.arange(float(size))[None], 1)
     following = np.roll(rank, 1, axis=1)
     place = (following - (following > rank) + within[:, None]) / (size - 1)
@@ -253,5 +302,6 @@ def _onto(
     score = np.clip(ndtri((rank + place) / size) - _SCORES[0], 0, np.ptp(_SCORES) - 1e-9)
     cell = (score / step).astype(int)
     cubics = PchipInterpolator(_SCORES, quantiles).c.transpose(0, 2, 1).reshape(4, -1)
-    at, t = cell + (len(_SCORES) - 1) * np.arange(len(values))[:, None], score - cell * step
+    at = cell + (len(_SCORES) - 1) * np.arange(len(values))[:, None]
+    t = score - cell * step
     return ((cubics[0][at] * t + cubics[1][at]) * t + cubics[2][at]) * t + cubics[3][at]

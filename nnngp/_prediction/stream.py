@@ -1,6 +1,7 @@
 """New sites in chunks of one size, so that memory and compiling do not follow their number."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self, final
 
@@ -10,14 +11,25 @@ from jaxtyping import Float
 
 from .._geometry.ordering import curve_position
 from .._inputs.table import Rows
+from .._parts.conditionals import has_kriging_mean, is_bounded
+from .._parts.likelihoods import noise_variance
+from .._parts.model import Model
+from .._posterior.expansion import expanded, label_variance
+from .._posterior.posterior import Posterior
+from .._process.search import is_selective
 from .._runtime.devices import Placement
+from .._runtime.errors import DataWarning, warn
 from .._runtime.progress import progress_bar
-from . import laws
+from . import chunks
+from .left_out import LeftOut
 from .locator import Locator
 
 CACHE_BYTES = 2**27
-_FEW_ROWS, _SMALL_CHUNK = 128, 64
-_MIXED_CHUNK, _PLAIN_CHUNK = 512, 2048  # With and without draws, each fits the processor's cache.
+_FEW_ROWS = 128
+_SMALL_CHUNK = 64
+# With and without draws, each fits the processor's cache.
+_MIXED_CHUNK = 512
+_PLAIN_CHUNK = 2048
 
 
 @final
@@ -28,31 +40,38 @@ class Options(NamedTuple):
     components: int = 64
     placement: Placement = Placement()
     progress: bool | None = None
+    seamless: bool = False
 
 
 @final
 class Stream:
     """A posterior at some new rows, whose coordinates must be embedded."""
 
-    def __init__(self, locator: Locator, rows: Rows, options: Options) -> None:
-        self.locator, self.posterior, self.rows, self.options = (
-            locator,
-            locator.posterior,
-            rows,
-            options,
-        )
-        posterior, model, target = self.posterior, self.posterior.model, options.target
+    def __init__(
+        self, locator: Locator, rows: Rows, options: Options, left_out: LeftOut | None = None
+    ) -> None:
+        self.locator = locator
+        self.posterior = locator.posterior
+        self.rows = rows
+        self.options = options
+        self.left_out = left_out
+        if options.seamless:
+            _check_seamless(self.posterior.model)
+        posterior = self.posterior
+        model = self.posterior.model
+        target = options.target
         self.draws = np.arange(min(options.components, posterior.num_draws))
         smooth = posterior.refined and (model.warp is not None or not model.likelihood.is_additive)
         transform = None if target == "latent" else posterior.transform()
-        self.finish = laws.Finish(model.latent and target == "response", smooth, transform)
+        self.finish = chunks.Finish(model.latent and target == "response", smooth, transform)
 
-        size = _PLAIN_CHUNK if len(self.draws) == 1 else _MIXED_CHUNK
+        is_plain = len(self.draws) == 1 and posterior.imputer is None
+        size = _PLAIN_CHUNK if is_plain else _MIXED_CHUNK
         self.size = options.placement.round_up(
             _SMALL_CHUNK if rows.usable.sum() <= _FEW_ROWS else size
         )
         self.match = np.full(len(rows.usable), -1, np.int32)
-        if model.latent:
+        if model.latent and left_out is None:
             for index in cut(np.flatnonzero(rows.usable), 65536):
                 self.match[index] = locator.match(rows.coords[index])
         new = np.flatnonzero(rows.usable & (self.match < 0))
@@ -68,65 +87,57 @@ class Stream:
 
     def unfinished(self, observe: bool = False) -> Self:
         """The same before the warp, and unless `observe`, before the likelihood."""
-        finish = laws.Finish(observe and self.finish.observe, self.finish.smooth, None)
+        finish = chunks.Finish(observe and self.finish.observe, self.finish.smooth, None)
         if self.finish.transform is None and finish.observe == self.finish.observe:
             return self
         inner = copy.copy(self)
-        inner.finish, inner.options, inner.cache = finish, self.options, {}
+        inner.finish = finish
+        inner.options = self.options
+        inner.cache = {}
         return inner
 
     def moments(self) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
-        """Computes every law once, and keeps as many as the cache holds."""
+        """Computes every distribution once, and keeps as many as the cache holds."""
         mean, std = np.full((2, len(self.match)), np.nan)
-        ensemble, room = self.ensemble(self.draws), CACHE_BYTES
+        ensemble = self.ensemble(self.draws)
+        room = CACHE_BYTES
 
         def work(number: int) -> tuple:
-            law, *moments = self._laws(ensemble, self.chunks[number])
-            return law, self.options.placement.fetch(moments)
+            distribution, *moments = self._distributions(ensemble, self.chunks[number])
+            return distribution, self.options.placement.fetch(moments)
 
-        for number, (law, moments) in enumerate(self._each(work, "Predicting")):
+        for number, (distribution, moments) in enumerate(self._each(work, "Predicting")):
             index = self.chunks[number]
             mean[index], std[index] = (part[: len(index)] for part in moments)
-            if (room := room - sum(leaf.nbytes for leaf in jax.tree.leaves(law))) > 0:
-                self.cache[number] = law
+            room -= sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(distribution))
+            if room > 0:
+                self.cache[number] = distribution
         return mean, std
 
     def evaluate(
         self, query: Callable, arguments: Float[np.ndarray, "rows queries *rest"]
     ) -> Float[np.ndarray, "queries rows"]:
-        """`query(law, argument)` at every row, for each of its arguments."""
-        ensemble, placement = self.ensemble(self.draws), self.options.placement
+        """`query(distribution, argument)` at every row, for each of its arguments."""
+        ensemble = self.ensemble(self.draws)
+        placement = self.options.placement
 
         def work(number: int) -> Any:
             index = self.chunks[number]
-            law = self.cache.get(number) or self._laws(ensemble, index)[0]
+            distribution = self.cache.get(number) or self._distributions(ensemble, index)[0]
             own = placement.split(arguments[pad(index, self.size)])
-            return placement.fetch(laws.evaluate(query, law, own))
+            return placement.fetch(chunks.evaluate(query, distribution, own))
 
         result = np.full((arguments.shape[1], len(self.match)), np.nan)
         for part, index in zip(self._each(work, "Evaluating"), self.chunks, strict=True):
             result[:, index] = part[: len(index)].T
         return result
 
-    def ensemble(self, draws: np.ndarray) -> laws.Ensemble:
-        posterior, basis, roots = self.posterior, None, None
-        if posterior.model.conditional.is_dense:
-            field = columns(posterior.field, draws)
-            basis = posterior.graph, field, posterior.nuggets, posterior.errors
-        if posterior.regression is not None:
-            roots = columns(posterior.regression.roots.T, draws).T
-        varying, shared = jax.tree.map(lambda x: x[draws], (posterior.varying, posterior.shared))
-        return self.options.placement.share(
-            laws.Ensemble(posterior.model, varying, shared, basis, roots)
-        )
+    def ensemble(self, draws: np.ndarray) -> chunks.Ensemble:
+        return self.options.placement.share(ensemble_of(self.posterior, draws))
 
-    def trend(
-        self, index: np.ndarray, coefficients: Float[np.ndarray, "draws terms"]
-    ) -> np.ndarray:
-        return (
-            np.einsum("rt,dt->rd", self.rows.design[index], coefficients)
-            + self.rows.offset[index, None]
-        )
+    def take(self, index: np.ndarray) -> Rows:
+        """Some rows, with the trend's features."""
+        return expanded(self.posterior, self.rows.take(index))
 
     def _each(self, work: Callable[[int], Any], label: str) -> Iterator:
         with progress_bar(label, self.options.progress, len(self.chunks)) as bar:
@@ -134,83 +145,180 @@ class Stream:
                 bar.update()
                 yield result
 
-    def _laws(self, ensemble: laws.Ensemble, index: np.ndarray) -> tuple:
-        index, split = pad(index, self.size), self.options.placement.split
+    def _distributions(self, ensemble: chunks.Ensemble, index: np.ndarray) -> tuple:
+        index = pad(index, self.size)
+        split = self.options.placement.split
         finish = self.options.placement.share(self.finish)
         if self.match[index[0]] < 0:
-            return laws.conditioned(ensemble, split(self._gather(index)), finish)
-        return laws.smoothed(ensemble, *split(self._at_training_sites(index)), finish)
+            return chunks.conditioned(ensemble, split(self._gather(index)), finish)
+        return chunks.smoothed(ensemble, *split(self._at_training_sites(index)), finish)
 
-    def _gather(self, index: np.ndarray) -> laws.Chunk:
-        posterior, rows, target = self.posterior, self.rows.take(index), self.options.target
-        model, graph, neighbors = (
-            posterior.model,
-            posterior.graph,
-            self.locator.neighbors(rows.coords),
-        )
-        offsets = graph.points[neighbors] - (rows.coords - graph.origin)[:, None]
-        values = posterior.field[
-            neighbors[..., None], self.draws if posterior.field.shape[1] > 1 else 0
-        ]
+    def _gather(self, index: np.ndarray) -> chunks.Chunk:
+        posterior = self.posterior
+        model = posterior.model
+        target = self.options.target
+        rows = self.take(index)
+        points = rows.coords - posterior.graph.origin
+        is_latent = target == "latent"
         denoise = (
             target != "response"
             and posterior.refined
-            and not (model.latent or model.conditional._is_bounded)
+            and not (model.latent or is_bounded(model.conditional))
         )
-        shares, errors = (
-            None if old is None else np.column_stack([old[neighbors], np.full(len(index), own)])
-            for old, own in (
-                (posterior.nuggets, float(target == "response" or denoise)),
-                (posterior.errors, 0.0),
-            )
-        )
-        trend = self.trend(index, columns(posterior.coefficients.T, self.draws).T)
-        added, blur = (
-            (np.zeros((len(index), 1)), None) if target == "latent" else (trend, rows.blur)
-        )
-        chunk = laws.Chunk(
-            rows.coords,
-            offsets,
-            rows.design[:, 1:],
-            values,
-            shares,
-            errors,
-            trend,
-            added,
-            rows.trials,
-            blur=blur,
+        trend = trend_of(rows, columns(posterior.coefficients.T, self.draws).T)
+        chunk = chunks.Chunk(
+            locations=rows.coords,
+            offsets=None,
+            covariates=self.rows.design[index, 1:],
+            values=None,
+            shares=None,
+            errors=None,
+            trend=trend,
+            added=np.zeros((len(index), 1)) if is_latent else trend,
+            trials=rows.trials,
+            design=None if posterior.regression is None else self._design(rows),
+            input_variance=None if is_latent else self._input_variance(rows),
             denoise=denoise,
-            means=None if posterior.mean is None else posterior.mean[neighbors],
         )
-        if posterior.regression is None:
-            return chunk
+        if self.left_out is not None:
+            neighbors, chunk = self._without_own_row(index, rows, chunk)
+        elif self.options.seamless:
+            neighbors, fade = self.locator.search.fading(points)
+            chunk = self._from_neighbors(neighbors, chunk)._replace(
+                mask=neighbors >= 0, fade=fade * self._field_variance
+            )
+        else:
+            neighbors = self.locator.search(points)
+            chunk = self._from_neighbors(neighbors, chunk)
+        if chunk.mask is not None:
+            chunk = chunk._replace(values=chunk.values * chunk.mask[..., None])
+        return chunk._replace(offsets=posterior.graph.points[neighbors] - points[:, None])
+
+    def _from_neighbors(self, neighbors: np.ndarray, chunk: chunks.Chunk) -> chunks.Chunk:
+        posterior = self.posterior
+
+        def with_own(values: np.ndarray | None, own: float) -> np.ndarray | None:
+            return (
+                None
+                if values is None
+                else np.column_stack([values[neighbors], np.full(len(neighbors), own)])
+            )
+
         return chunk._replace(
-            design=self._design(index), loadings=posterior.regression.loadings[neighbors]
+            values=posterior.field[
+                neighbors[..., None], self.draws if posterior.field.shape[1] > 1 else 0
+            ],
+            shares=with_own(
+                posterior.nuggets, float(self.options.target == "response" or chunk.denoise)
+            ),
+            errors=with_own(posterior.errors, 0.0),
+            means=None if posterior.mean is None else posterior.mean[neighbors],
+            loadings=None
+            if posterior.regression is None
+            else posterior.regression.loadings[neighbors],
+        )
+
+    def _without_own_row(
+        self, index: np.ndarray, rows: Rows, chunk: chunks.Chunk
+    ) -> tuple[np.ndarray, chunks.Chunk]:
+        assert self.left_out is not None
+        model = self.posterior.model
+        neighbors, values, errors, loadings = self.left_out.neighbors(
+            self.locator.search, self.posterior, index
+        )
+        # A latent model's noise is added after its conditional.
+        nugget = np.full(len(index), 0.0 if model.latent else noise_variance(model.likelihood))
+        beside = self.left_out.variance[index] - nugget
+        return neighbors, chunk._replace(
+            values=values,
+            errors=np.column_stack([errors, nugget]),
+            loadings=loadings,
+            input_variance=rows.input_variance,
+            mask=neighbors >= 0,
+            own=np.column_stack(
+                [self.left_out.value[index], beside, label_variance(self.posterior, rows.table)]
+            ),
         )
 
     def _at_training_sites(self, index: np.ndarray) -> tuple:
         """All the draws give the two moments, and the first few the shape."""
-        posterior, site = self.posterior, self.match[index]
-        values, extra = posterior.field[site], np.zeros(len(index))
+        posterior = self.posterior
+        site = self.match[index]
+        rows = self.take(index)
+        values = posterior.field[site]
+        extra = np.zeros(len(index))
         if self.options.target != "latent":
-            values = values + self.trend(index, posterior.coefficients)
-            extra += 0.0 if self.rows.blur is None else self.rows.blur[index]
+            values = values + trend_of(rows, posterior.coefficients)
+            known = self._input_variance(rows)
+            extra += 0.0 if known is None else known
         if (error := posterior.regression) is not None:
-            extra += (((self._design(index) - error.loadings[site]) @ error.roots[0]) ** 2).sum(1)
-        mean, spread = values.mean(1, keepdims=True), values.std(1, keepdims=True)
+            left = self._design(rows)
+            left[:, : error.loadings.shape[1]] -= error.loadings[site]
+            extra += ((left @ error.factors[0]) ** 2).sum(1)
+        mean = values.mean(1, keepdims=True)
+        spread = values.std(1, keepdims=True)
         shape = values[:, self.draws] - values[:, self.draws].mean(1, keepdims=True)
         shape /= np.maximum(shape.std(1, keepdims=True), np.finfo(float).tiny)
-        centers = mean + np.sqrt(1 - laws.SMOOTHING**2) * spread * shape
-        return (
-            centers,
-            np.sqrt((laws.SMOOTHING * spread[:, 0]) ** 2 + extra),
-            self.rows.trials[index],
-        )
+        centers = mean + np.sqrt(1 - chunks.SMOOTHING**2) * spread * shape
+        return centers, np.sqrt((chunks.SMOOTHING * spread[:, 0]) ** 2 + extra), rows.trials
 
-    def _design(self, index: np.ndarray) -> np.ndarray:
+    def _design(self, rows: Rows) -> np.ndarray:
         assert self.posterior.regression is not None
-        design = np.einsum("rt,tf->rf", self.rows.design[index], self.posterior.regression.basis)
+        design = _products(rows.design, self.posterior.regression.basis)
         return np.zeros_like(design) if self.options.target == "latent" else design
+
+    def _input_variance(self, rows: Rows) -> np.ndarray | None:
+        if not self.posterior.labels:
+            return rows.input_variance
+        return rows.input_variance + label_variance(self.posterior, rows.table)
+
+    @functools.cached_property
+    def _field_variance(self) -> float:
+        return float(self.posterior.field[:, 0].var())
+
+
+def ensemble_of(posterior: Posterior, draws: np.ndarray) -> chunks.Ensemble:
+    basis = factors = None
+    if posterior.model.conditional.is_dense:
+        basis = (
+            posterior.graph,
+            columns(posterior.field, draws),
+            posterior.nuggets,
+            posterior.errors,
+        )
+    if posterior.regression is not None:
+        factors = columns(posterior.regression.factors.T, draws).T
+    model, varying = posterior.without_trend()
+    varying, shared = jax.tree.map(lambda x: x[draws], (varying, posterior.shared))
+    return chunks.Ensemble(model, varying, shared, basis, factors)
+
+
+def trend_of(
+    rows: Rows, coefficients: Float[np.ndarray, "draws terms"]
+) -> Float[np.ndarray, "rows draws"]:
+    return _products(rows.design, coefficients.T) + rows.offset[:, None]
+
+
+def _products(design: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """BLAS rounds a row by its place in the chunk, so it is used only where its speed matters."""
+    return design @ matrix if len(matrix) > 16 else np.einsum("rt,tf->rf", design, matrix)
+
+
+def _check_seamless(model: Model) -> None:
+    if has_kriging_mean(model.conditional):
+        return
+    name = type(getattr(model.conditional, "mean", model.conditional)).__name__
+    if is_selective(model):
+        raise ValueError(
+            f"`seamless` needs more neighbors than this model chooses, and {name} may take only a "
+            "fixed number. Leave it out, or use a conditional with `LinearMean`."
+        )
+    warn(
+        f"`seamless` fades out the kriging weights, but {name} may also read its neighbors by "
+        "rank, so the map can still jump where two swap places. `LinearMean` gives a map without "
+        "jumps.",
+        DataWarning,
+    )
 
 
 def columns(array: np.ndarray, draws: np.ndarray) -> np.ndarray:

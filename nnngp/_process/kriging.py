@@ -12,9 +12,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._geometry.graph import Graph
-from .._parts.model import Model
+from .._parts.covariance import AbstractKernel, covariance
+from .._parts.likelihoods import noise_variance
+from .._parts.local import effects_at, scale_and_shape
+from .._parts.model import Model, only
 from .._parts.neighborhood import Neighborhood, jitter, safe_sqrt
-from .._runtime.shapes import Array
+from .._runtime.records import replace
+from .._runtime.shapes import Array, Tensor
+from .places import as_row, num_spatial_axes
 
 
 @final
@@ -24,6 +29,7 @@ class Patch(NamedTuple):
     Attributes:
         nuggets: In the response form, the noise variance of the neighbors and then of the site.
         nudge: Zeros that are added to a `Local` part's effects, for their gradient.
+        noise: The part of a nugget that is the model's own noise, and no known error.
     """
 
     locations: Float[Any, "sites axes"]
@@ -32,41 +38,58 @@ class Patch(NamedTuple):
     nuggets: Float[Any, "sites size"] | None
     covariates: Float[Any, "sites terms"]
     nudge: Float[Any, "sites effects"] | None = None
+    noise: Any = 0.0
+
+
+def block_size(num_sites: int) -> int:
+    """One of two sizes, so that fits of any size share their programs. A block fits the cache."""
+    return 128 if num_sites <= 256 else 512
+
+
+def for_kriging(model: Model) -> Model:
+    """Without the parts that kriging does not read, so that more models share a program."""
+    return replace(only(model, ("kernel", "space", "local")), latent=False, two_stage=False)
 
 
 def localize(model: Model, patch: Patch) -> tuple[Float[Array, "sites neighbors axes"], Any]:
     """The offsets in the units of the kernel, and each site's factor of its variance."""
-    dimension, local = patch.offsets.shape[2], model.local
-    offsets = (patch.mask[..., None] * patch.offsets) @ model.space.metric(dimension)
+    dimension = num_spatial_axes(model, patch.offsets.shape[2])
+    local = model.local
+    offsets = patch.mask[..., None] * patch.offsets[..., :dimension]
+    offsets = offsets @ model.space.metric(dimension)
     if local is None:
         return offsets, 1.0
-    effects = jax.vmap(lambda *site: local._effects(*site))(patch.locations, patch.covariates)
+    effects = jax.vmap(effects_at, (None, 0, 0))(local, patch.locations, patch.covariates)
     effects = effects if patch.nudge is None else effects + patch.nudge
-    scale, matrix = jax.vmap(lambda effect: local._apply(effect, dimension))(effects)
+    scale, matrix = jax.vmap(lambda effect: scale_and_shape(effect, dimension))(effects)
     return (offsets[..., None] * matrix[:, None]).sum(2), scale**2
 
 
 def krige(model: Model, patch: Patch) -> Neighborhood:
-    (offsets, gain), count = localize(model, patch), patch.mask.shape[1]
+    offsets, gain = localize(model, patch)
+    count = patch.mask.shape[1]
+    # The members of a patch are the neighbors and then the site, which lies at the origin.
     points = jnp.pad(offsets, ((0, 0), (0, 1), (0, 0))).T
     present = jnp.pad(patch.mask, ((0, 0), (0, 1)), constant_values=True).T
-
     rows, columns = np.tril_indices(count + 1, -1)
-    distances = safe_sqrt(
-        sum(((axis[rows] - axis[columns]) ** 2 for axis in points), jnp.zeros(()))
-    )
-    pairs = jax.vmap(jax.vmap(model.kernel))(distances) * (present[rows] & present[columns]) * gain
-    variance = model.kernel(jnp.zeros(())) * gain
-    diagonal = jnp.broadcast_to(variance * (1 + jitter(pairs)), present.shape)
+    squares = ((axis[rows] - axis[columns]) ** 2 for axis in points)
+    distances = safe_sqrt(sum(squares, jnp.zeros(())))
+    if isinstance(model.kernel, AbstractKernel):
+        pairs = jax.vmap(jax.vmap(model.kernel))(distances)
+        variances = model.kernel(jnp.zeros(())) * (1 + jitter(pairs))
+    else:
+        pairs, variances = _pair_covariances(model, patch, points)
+    pairs *= (present[rows] & present[columns]) * gain
+    diagonal = jnp.broadcast_to(variances * gain, present.shape)
     if patch.nuggets is not None:
         diagonal += patch.nuggets.T
     whitener, weights, kriging_variance = _condition(pairs, diagonal)
     reliability = jnp.ones_like(weights)
     if patch.nuggets is not None:
-        errors = jnp.maximum(patch.nuggets[:, :-1] - model.likelihood._noise_variance(), 0.0)
+        errors = jnp.maximum(patch.nuggets[:, :-1] - patch.noise, 0.0)
         reliability -= errors * jnp.diagonal(whitener, axis1=1, axis2=2) ** 2
     return Neighborhood(
-        location=patch.locations,
+        location=patch.locations[:, : len(points)],
         offsets=offsets,
         distances=distances[-count:].T,
         mask=patch.mask,
@@ -81,18 +104,54 @@ def krige(model: Model, patch: Patch) -> Neighborhood:
     )
 
 
-def gather(graph: Graph, members: Int[Array, "sites size"], nuggets: Array | None = None) -> Patch:
+def _pair_covariances(
+    model: Model, patch: Patch, points: Float[Array, "axes size sites"]
+) -> tuple[Float[Array, "pairs sites"], Float[Array, "size sites"]]:
+    """Under a pair kernel: those below the diagonal of each patch's matrix, and those on it."""
+    steps = patch.mask[..., None] * patch.offsets[..., len(points) :]
+    values = (patch.locations[:, None, len(points) :] + jnp.pad(steps, ((0, 0), (0, 1), (0, 0)))).T
+
+    def between(first: np.ndarray, second: np.ndarray) -> Array:
+        def one(*sides: Array) -> Array:
+            return covariance(model.kernel, as_row(model, *sides[:2]), as_row(model, *sides[2:]))
+
+        sides = (points[:, first], values[:, first], points[:, second], values[:, second])
+        return jax.vmap(jax.vmap(one, 1), 1)(*sides)
+
+    members = np.arange(points.shape[1])
+    variances = between(members, members)
+    # A row can have no variance at all, as under `Dot` at zero, so the patch's mean sets the
+    # jitter.
+    floor = jitter(variances) * (variances.mean(0) + jitter(variances) * variances.mean())
+    return between(*np.tril_indices(len(members), -1)), variances + floor
+
+
+def patch_of(
+    graph: Graph,
+    members: Int[Tensor, "sites size"],
+    nuggets: Tensor | None = None,
+    noise: Array | float = 0.0,
+) -> Patch:
     """Some of the graph's own sites. Each row of `members` holds the neighbors, then the site."""
-    points, index, neighbors = jnp.asarray(graph.points), members[:, -1], members[:, :-1]
+    xp = np if isinstance(members, np.ndarray) else jnp
+    points = xp.asarray(graph.points)
+    index = members[:, -1]
+    neighbors = members[:, :-1]
     offsets = points[neighbors] - points[index][:, None]
-    covariates = jnp.asarray(graph.covariates)[index]
-    return Patch(points[index] + graph.origin, offsets, neighbors >= 0, nuggets, covariates)
+    covariates = xp.asarray(graph.covariates)[index]
+    return Patch(
+        points[index] + graph.origin, offsets, neighbors >= 0, nuggets, covariates, None, noise
+    )
 
 
 def neighborhoods(model: Model, graph: Graph, nuggets: Array | None = None) -> Neighborhood:
     """Those of all the graph's sites, given each one's noise variance."""
     members = jnp.column_stack([graph.neighbors, jnp.arange(graph.size)])
-    return krige(model, gather(graph, members, None if nuggets is None else nuggets[members]))
+    if nuggets is None:
+        return krige(model, patch_of(graph, members))
+    return krige(
+        model, patch_of(graph, members, nuggets[members], noise_variance(model.likelihood))
+    )
 
 
 def neighbor_values(
@@ -107,7 +166,8 @@ def _condition(
 ) -> tuple[Array, Array, Array]:
     """The neighbors' whitener, the weights and the variance, with the sites first again."""
     size = len(diagonal)
-    slot, below = np.diag(len(pairs) + np.arange(size)), np.tril_indices(size, -1)
+    slot = np.diag(len(pairs) + np.arange(size))
+    below = np.tril_indices(size, -1)
     slot[below] = slot.T[below] = np.arange(len(pairs))
     covariance = jnp.vstack([pairs, diagonal])[slot]
     position = jnp.arange(size)[:, None]

@@ -1,4 +1,4 @@
-"""The process on its own: density, conditional law and simulation."""
+"""The process on its own: density, conditional distribution and simulation."""
 
 from typing import Any, final
 
@@ -10,22 +10,34 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._geometry.graph import Graph, build_graph, check_distinct
-from .._inputs.arrays import as_floats, as_key, check_length, per_site
+from .._distributions.foreign import as_distribution
+from .._distributions.warped import Transform
+from .._geometry.graph import Graph, check_distinct, connect, unordered, with_sites
+from .._inputs.arrays import as_key, per_site
+from .._inputs.columns import Table
+from .._inputs.design import Design
 from .._inputs.points import reproject
-from .._inputs.sites import complete_coordinates
-from .._laws.warped import Transform
-from .._parts.model import Model
-from .._parts.parameters import replace
+from .._inputs.sites import Sites, complete_coordinates
+from .._parts.likelihoods import noise_variance
+from .._parts.model import Model, with_space_for
+from .._parts.row import Row
+from .._parts.trends import AbstractTrend, has_features, trend_terms
+from .._parts.warps import with_default_starts
+from .._runtime.aliases import Coordinates, Covariates, Key, Numbers
 from .._runtime.compiling import compiled
 from .._runtime.errors import check_instance, check_memory
-from .._runtime.precision import double_precision, is_traced, to_numpy
+from .._runtime.precision import double_precision, is_traced, to_numpy, under_transformation
+from .._runtime.records import replace
 from .._runtime.shapes import Array
 from ..distributions import AbstractDistribution
-from .density import check_size, collapse, shared_rank, site_laws, site_log_probs
-from .informative import with_informative_neighbors
+from .binding import bind_kernel, with_label_columns
+from .definite import check_definite
+from .density import check_size, marginalize, num_inducing, site_distributions, site_log_probs
+from .features import Imputer, adapt_trend, row_features
 from .kriging import neighbor_values, neighborhoods
-from .starts import initialize, search_metric, summarize
+from .places import embed, has_pair_kernel, search_metric, with_adapted_space
+from .search import is_selective, with_selected_neighbors
+from .starts import initialize, summarize
 
 Vector = Float[Array, " sites"]
 
@@ -41,7 +53,7 @@ class ConditionalLaw(eqx.Module):
 
     mean: Vector
     variance: Vector
-    _laws: AbstractDistribution
+    _distributions: AbstractDistribution
     _loadings: Float[Array, "sites rank"]
 
     @double_precision
@@ -52,12 +64,12 @@ class ConditionalLaw(eqx.Module):
         return jnp.fill_diagonal(self._loadings @ self._loadings.T, self.variance, inplace=False)
 
     @double_precision
-    def sample(self, key: Any) -> Vector:
+    def sample(self, key: Key) -> Vector:
         """One exact joint draw, at a cost linear in the sites."""
         own, common = jr.split(as_key(key))
-        draw = eqx.filter_vmap(lambda law, k: law.sample(k))
+        draw = eqx.filter_vmap(lambda distribution, k: distribution.sample(k))
         shared = jr.normal(common, self._loadings.shape[1:])
-        return draw(self._laws, jr.split(own, len(self.mean))) + self._loadings @ shared
+        return draw(self._distributions, jr.split(own, len(self.mean))) + self._loadings @ shared
 
 
 @final
@@ -72,72 +84,77 @@ class Process(eqx.Module):
             be traced. With `latent=False` the field includes the nugget.
         coords: The reference set: distinct sites, which cannot be traced.
         new_coords: Further sites, each conditioned on its nearest reference sites.
-        covariates: For a conditional that reads them: a row for each site, the new ones last.
+        covariates: For a conditional, a kernel or a trend that reads them: a row for each site, the
+            new ones last.
         trend: Likewise `Xβ`, as one number or one for each site. By default zero, or the middle
             of a bounded conditional's range.
 
     Attributes:
         model: The model, with every parameter set.
+
+    Example:
+        >>> process = nnngp.Process(nnngp.zoo.nngp(kernel=nnngp.Matern32(1.0, 0.3)), coords)
+        >>> field = process.simulate(key)
+        >>> bool(process.log_prob(field) > process.log_prob(field[::-1]))
+        True
     """
 
     model: Model
     _graph: Graph
     _order: Int[Any, " reference"]
     _trend: Float[Any, " all"]
+    _rows: Row | None
 
     def __init__(
         self,
         model: Model,
-        coords: Any,
-        new_coords: Any = None,
+        coords: Coordinates,
+        new_coords: Coordinates | None = None,
         *,
-        covariates: Any = None,
-        trend: Any = None,
+        covariates: Covariates | None = None,
+        trend: Numbers | None = None,
     ) -> None:
         check_instance("model", model, Model, "nnngp.zoo.nnngp()")
         sites = complete_coordinates(coords, "coords")
-        model = model._for_sites(sites.crs, sites.kinds)
-        points = model.space.embed(sites.coords, "coords")
-        space = model.space.adapt(points) if len(points) else model.space
-        if is_traced(space):
+        size = len(sites.coords)
+        table, design = _read_table(sites, new_coords, covariates)
+        model = bind_kernel(with_space_for(model, sites.crs, sites.kinds), table, sites.kinds)
+        points = embed(model, table, "coords")
+        model = with_adapted_space(model, points[:size]) if size else model
+        if is_traced(model.space):
             raise ValueError(
                 "`model.space` is traced, but it decides the neighbors. Build the Process first, "
-                "then differentiate with respect to it by `equinox.filter_grad`."
+                "then differentiate with respect to it by `nnngp.ravel`."
             )
-        metric = search_metric(replace(model, space=space), points.shape[1])
-        check_distinct(points @ metric, "coords")
-        size = len(points)
-        if new_coords is not None:
-            new = complete_coordinates(new_coords, "new_coords", kinds=sites.kinds)
-            moved = reproject(new.coords, new.crs, sites.crs)
-            points = np.vstack([points, space.embed(moved, "new_coords")])
+        metric = search_metric(model, points, len(sites.kinds))
+        check_distinct(points[:size] @ metric, "coords")
         check_size(model, len(points))
-        graph, order = build_graph(points, metric, model.num_neighbors, model.ordering, size)
-        if covariates is not None:
-            table = np.column_stack([as_floats(covariates, "covariates")])
-            check_length("covariates", len(table), len(points))
-            graph = replace(graph, covariates=table[order])
+        graph = replace(with_sites(unordered(points[:size]), points[size:]), covariates=design)
+        graph, order = connect(graph, metric, model.num_neighbors, model.ordering)
+
         low, high = model.conditional.value_range
         # A bounded field starts well inside its range.
         middle, spread = ((low + high) / 2, (high - low) / 8) if high - low < np.inf else (0.0, 1.0)
-        self._trend = per_site(trend, "trend", len(points), middle)[order]
         field = np.random.default_rng(0).standard_normal(size)
-        summary = summarize(graph.reference(), metric, spread * field / np.sqrt(np.mean(field**2)))
-        model = replace(model, space=space)
+        field *= spread / np.sqrt(np.mean(field**2))
+        model, self._rows = _with_trend(model, with_label_columns(model, table))
         if model.warp is not None:
-            model = replace(model, warp=model.warp._start())
+            model = replace(model, warp=with_default_starts(model.warp))
         if model.local is not None and model.local.weights.value is None:
             model = replace(model, local=None)  # Until a fit has learned it, it changes nothing.
-        self.model, self._order = to_numpy(initialize(model, summary)), order[:size]
-        if model.neighbors == "informative":
-            nuggets = (
-                None if model.latent else np.full(size, self.model.likelihood._noise_variance())
-            )
-            graph = with_informative_neighbors(self.model, graph, metric, nuggets)
+        model = to_numpy(initialize(model, summarize(model, graph.reference(), field, metric)))
+        # With all earlier sites as neighbors there is nothing to choose.
+        if is_selective(model) and model.num_neighbors < size - (graph.size == size):
+            graph = _select_neighbors(model, graph, metric)
+        if has_pair_kernel(model) and not is_traced(model):
+            double_precision(check_definite)(model, points, metric)
+        self.model = model
         self._graph = graph
+        self._order = order[:size]
+        self._trend = per_site(trend, "trend", len(points), middle)[order]
 
     @double_precision
-    def log_prob(self, values: Any, shared: Any = None) -> Float[Array, ""]:
+    def log_prob(self, values: Numbers, shared: Numbers | None = None) -> Float[Array, ""]:
         """The log density of the field on the reference set.
 
         Args:
@@ -145,40 +162,52 @@ class Process(eqx.Module):
             shared: The variables `u` of a random mean to condition on. Left out, they are
                 integrated out, which only a Gaussian conditional allows.
         """
-        return _log_prob(self._on_reference(), *self._read(values, shared))
+        size = self._graph.num_reference
+        reference = self.model, self._graph.reference(), self._trend[:size]
+        return _log_prob(*reference, *self._read(values, shared))
 
     @double_precision
-    def condition(self, values: Any, shared: Any = None) -> ConditionalLaw:
-        """The law at `new_coords`. The arguments are those of `log_prob`."""
+    def condition(self, values: Numbers, shared: Numbers | None = None) -> ConditionalLaw:
+        """The distribution at `new_coords`. The arguments are those of `log_prob`."""
         if self._graph.size == self._graph.num_reference:
             raise ValueError("There are no new sites. Pass `new_coords` to `Process`.")
-        return _condition(self, *self._read(values, shared))
+        return _condition(self.model, self._graph, self._trend, *self._read(values, shared))
 
     @double_precision
-    def simulate(self, key: Any) -> Vector:
+    def simulate(self, key: Key) -> Vector:
         """One draw of the field: the rows of `coords`, then those of `new_coords`."""
-        field = _simulate(self, as_key(key))
+        field = simulate_field(self.model, self._graph, self._trend, as_key(key))
         return field.at[self._order].set(field[: len(self._order)])
 
     @double_precision
-    def observe(self, field: Any, key: Any, trials: Any = 1.0) -> Vector:
-        """Responses for a draw of `simulate`: its trend, the likelihood's noise and the warp."""
-        field, model = jnp.asarray(field, float), self.model
+    def observe(self, field: Numbers, key: Key, trials: Numbers = 1.0) -> Vector:
+        """Responses for a draw of `simulate`: its trend, the likelihood's noise and the warp.
+
+        The coefficients of the model's own trend, unless it is linear, are drawn from their prior.
+        """
+        field = jnp.asarray(field, float)
+        model = self.model
         if field.shape != self._trend.shape:
             raise ValueError(f"`field` has shape {field.shape}. Pass a result of `simulate`.")
         trend = jnp.asarray(self._trend)
         y = field + trend.at[self._order].set(trend[: len(self._order)])
+        if has_features(model.trend):
+            if self._rows is None:
+                raise ValueError(
+                    "`covariates` is missing, but the trend reads them. Pass them to `Process`."
+                )
+            y += _draw_trend(model.trend, self._rows, jr.fold_in(as_key(key), 1))
         if model.latent:
-            columns = y, jnp.broadcast_to(trials, y.shape) * 1.0, jr.split(as_key(key), len(y))
+            columns = (
+                y,
+                jnp.broadcast_to(jnp.asarray(trials, float), y.shape),
+                jr.split(as_key(key), len(y)),
+            )
             y = jax.vmap(lambda s, n, key: model.likelihood(s, n).sample(key))(*columns)
         if model.warp is not None:
             transform = Transform(model.warp, jnp.array(model.warp.support))
             y = jax.vmap(lambda z: transform.inverse(z))(y)
         return y
-
-    def _on_reference(self) -> "Process":
-        size = self._graph.num_reference
-        return replace(self, _graph=self._graph.reference(), _trend=self._trend[:size])
 
     def _read(self, values: Any, shared: Any) -> tuple[Array, Array | None]:
         values = jnp.asarray(values, float)
@@ -190,13 +219,72 @@ class Process(eqx.Module):
         return values[self._order], None if shared is None else jnp.asarray(shared, float)
 
 
-def _setting(process: Process, field: Array, shared: Array | None) -> tuple:
+def _read_table(
+    sites: Sites, new_coords: Coordinates | None, covariates: Covariates | None
+) -> tuple[Table, np.ndarray]:
+    """All the sites' columns, the new sites last; and the covariates as a conditional sees them."""
+    coords = sites.coords
+    if new_coords is not None:
+        new = complete_coordinates(new_coords, "new_coords", kinds=sites.kinds)
+        coords = np.vstack([coords, reproject(new.coords, new.crs, sites.crs)])
+    every = np.ones(len(coords), bool)
+    design = Design.learn(covariates, every)
+    values = design.read(covariates, every, "covariates")
+    return Table((*design.columns, *sites.names), design.labelled, values, coords), values
+
+
+def _with_trend(model: Model, table: Table) -> tuple[Model, Row | None]:
+    """The model with its trend adapted, unless a fit has done that; and the rows that it reads."""
+    if not has_features(model.trend):
+        return model, None
+    table = Imputer.learn(table).filled(table)
+    rows = Row(table.names, table.matrix())
+    terms = trend_terms(model.trend)
+    if all(t.scale.value is not None and getattr(t, "relevance", 0) is not None for t in terms):
+        return model, rows
+    return replace(model, trend=double_precision(adapt_trend)(model.trend, table, 1.0)), rows
+
+
+@compiled
+def _draw_trend(trend: AbstractTrend, rows: Row, key: PRNGKeyArray) -> Array:
+    features, unexplained = jax.vmap(lambda row: row_features(trend, row))(rows)
+    common, own = jr.split(key)
+    drawn = features @ jr.normal(common, features.shape[1:])
+    return drawn + jnp.sqrt(unexplained) * jr.normal(own, drawn.shape)
+
+
+@double_precision
+def _select_neighbors(model: Model, graph: Graph, metric: np.ndarray) -> Graph:
+    if is_traced(model) or under_transformation(()):
+        raise ValueError(
+            "`model` is traced, but its kernel decides the neighbors. Build the Process first, "
+            "then differentiate with respect to it by `nnngp.ravel`."
+        )
+    nuggets = (
+        None if model.latent else np.full(graph.num_reference, noise_variance(model.likelihood))
+    )
+    return with_selected_neighbors(model, graph, metric, nuggets)
+
+
+def graph_of(process: Process) -> tuple[Graph, np.ndarray, np.ndarray]:
+    """For the checks: the graph, the caller's row at each reference site, and the sites' trend."""
+    return process._graph, process._order, process._trend  # noqa: SLF001
+
+
+def _setting(
+    model: Model,
+    graph: Graph,
+    trend: Array,
+    field: Array,
+    shared: Array | None,
+    nuggets: Array | None = None,
+) -> tuple:
     """The bound conditional, every neighborhood, their values, and `u` if it is known."""
-    model, graph = process.model, process._graph
-    nuggets = None if model.latent else jnp.full(graph.size, model.likelihood._noise_variance())
-    sites = replace(neighborhoods(model, graph, nuggets), trend=process._trend)
+    if nuggets is None and not model.latent:
+        nuggets = jnp.full(graph.size, noise_variance(model.likelihood))
+    sites = replace(neighborhoods(model, graph, nuggets), trend=trend)
     values = neighbor_values(field, graph.neighbors)
-    rank = shared_rank(model, graph)
+    rank = num_inducing(model, graph)
     if rank == 0 and shared is None:
         shared = jnp.zeros(0)
     if not (model.conditional.is_conjugate if shared is None else shared.shape == (rank,)):
@@ -208,42 +296,49 @@ def _setting(process: Process, field: Array, shared: Array | None) -> tuple:
 
 
 @compiled
-def _log_prob(process: Process, field: Array, shared: Array | None) -> Array:
-    conditional, sites, values, shared = _setting(process, field, shared)
+def _log_prob(
+    model: Model, graph: Graph, trend: Array, field: Array, shared: Array | None
+) -> Array:
+    conditional, sites, values, shared = _setting(model, graph, trend, field, shared)
     if shared is None:
-        return collapse(conditional, sites, values, field, jnp.ones_like(field))[0]
-    return site_log_probs(site_laws(conditional, sites, values, shared), field).sum()
+        return marginalize(conditional, sites, values, field, jnp.ones_like(field))[0]
+    return site_log_probs(site_distributions(conditional, sites, values, shared), field).sum()
 
 
 @compiled
-def _condition(process: Process, field: Array, shared: Array | None) -> ConditionalLaw:
-    conditional, sites, values, shared = _setting(process, field, shared)
+def _condition(
+    model: Model, graph: Graph, trend: Array, field: Array, shared: Array | None
+) -> ConditionalLaw:
+    conditional, sites, values, shared = _setting(model, graph, trend, field, shared)
     old, new = _split((sites, values), len(field))
     loadings = jnp.zeros((len(new[1]), 0))
     if shared is None:
-        shared, factor = collapse(conditional, old[0], old[1], field, jnp.ones_like(field))[1]
+        shared, factor = marginalize(conditional, old[0], old[1], field, jnp.ones_like(field))[1]
         loadings = solve_triangular(
             factor, jax.vmap(conditional.shared_features)(*new).T, lower=True
         ).T
-    laws = site_laws(conditional, new[0], new[1], shared)
-    mean, variance = eqx.filter_vmap(lambda law: (law.mean(), law.variance()))(laws)
-    return ConditionalLaw(mean, variance + (loadings**2).sum(1), laws, loadings)
+    distributions = site_distributions(conditional, new[0], new[1], shared)
+    mean, variance = eqx.filter_vmap(
+        lambda distribution: (distribution.mean(), distribution.variance())
+    )(distributions)
+    return ConditionalLaw(mean, variance + (loadings**2).sum(1), distributions, loadings)
 
 
 @compiled
-def _simulate(process: Process, key: PRNGKeyArray) -> Array:
-    """Draw `u`, then each site in turn."""
-    model, graph = process.model, process._graph
+def simulate_field(
+    model: Model, graph: Graph, trend: Array, key: PRNGKeyArray, nuggets: Array | None = None
+) -> Array:
+    """Draw `u`, then each site in turn. `nuggets` replace the response form's noise."""
     own, common = jr.split(key)
-    shared = jr.normal(common, (shared_rank(model, graph),))
-    sites = _setting(process, jnp.zeros(graph.size), shared)[1]
+    shared = jr.normal(common, (num_inducing(model, graph),))
+    sites = _setting(model, graph, trend, jnp.zeros(graph.size), shared, nuggets)[1]
 
     def draw(field: Array, inputs: tuple) -> tuple[Array, None]:
         index, site, neighbors, key = inputs
         # A dense basis is nested: a site's features do not depend on the sites still to come.
         conditional = model.conditional.bind_sites(sites, neighbor_values(field, graph.neighbors))
-        law = conditional(site, neighbor_values(field, neighbors), shared)
-        return field.at[index].set(law.sample(key)), None
+        distribution = as_distribution(conditional(site, neighbor_values(field, neighbors), shared))
+        return field.at[index].set(distribution.sample(key)), None
 
     inputs = jnp.arange(graph.size), sites, graph.neighbors, jr.split(own, graph.size)
     return jax.lax.scan(draw, jnp.zeros(graph.size), inputs)[0]

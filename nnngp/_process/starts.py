@@ -2,47 +2,52 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._geometry.graph import Graph
 from .._parts.kernels import AbstractScaledKernel
 from .._parts.model import Model
-from .._parts.packing import Part
-from .._parts.parameters import AbstractPart, DataSummary, Parameter, replace
+from .._parts.packing import Part, require_values
+from .._parts.parameters import AbstractPart, DataSummary, Parameter, fields_of
+from .._runtime.records import replace
+from .places import Metric, has_pair_kernel, num_spatial_axes, rows_at, space_metric
 
 
 def summarize(
-    graph: Graph, metric: Float[np.ndarray, "axes axes"], field: Float[np.ndarray, " sites"]
+    model: Model, graph: Graph, field: Float[np.ndarray, " sites"], metric: Metric
 ) -> DataSummary:
-    points = graph.points @ metric
+    """`metric` is the one that the graph was built under."""
+    if has_pair_kernel(model):  # Conditionals measure their distances in the model's space.
+        metric = space_metric(model, len(metric))
     first = min(graph.neighbors.shape[1], graph.size - 1)
     index = np.unique(np.linspace(first, graph.size - 1, 4096).astype(int))
     neighbors = graph.neighbors[index]
     neighbors = np.where(neighbors >= 0, neighbors, neighbors[:, :1])
-    distances = np.linalg.norm(points[neighbors] - points[index, None], axis=-1)
+    offsets = graph.points[neighbors] - graph.points[index, None]
+    distances = np.linalg.norm(offsets @ metric, axis=-1)
+    apart = distances[:, 0][distances[:, 0] > 0]
+    sample = graph.points[np.r_[:first, index]]
+    extent = np.linalg.norm(
+        np.ptp((sample if has_pair_kernel(model) else graph.points) @ metric, axis=0)
+    )
     spread = float(np.sqrt(np.mean(field**2)))
     steps = field[index] - field[neighbors[:, 0]]
     return DataSummary(
         spread=spread,
         innovation=max(float(np.sqrt(np.mean(steps**2) / 2)), 1e-4 * spread),
-        center=graph.origin,
-        extent=float(np.linalg.norm(np.ptp(points, axis=0))),
-        spacing=float(np.median(distances[:, 0])),
+        center=graph.origin[: num_spatial_axes(model, len(metric))],
+        extent=float(extent) or 1.0,
+        spacing=float(np.median(apart)) if len(apart) else 1.0,
         distances=distances,
         values=field[neighbors],
+        rows=rows_at(model, sample + graph.origin, metric) if has_pair_kernel(model) else None,
     )
 
 
 def initialize(model: Model, data: DataSummary) -> Model:
     model = model.initialize(data)
-    for path, leaf in jax.tree.leaves_with_path(model, lambda x: isinstance(x, Parameter)):
-        if isinstance(leaf, Parameter) and leaf.value is None:
-            raise ValueError(
-                f"`model{jax.tree_util.keystr(path)}` has no value. Give it one, or set it in "
-                "its part's `initialize`."
-            )
+    require_values(model, "Give it one, or set it in its part's `initialize`.")
     return model
 
 
@@ -52,21 +57,15 @@ def without_starts(part: Part) -> Part:
     def strip(value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(strip, value))
-        if isinstance(value, Parameter) and not value.fixed:
+        if isinstance(value, Parameter) and not value.fixed and value.name != "period":
             return replace(value, value=None)
         return without_starts(value) if isinstance(value, AbstractPart) else value
 
     if type(part).__module__.startswith("nnngp."):
-        return replace(part, **{name: strip(value) for name, value in part._fields().items()})
+        return replace(part, **{name: strip(value) for name, value in fields_of(part).items()})
     if (
         isinstance(part, AbstractScaledKernel)
         and type(part).initialize is AbstractScaledKernel.initialize
     ):
         return replace(part, scale=strip(part.scale), range=strip(part.range))
     return part
-
-
-def search_metric(model: Model, dimension: int) -> Float[np.ndarray, "axes axes"]:
-    """The space's metric as NumPy, for the neighbor search."""
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        return np.asarray(model.space.metric(dimension), float)

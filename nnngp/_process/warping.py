@@ -21,7 +21,8 @@ def apply_warp(warp: AbstractWarp, y: Any) -> tuple[Any, Any]:
 
 @compiled
 def _apply(warp: AbstractWarp, y: Array) -> tuple[Array, Array]:
-    (low, high), flat = warp.support, y.ravel()
+    (low, high) = warp.support
+    flat = y.ravel()
     inside = (low < flat) & (flat < high)
     safe = jnp.where(
         inside, flat, (low + high) / 2 if high - low < np.inf else np.clip(0, low + 1, high - 1)

@@ -14,7 +14,12 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# We write without compression, so a real file holds all that it declares. One that was compressed
+# afterwards may grow to a hundred times its size, and any file may grow to 64 MiB.
+_MOST_INFLATION = 100
+_ALWAYS_ALLOWED = 2**26
+_LARGEST_HEADER = 2**27  # A million labels take a tenth of this.
 PathLike = str | os.PathLike[str]
 
 
@@ -52,6 +57,7 @@ def read(path: PathLike, kind: str) -> tuple[int, Any, dict[str, np.ndarray]]:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                _check_sizes(archive, os.fstat(file.fileno()).st_size)
                 header = json.loads(archive.read("header.json"))
                 if header["kind"] != f"nnngp {kind}":
                     raise KeyError("kind")
@@ -79,8 +85,18 @@ def read(path: PathLike, kind: str) -> tuple[int, Any, dict[str, np.ndarray]]:
 def damaged(path: PathLike, kind: str) -> ValueError:
     return ValueError(
         f"{str(path)!r} is not a whole nnngp {kind}: it is truncated, damaged or another kind of "
-        "file. Check the path, or copy the file again."
+        f"file, or it declares over {_MOST_INFLATION} times its own size. Check the path, or copy "
+        "the file again."
     )
+
+
+def _check_sizes(archive: zipfile.ZipFile, file_size: int) -> None:
+    """Before anything is read. `zipfile` itself never inflates a member past its declared size."""
+    declared = sum(member.file_size for member in archive.infolist())
+    if declared > max(_MOST_INFLATION * file_size, _ALWAYS_ALLOWED):
+        raise ValueError(f"it declares {declared:,} bytes, but holds {file_size:,}")
+    if archive.getinfo("header.json").file_size > _LARGEST_HEADER:
+        raise ValueError("its header is too large")
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Compiling for a short wait: most fits spend longer in XLA than in their own arithmetic."""
 
+import contextlib
 import functools
 import itertools
 import threading
@@ -10,7 +11,9 @@ from typing import Any, Generic, TypeVar, final
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from . import cache
 from .precision import under_transformation
 from .threads import in_threads
 
@@ -22,7 +25,8 @@ _QUICK_ON_CPU: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 2,
 }
 # A program holds several MB for as long as it is kept, so the least recently used are dropped.
-_KEPT_SHAPES, _KEPT_STRUCTURES = 6, 64
+_KEPT_SHAPES = 6
+_KEPT_STRUCTURES = 64
 _ARRAYS = (np.ndarray, jax.Array, np.generic)
 
 
@@ -30,11 +34,13 @@ _ARRAYS = (np.ndarray, jax.Array, np.generic)
 class Compiled(Generic[T]):
     """As `equinox.filter_jit`, with options that halve the time to compile, and a bounded cache.
 
+    Programs are also kept on disk, where `cache.py` allows.
     No JAX setting changes.
     """
 
     def __init__(self, function: Callable[..., T]) -> None:
-        self._function, self._nested = function, eqx.filter_jit(function)
+        self._function = function
+        self._nested = eqx.filter_jit(function)
         self._programs: OrderedDict[Any, OrderedDict[Any, Callable]] = OrderedDict()
         self._lock = threading.Lock()
 
@@ -68,25 +74,57 @@ class Compiled(Generic[T]):
         key = structure, static, tuple(map(type, static))
         with self._lock:
             by_shape = _recall(self._programs, key, OrderedDict, _KEPT_STRUCTURES)
-            build = functools.partial(_program, self._function, structure, static)
-            return _recall(by_shape, tuple(a.shape for a in arrays), build, _KEPT_SHAPES), arrays
+            build = functools.partial(_Program, self._function, structure, static)
+            kinds = tuple((a.shape, a.dtype) for a in arrays), jax.enable_x64.value
+            return _recall(by_shape, kinds, build, _KEPT_SHAPES), arrays
 
 
 def compiled(function: Callable[..., T]) -> Compiled[T]:
     return Compiled(function)
 
 
-def _program(function: Callable, structure: Any, static: tuple) -> Callable:
-    form: list[Any] = []
+@final
+class _Program:
+    """A function for one structure of arguments and one set of shapes. It compiles on first use."""
 
-    def flat(arrays: list) -> list:
-        leaves, returned = jax.tree.flatten(function(*_rebuild(structure, static, arrays)))
-        form[:] = returned, _without_arrays(leaves)
-        return [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
+    def __init__(self, function: Callable, structure: Any, static: tuple) -> None:
+        self._function = function
+        self._arguments = structure, static
+        self._result: Any = None  # Its structure and static leaves, once they are known.
+        self._executable: Callable | None = None
+        self._lock = threading.Lock()
 
-    flat.__name__ = function.__name__
-    program = jax.jit(flat, compiler_options=_options())
-    return lambda arrays: _rebuild(arrays=program(arrays), structure=form[0], static=form[1])
+    def __call__(self, arrays: list) -> Any:
+        if self._executable is None:
+            with self._lock:
+                self._executable = self._executable or self._load_or_compile(arrays)
+        outputs = self._executable(arrays)
+        structure, static = self._result
+        return _rebuild(structure, static, outputs)
+
+    def _load_or_compile(self, arrays: list) -> Callable:
+        from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+        def flat(arrays: list) -> list:
+            leaves, structure = jax.tree.flatten(
+                self._function(*_rebuild(*self._arguments, arrays))
+            )
+            self._result = structure, _without_arrays(leaves)
+            return [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
+
+        flat.__name__ = self._function.__name__
+        entry = cache.entry_for(self._function, *self._arguments, arrays, _QUICK_ON_CPU)
+        if entry is not None and (kept := cache.read(entry)) is not None:
+            with contextlib.suppress(Exception):  # Then it is compiled again.
+                self._result = kept[0]
+                return deserialize_and_load(*kept[1])
+        program = jax.jit(flat, compiler_options=compiler_options())
+        if entry is None:
+            return program
+        executable = program.lower(arrays).compile()
+        with contextlib.suppress(ValueError, NotImplementedError):  # Not every program can be kept.
+            cache.write(entry, (self._result, serialize(executable)))
+        return executable
 
 
 def _without_arrays(leaves: list) -> tuple:
@@ -98,15 +136,15 @@ def _rebuild(structure: Any, static: tuple, arrays: list) -> Any:
     return structure.unflatten([next(supply) if leaf is None else leaf for leaf in static])
 
 
-def _recall(cache: OrderedDict, key: Any, build: Callable, room: int) -> Any:
-    cache[key] = value = cache.pop(key) if key in cache else build()
-    if len(cache) > room:
-        cache.popitem(last=False)
+def _recall(kept: OrderedDict, key: Any, build: Callable, room: int) -> Any:
+    kept[key] = value = kept.pop(key) if key in kept else build()
+    if len(kept) > room:
+        kept.popitem(last=False)
     return value
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def compiler_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
 
     def known(options: dict[str, Any]) -> bool:
@@ -123,11 +161,11 @@ def _options() -> dict[str, Any]:
     return {name: value for name, value in _QUICK_ON_CPU.items() if known({name: value})}
 
 
-def in_chunks(function: Callable[..., T], *columns: Any, size: int = 4096) -> T:
+def in_chunks(function: Callable, *columns: PyTree, size: int = 4096) -> PyTree:
     """A row-wise function on any number of rows, in chunks of one size so that it compiles once."""
     count = len(jax.tree.leaves(columns)[0])
 
-    def work(start: int) -> T:
+    def work(start: int) -> PyTree:
         rows = np.minimum(start + np.arange(size), count - 1)
         return jax.device_get(function(*jax.tree.map(lambda column: column[rows], columns)))
 

@@ -1,9 +1,9 @@
 """Errors, warnings, and the small guards that every layer uses."""
 
 import importlib
+import inspect
 import numbers
 import os
-import sys
 import warnings
 from collections.abc import Collection
 from types import ModuleType
@@ -30,11 +30,31 @@ class DataWarning(UserWarning):
     """Some rows were left out, or the data look like a mistake."""
 
 
+@final
+class MissingColumnError(ValueError):
+    """A trend or a kernel reads a column that the data do not have."""
+
+    def __init__(self, column: str, available: Collection[str]) -> None:
+        super().__init__(column, list(available))
+        self.column, self.available = self.args
+
+    def __str__(self) -> str:
+        more = ", ..." if len(self.available) > 30 else ""
+        return (
+            f"`model` reads the column {self.column!r}, but the columns at hand are "
+            f"{self.available[:30]}{more}. Correct the name, or add that column to `coords` or "
+            "`covariates`."
+        )
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package and the libraries that wrap its functions."""
-    frame, level = sys._getframe(), 1
+    frame = inspect.currentframe()
+    assert frame is not None
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _WRAPPERS:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -18,7 +18,8 @@ def fingerprint(tree: Any) -> str:
         if eqx.is_array(node):
             digest.update(f"{node.dtype}{node.shape}".encode() + np.asarray(node).tobytes())
         elif isinstance(node, eqx.Module):
-            feed((type(node).__name__, vars(node)))
+            # What is private is a cache, such as SBI's networks, or follows from the rest.
+            feed((type(node).__name__, {k: v for k, v in vars(node).items() if k[0] != "_"}))
         elif isinstance(node, Mapping):
             feed(sorted(node.items(), key=lambda item: str(item[0])))
         elif isinstance(node, tuple | list):

@@ -1,6 +1,5 @@
 """What the stages of one fit share: devices, progress bars and the checkpoint."""
 
-import copy
 import threading
 import time
 from typing import Any, Self, TypeVar, final
@@ -13,6 +12,7 @@ from tqdm import tqdm
 from . import archive
 from .devices import Placement
 from .fingerprint import fingerprint
+from .records import replace
 
 T = TypeVar("T")
 SECONDS_BETWEEN_WRITES = 5.0
@@ -40,11 +40,14 @@ class Run:
         checkpoint: archive.PathLike | None,
         identity: Any,
     ) -> None:
-        self.placement, self._progress, self._prefix = placement, progress, ""
+        self.placement = placement
+        self._progress = progress
+        self._prefix = ""
         self._path = None if checkpoint is None else archive.check_folder(checkpoint, "checkpoint")
         self._arrays: dict[str, np.ndarray] = {}
         self._identities: dict[str, str] = {}
-        self._written, self._lock = time.monotonic(), threading.Lock()
+        self._written = time.monotonic()
+        self._lock = threading.Lock()
         if self._path is not None and self._path.exists():
             version, self._identities, self._arrays = archive.read(self._path, "checkpoint")
             if version != archive.FORMAT_VERSION:
@@ -60,9 +63,7 @@ class Run:
 
     def within(self, name: str) -> Self:
         """The same run, for one of several fits that it is made of."""
-        part = copy.copy(self)
-        part._prefix = f"{self._prefix}{name}-"
-        return part
+        return replace(self, _prefix=f"{self._prefix}{name}-")
 
     def identify(self, name: str, identity: Any) -> None:
         if self.resumable:
@@ -89,7 +90,8 @@ class Run:
     def record(self, stage: str, state: Any) -> None:
         if not self.resumable:
             return
-        stage, leaves = self._prefix + stage, jax.tree.leaves(eqx.filter(state, eqx.is_array))
+        stage = self._prefix + stage
+        leaves = jax.tree.leaves(eqx.filter(state, eqx.is_array))
         with self._lock:
             self._arrays |= {f"{stage}.{i}": np.array(leaf) for i, leaf in enumerate(leaves)}
         if time.monotonic() - self._written > SECONDS_BETWEEN_WRITES:

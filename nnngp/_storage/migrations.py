@@ -51,7 +51,10 @@ _FORMAT_1 = dict(
 
 
 def migrate(version: int, content: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """The content in the current format. It may add to `arrays`."""
+    """The content in the current format. It may add to `arrays`.
+
+    Format 3 only added fields, which take the values in `names.LATER`.
+    """
     return _from_format_1(content, arrays) if version == 1 else content
 
 

@@ -5,6 +5,7 @@ one, append it, and give `LATER` the value that files without it mean.
 """
 
 import dataclasses
+import importlib
 import inspect
 from typing import Any, NamedTuple, final
 
@@ -12,8 +13,9 @@ import equinox as eqx
 import jax
 
 from .._geometry.graph import Graph
+from .._inputs.columns import Table
 from .._inputs.design import Design
-from .._inputs.table import Schema
+from .._inputs.table import Rows, Schema
 from .._parts import (
     conditionals,
     kernels,
@@ -25,12 +27,18 @@ from .._parts import (
     variances,
     warps,
 )
+from .._parts.covariance import On, PairSum, Product, Sum
+from .._parts.encoder import Encoder
+from .._parts.flexible_trends import GPTrend, GroupTrend, RidgeTrend, SeasonalTrend, SmoothTrend
 from .._parts.local import Local
 from .._parts.matern import Matern
 from .._parts.model import Model
 from .._parts.neighbor_mixture import NeighborMixture
+from .._parts.pair_kernels import Dot, Same
 from .._parts.parameters import Parameter
+from .._parts.trends import LinearTrend, TrendSum
 from .._posterior.posterior import Posterior, RegressionError, Report
+from .._process.features import Imputer, LabelEffects
 
 
 @final
@@ -50,22 +58,33 @@ def _as_declared(kind: type) -> Entry:
     return _entry(kind, " ".join(field.name for field in dataclasses.fields(kind)))
 
 
-_SCALED, _FAMILY = "scale range", "mean variance"
+_SCALED = "scale range"
+_FAMILY = "mean variance"
 CLASSES = {
-    "data/schema": _entry(Schema, "axes kinds design has_offset has_trials crs given"),
-    "data/design": _entry(Design, "columns levels by_name constants"),
+    "data/schema": _entry(Schema, "axes kinds design has_offset has_trials crs given names"),
+    "data/design": _entry(Design, "columns levels by_name constants linear dropped"),
+    "data/table": _entry(Table, "names labelled covariates coordinates"),
+    "data/rows": _entry(
+        Rows, "coords design offset trials usable table y censoring error input_variance"
+    ),
     "data/graph": _entry(Graph, "origin points neighbors num_reference covariates"),
     "fit/posterior": _entry(
         Posterior,
         "model varying graph metric field shared coefficients nuggets errors mean regression "
-        "knots refined",
+        "knots refined imputer labels pseudo",
     ),
-    "fit/regression_error": _entry(RegressionError, "basis loadings roots"),
-    "fit/report": _entry(Report, "method problems trace covariance rows chains diagnostics"),
+    "fit/regression_error": _entry(RegressionError, "basis loadings roots=factors"),
+    "fit/imputer": _entry(Imputer, "fill donors"),
+    "fit/label_effects": _entry(LabelEffects, "column labels mean variance scale"),
+    "fit/report": _entry(
+        Report,
+        "method problems trace covariance rows chains diagnostics parameter_covariance bound notes "
+        "has_density",
+    ),
     "model/model": _entry(
         Model,
         "kernel conditional likelihood space warp local num_neighbors ordering latent two_stage "
-        "neighbors space_chosen=_space_chosen",
+        "neighbors space_chosen=_space_chosen trend kernel_columns=_kernel_columns",
     ),
     "model/parameter": _entry(Parameter, "value fixed prior lower upper name"),
     "model/local": _entry(Local, "num_bumps covariates centers lens mixing widths weights"),
@@ -74,7 +93,23 @@ CLASSES = {
     "kernel/matern52": _entry(kernels.Matern52, _SCALED),
     "kernel/matern": _entry(Matern, f"{_SCALED} smoothness"),
     "kernel/squared_exponential": _entry(kernels.SquaredExponential, _SCALED),
-    "kernel/sum": _entry(kernels.Sum, "terms"),
+    "kernel/sum": _entry(Sum, "terms"),
+    "kernel/periodic": _entry(kernels.Periodic, f"period {_SCALED}"),
+    "kernel/pair_sum": _entry(PairSum, "terms"),
+    "kernel/product": _entry(Product, "factors"),
+    "kernel/on": _entry(On, "kernel columns"),
+    "kernel/same": _entry(Same, "columns scale"),
+    "kernel/dot": _entry(Dot, "columns scale"),
+    "trend/sum": _entry(TrendSum, "scale terms"),
+    "trend/linear": _entry(LinearTrend, "scale columns"),
+    "trend/ridge": _entry(RidgeTrend, "scale columns encoder relevance"),
+    "trend/smooth": _entry(SmoothTrend, "scale columns encoder relevance"),
+    "trend/group": _entry(GroupTrend, "scale columns dense sparse labels sparse_scales relevance"),
+    "trend/seasonal": _entry(SeasonalTrend, "scale column period harmonics"),
+    "trend/gp": _entry(
+        GPTrend, "scale columns num_inducing labelled encoder inducing length relevance"
+    ),
+    "trend/encoder": _entry(Encoder, "columns bounds moments rotation strengths knots ranks"),
     "conditional/gaussian": _entry(conditionals.Gaussian, _FAMILY),
     "conditional/student_t": _entry(conditionals.StudentT, f"{_FAMILY} df"),
     "conditional/skew_normal": _entry(conditionals.SkewNormal, f"{_FAMILY} skewness"),
@@ -115,7 +150,22 @@ CLASSES = {
 }
 
 # By class and saved name: the value of a field in files from before it existed.
-LATER: dict[tuple[str, str], Any] = {("network/mlp", "scan"): False}
+LATER: dict[tuple[str, str], Any] = {
+    ("network/mlp", "scan"): False,
+    # Format 3 added these.
+    ("data/schema", "names"): None,
+    ("data/design", "linear"): None,
+    ("data/design", "dropped"): (),
+    ("fit/posterior", "imputer"): None,
+    ("fit/posterior", "labels"): (),
+    ("fit/posterior", "pseudo"): None,
+    ("fit/report", "parameter_covariance"): None,
+    ("fit/report", "bound"): None,
+    ("fit/report", "notes"): (),
+    ("fit/report", "has_density"): True,
+    ("model/model", "trend"): LinearTrend(),
+    ("model/model", "kernel_columns"): (),
+}
 
 _ACTIVATIONS = ("elu", "gelu", "identity", "relu", "sigmoid", "silu", "softplus", "tanh")
 FUNCTIONS = {
@@ -124,3 +174,38 @@ FUNCTIONS = {
     .parameters["final_activation"]
     .default,
 }
+
+_FUNCTION_LIBRARIES = {"jax-activation": [name for name in dir(jax.nn) if name[0].islower()]}
+# Any of these libraries' modules may be saved without being listed, under `library/ClassName`.
+LIBRARIES = {
+    "equinox": "equinox.nn",
+    "flowjax-bijection": "flowjax.bijections",
+    "flowjax-distribution": "flowjax.distributions",
+}
+
+
+def library_name(thing: Any) -> str | None:
+    """The saved name of a library's module class, or of an activation function of JAX."""
+    name = getattr(thing, "__name__", "")
+    origin = getattr(thing, "__module__", "").partition(".")[0]
+    candidates = [
+        f"{prefix}/{name}"
+        for prefix in (*LIBRARIES, *_FUNCTION_LIBRARIES)
+        if prefix.startswith(origin)
+    ]
+    return next((each for each in candidates if from_library(each) is thing), None)
+
+
+def from_library(name: str) -> Any:
+    """What `library_name` named, or `None`. Nothing is imported but those libraries."""
+    prefix, _, own = name.partition("/")
+    if own.startswith("_"):
+        return None
+    if prefix in _FUNCTION_LIBRARIES:
+        return getattr(jax.nn, own, None) if own in _FUNCTION_LIBRARIES[prefix] else None
+    found = (
+        getattr(importlib.import_module(LIBRARIES[prefix]), own, None)
+        if prefix in LIBRARIES
+        else None
+    )
+    return found if isinstance(found, type) and issubclass(found, eqx.Module) else None

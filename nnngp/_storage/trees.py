@@ -1,12 +1,12 @@
 """Trees of modules as JSON and arrays.
 
 A module is stored as a name and its fields: the format's own for our classes, and the class's
-for a user's. Loading fills an empty instance of a
-class from a fixed list, or one that the caller passed in: it imports and calls nothing that the
-file names.
+for a user's. Loading fills an empty instance of a class from a fixed list, from Equinox's layers or
+FlowJAX, or that the caller passed in. It calls nothing that the file names.
 """
 
 import dataclasses
+import importlib
 from collections.abc import Iterable
 from typing import Any, final
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from .._runtime import archive
 from .migrations import migrate
-from .names import CLASSES, FUNCTIONS, LATER
+from .names import CLASSES, FUNCTIONS, LATER, from_library, library_name
 
 _BUILT_IN: dict[str, Any] = {name: entry.kind for name, entry in CLASSES.items()} | FUNCTIONS
 
@@ -27,18 +27,27 @@ class _Unknown(Exception):
 
 def save_tree(path: archive.PathLike, tree: Any) -> None:
     arrays: dict[str, np.ndarray] = {}
+    seen: dict[int, tuple[str, Any]] = {}
 
     def encode(node: Any, where: str) -> Any:
         if eqx.is_array(node):
-            arrays[str(len(arrays))] = np.asarray(node)
-            return {"array": str(len(arrays) - 1)}
+            name = seen.setdefault(id(node), (str(len(arrays)), node))[
+                0
+            ]  # An array is written once.
+            arrays[name] = np.asarray(node)
+            return {"array": name}
+        if type(node).__module__.startswith(("flowjax", "paramax")):
+            # FlowJAX keeps constraints as code. Once applied, they leave plain arrays.
+            node = importlib.import_module("paramax").unwrap(node)
+            if not isinstance(node, eqx.Module):
+                return encode(node, where)
         if node is None or isinstance(node, bool | int | float | str):
             return node
         if type(node) in (tuple, list):
             return {type(node).__name__: [encode(item, where) for item in node]}
         if isinstance(node, dict) and all(isinstance(key, str) for key in node):
             return {"dict": {key: encode(item, where) for key, item in node.items()}}
-        if isinstance(node, eqx.Module):
+        if isinstance(node, eqx.Module) or _name(type(node)) in CLASSES:
             name = type(node).__name__
             fields = {
                 saved: encode(getattr(node, attribute), f"{name}.{attribute}")
@@ -56,10 +65,12 @@ def save_tree(path: archive.PathLike, tree: Any) -> None:
 
 
 def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
-    known = {_name(given): given for given in classes} | _BUILT_IN
+    known = {getattr(given, "__name__", ""): given for given in classes} | _BUILT_IN
     version, content, arrays = archive.read(path, "fit")
 
     def find(name: str) -> Any:
+        if (found := from_library(name)) is not None:
+            return found
         if name not in known and "/" in name:
             raise _Unknown(_from_newer(path, name))
         if name not in known:
@@ -82,7 +93,8 @@ def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
             case {"function": name}:
                 return find(name)
             case {"class": name, "fields": fields}:
-                module, attributes = object.__new__(find(name)), _fields(find(name))
+                kind = find(name)
+                attributes = _fields(kind)
                 later = {saved: value for (owner, saved), value in LATER.items() if owner == name}
                 if name in CLASSES and set(fields) - set(attributes):
                     raise _Unknown(
@@ -93,9 +105,14 @@ def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
                         f"`classes`: {name!r} was saved with the fields {sorted(fields)}, but now "
                         f"has {sorted(attributes)}. Pass the class as it was."
                     )
-                for saved, attribute in attributes.items():
-                    value = decode(fields[saved]) if saved in fields else later[saved]
-                    object.__setattr__(module, attribute, value)
+                values = {
+                    attribute: decode(fields[saved]) if saved in fields else later[saved]
+                    for saved, attribute in attributes.items()
+                }
+                if issubclass(kind, tuple):
+                    return kind(**values)
+                module = object.__new__(kind)
+                vars(module).update(values)
                 return module
         return node
 
@@ -109,7 +126,7 @@ def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
 
 def _name(thing: Any) -> str:
     built_in = (name for name, value in _BUILT_IN.items() if value is thing)
-    return next(built_in, getattr(thing, "__name__", ""))
+    return next(built_in, None) or library_name(thing) or getattr(thing, "__name__", "")
 
 
 def _fields(kind: Any) -> dict[str, str]:

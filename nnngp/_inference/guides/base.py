@@ -4,9 +4,6 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
-import jax
-import jax.random as jr
-import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from ..._runtime.shapes import Array
@@ -21,6 +18,20 @@ class AbstractGuide(eqx.Module):
 
     Every floating-point array in the guide is trained, at the fit's learning rate times the
     class's `relative_rate`.
+
+    Example:
+        >>> class Diagonal(nnngp.AbstractGuide):
+        ...     moments: jax.Array | None = None
+        ...
+        ...     def initialize(self, layout, key):
+        ...         return Diagonal(jnp.zeros((2, layout.size)))
+        ...
+        ...     def sample_and_log_prob(self, layout, key):
+        ...         shift, log_scale = self.moments
+        ...         noise = jr.normal(key, (layout.size,))
+        ...         log_prob = jax.scipy.stats.norm.logpdf(noise) - log_scale
+        ...         return shift + jnp.exp(log_scale) * noise, log_prob
+        >>> method = nnngp.VI(Diagonal())
     """
 
     relative_rate: ClassVar[float] = 1.0
@@ -35,11 +46,3 @@ class AbstractGuide(eqx.Module):
 
     def check_size(self, num_sites: int) -> None:
         """Raise an error, before any work is done, if this many sites do not suit the guide."""
-
-    def _pair(self, layout: FieldLayout, key: PRNGKeyArray) -> Float[Array, "2 sites"]:
-        """Two draws, which need not be independent."""
-        return jax.lax.map(lambda k: self.sample_and_log_prob(layout, k)[0], jr.split(key))
-
-    def _spreads(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray | None:
-        """The standard deviation of each site, where more is known of it than the draws show."""
-        return None

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..._parts.parameters import replace
 from ..._runtime.errors import check_count, check_memory
+from ..._runtime.records import replace
 from .base import AbstractGuide, Field, LogProb
 from .layout import FieldLayout
 
@@ -75,8 +75,10 @@ class MAFGuide(AbstractGuide):
     relative_rate: ClassVar[float] = 0.01
 
     def __init__(self, layers: int = 3, width: int = 512, depth: int = 2) -> None:
-        self.layers, self.width = check_count("layers", layers), check_count("width", width)
-        self.depth, self.flow = check_count("depth", depth), None
+        self.layers = check_count("layers", layers)
+        self.width = check_count("width", width)
+        self.depth = check_count("depth", depth)
+        self.flow = None
 
     def check_size(self, num_sites: int) -> None:
         weights = self.layers * self.width * (3 * num_sites + (self.depth - 1) * self.width)

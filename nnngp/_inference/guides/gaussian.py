@@ -12,35 +12,39 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.sparse.linalg import splu
 
-from ..._parts.parameters import replace
+from ..._process.sparse import innovation_matrix
 from ..._runtime.errors import check_count, check_memory
+from ..._runtime.records import replace
 from ..._runtime.shapes import Array
+from .. import sizes
 from .base import AbstractGuide, Field, LogProb
-from .layout import FieldLayout, difference_matrix
-
-_EXACT_SPREADS = 8192  # Their cost grows as the square of the sites: about a second here.
+from .layout import FieldLayout
 
 
 class AbstractGaussianGuide(AbstractGuide):
     """An affine map of white noise, so that draws can come in antithetic pairs."""
 
     @abc.abstractmethod
-    def _transform(self, layout: FieldLayout, noise: Array) -> Field: ...
+    def transform(self, layout: FieldLayout, noise: Array) -> Field:
+        """The draw that these standard normals give."""
 
     @abc.abstractmethod
-    def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb: ...
+    def log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
+        """The log density, as a term for each site."""
 
-    def _noise(self, layout: FieldLayout, key: PRNGKeyArray) -> Array:
-        return jr.normal(key, (layout.size,))
+    def noise_size(self, layout: FieldLayout) -> int:
+        """How many standard normals make one draw."""
+        return layout.size
 
     def sample_and_log_prob(self, layout: FieldLayout, key: PRNGKeyArray) -> tuple[Field, LogProb]:
-        z = self._transform(layout, self._noise(layout, key))
-        # Without the score term, the gradient's noise vanishes as the guide becomes exact.
-        return z, jax.lax.stop_gradient(self)._log_prob(layout, z)
+        z = self.transform(layout, jr.normal(key, (self.noise_size(layout),)))
+        # Without the score term, the gradient's noise vanishes as the guide becomes exact
+        # (Roeder et al., 2017).
+        return z, jax.lax.stop_gradient(self).log_prob(layout, z)
 
-    def _pair(self, layout: FieldLayout, key: PRNGKeyArray) -> Float[Array, "2 sites"]:
-        noise = self._noise(layout, key)
-        return jax.lax.map(lambda n: self._transform(layout, n), jnp.stack([noise, -noise]))
+    @abc.abstractmethod
+    def standard_deviations(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
+        """Each site's, more exactly than some of the guide's own `draws` would show."""
 
 
 @final
@@ -56,30 +60,33 @@ class VecchiaGuide(AbstractGaussianGuide):
     coupling: Float[Any, "sites neighbors"]
 
     def __init__(self) -> None:
-        self.shift, self.log_scale, self.coupling = np.zeros(0), np.zeros(0), np.zeros((0, 0))
+        self.shift = np.zeros(0)
+        self.log_scale = np.zeros(0)
+        self.coupling = np.zeros((0, 0))
 
     def initialize(self, layout: FieldLayout, key: PRNGKeyArray) -> Self:
         zeros = np.zeros(layout.size)
         return replace(self, shift=zeros, log_scale=zeros, coupling=np.zeros(layout.weights.shape))
 
-    def _transform(self, layout: FieldLayout, noise: Array) -> Field:
+    def transform(self, layout: FieldLayout, noise: Array) -> Field:
         innovations = layout.scales * (self.shift + jnp.exp(self.log_scale) * noise)
         return layout.solve(self._weights(layout), innovations)
 
-    def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
+    def log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
         innovations = z - (self._weights(layout) * z[layout.neighbors]).sum(1)
         terms = _normal_terms(innovations / layout.scales - self.shift, self.log_scale)
         return terms - jnp.log(layout.scales)
 
-    def _spreads(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
+    def standard_deviations(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
         """Exact. For many sites, only each one's own innovation is, and the draws give the rest."""
         scales = layout.scales * np.exp(self.log_scale)
-        matrix = difference_matrix(layout.neighbors, np.asarray(self._weights(layout)), scales)
-        if layout.size > _EXACT_SPREADS:
+        matrix = innovation_matrix(layout.neighbors, np.asarray(self._weights(layout)), scales)
+        if layout.size > sizes.EXACT_VARIANCE_SITES:
             centered = (draws - draws.mean(0)).T
             inherited = centered - scales[:, None] * (matrix @ centered)
             return np.sqrt(scales**2 + (inherited**2).mean(1))
-        factor, variances = splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0.0), 0.0
+        factor = splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0.0)
+        variances = 0.0
         for first in range(0, layout.size, 256):
             variances += (factor.solve(np.eye(layout.size, 256, -first)) ** 2).sum(1)
         return np.sqrt(variances)
@@ -98,24 +105,25 @@ class MeanFieldGuide(AbstractGaussianGuide):
     log_scale: Float[Any, " sites"]
 
     def __init__(self) -> None:
-        self.shift, self.log_scale = np.zeros(0), np.zeros(0)
+        self.shift = np.zeros(0)
+        self.log_scale = np.zeros(0)
 
     def initialize(self, layout: FieldLayout, key: PRNGKeyArray) -> Self:
         return replace(self, shift=np.zeros(layout.size), log_scale=np.zeros(layout.size))
 
-    def _transform(self, layout: FieldLayout, noise: Array) -> Field:
+    def transform(self, layout: FieldLayout, noise: Array) -> Field:
         return self.shift + jnp.exp(self.log_scale) * noise
 
-    def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
+    def log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
         return _normal_terms(z - self.shift, self.log_scale)
 
-    def _spreads(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
+    def standard_deviations(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
         return np.exp(self.log_scale)
 
 
 @final
 class LowRankGuide(AbstractGaussianGuide):
-    """A normal law whose covariance is diagonal plus low rank.
+    """A normal distribution whose covariance is diagonal plus low rank.
 
     Args:
         rank: The number of factors.
@@ -127,7 +135,8 @@ class LowRankGuide(AbstractGaussianGuide):
 
     def __init__(self, rank: int = 50) -> None:
         self.rank = check_count("rank", rank)
-        self.diagonal, self.factors = MeanFieldGuide(), np.zeros((0, rank))
+        self.diagonal = MeanFieldGuide()
+        self.factors = np.zeros((0, rank))
 
     def check_size(self, num_sites: int) -> None:
         request = f"A guide of rank {self.rank} on {num_sites:,} sites"
@@ -137,22 +146,22 @@ class LowRankGuide(AbstractGaussianGuide):
         factors = 0.1 * jr.normal(key, (layout.size, self.rank))
         return replace(self, diagonal=self.diagonal.initialize(layout, key), factors=factors)
 
-    def _noise(self, layout: FieldLayout, key: PRNGKeyArray) -> Array:
-        return jr.normal(key, (layout.size + self.rank,))
+    def noise_size(self, layout: FieldLayout) -> int:
+        return layout.size + self.rank
 
-    def _transform(self, layout: FieldLayout, noise: Array) -> Field:
+    def transform(self, layout: FieldLayout, noise: Array) -> Field:
         own, common = jnp.split(noise, [layout.size])
-        return self.diagonal._transform(layout, own + self._loadings(layout) @ common)
+        return self.diagonal.transform(layout, own + self._loadings(layout) @ common)
 
-    def _log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
+    def log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
         factors = self._loadings(layout)
         white = (z - self.diagonal.shift) * jnp.exp(-self.diagonal.log_scale)
         root = jnp.linalg.cholesky(jnp.eye(self.rank) + factors.T @ factors)
         half = jax.scipy.linalg.solve_triangular(root, white @ factors, lower=True)
         correction = half @ half / 2 - jnp.log(jnp.diagonal(root)).sum()
-        return self.diagonal._log_prob(layout, z) + correction / layout.size
+        return self.diagonal.log_prob(layout, z) + correction / layout.size
 
-    def _spreads(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
+    def standard_deviations(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
         return np.exp(self.diagonal.log_scale) * np.sqrt(1 + (self._loadings(layout) ** 2).sum(1))
 
     def _loadings(self, layout: FieldLayout) -> Array:

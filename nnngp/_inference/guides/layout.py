@@ -5,9 +5,7 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
 
 from ..._runtime.shapes import Array
 
@@ -44,27 +42,19 @@ class FieldLayout(eqx.Module):
         return _solve(masked, innovations, jnp.maximum(self.neighbors, 0))
 
 
-def difference_matrix(
-    neighbors: np.ndarray, weights: np.ndarray, scales: np.ndarray
-) -> sparse.csr_array:
-    """The sparse matrix that takes a field to its standardized innovations."""
-    size, count = neighbors.shape
-    entries = np.column_stack([-weights, np.ones(size)]) / scales[:, None]
-    columns = np.column_stack([np.maximum(neighbors, 0), np.arange(size)])
-    rows = np.repeat(np.arange(size), count + 1)
-    return sparse.csr_array((entries.ravel(), (rows, columns.ravel())), (size, size))
-
-
 def _sweep(z: Array, weights: Array, neighbors: Array, transpose: bool) -> Array:
     """One edge at a time: XLA compiles a loop this small into a single native one."""
-    count, weights, neighbors = weights.shape[1], weights.ravel(), neighbors.ravel()
+    count = weights.shape[1]
+    weights = weights.ravel()
+    neighbors = neighbors.ravel()
 
     def take(array: Array, index: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
     def relax(step: Array, z: Array) -> Array:
         edge = len(weights) - 1 - step if transpose else step
-        site, neighbor = jax.lax.div(edge, count), take(neighbors, edge)
+        site = jax.lax.div(edge, count)
+        neighbor = take(neighbors, edge)
         source, sink = (site, neighbor) if transpose else (neighbor, site)
         value = take(z, sink) + take(weights, edge) * take(z, source)
         return jax.lax.dynamic_update_index_in_dim(z, value, sink, 0, allow_negative_indices=False)

@@ -1,5 +1,6 @@
-"""The restricted log likelihood of the response form, with its prior, summed over blocks."""
+"""The restricted log likelihood (REML) of the response form, with its prior, summed over blocks."""
 
+from collections.abc import Callable
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -8,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._parts.neighborhood import Neighborhood
-from ..._parts.parameters import replace
-from ..._process.density import site_laws
+from ..._parts.local import basis_at, prior_groups
+from ..._process.density import site_distributions
 from ..._runtime.compiling import compiled
 from ..._runtime.devices import Placement
+from ..._runtime.records import replace
 from ..._runtime.shapes import Array
-from ..problem.batches import Batch, Strata
-from ..problem.objective import Problem, Setting
+from ..problem.batches import Batch, sample_of
+from ..problem.joint import Joint, Prepared, kriged_sites
+from ..problem.noise import gram_matrix, measure_rows
 
 _DIFFERENCE = 1e-4  # The step of the Hessian's differences, on the unconstrained scale.
 _STALE = 0.3  # How far the information on `b` may move before a gradient is taken again.
@@ -23,7 +25,7 @@ _STALE = 0.3  # How far the information on `b` may move before a gradient is tak
 
 @final
 class Evaluation(NamedTuple):
-    """The objective at one point.
+    """The objective at one head.
 
     Attributes:
         value: With the priors, and with `b` integrated out.
@@ -33,69 +35,69 @@ class Evaluation(NamedTuple):
     """
 
     value: float
-    gradient: Float[np.ndarray, " size"]
+    gradient: Float[np.ndarray, " head"]
     log_likelihood: float
     information: Float[np.ndarray, "free free"]
     scores: Float[np.ndarray, "weights weights"]
 
     def regression_step(self) -> Float[np.ndarray, " free"]:
-        """Newton's step for `b`, which ends the point, with all else held."""
+        """Newton's step for `b`, which ends the head, with all else held."""
         slope = self.gradient[len(self.gradient) - len(self.information) :]
         return invert(self.information) @ slope
 
 
 @final
-class Likelihood:
-    """On a stratified sample of about `size` sites, as a function of the point.
+class RestrictedLikelihood:
+    """As a function of the head, on a stratified sample of about `size` sites.
 
     Attributes:
         inflation: The largest weight of a site in the sample; one if it holds them all.
     """
 
-    def __init__(
-        self, problem: Problem, placement: Placement, point: np.ndarray, size: int
-    ) -> None:
-        self.placement, self.problem = placement, problem
-        batch = Strata(np.random.default_rng(0).random(problem.data.graph.size), size).batch(0.0)
-        self.inflation, self._warm = float(batch.weight.max()), False
-        self._blocks, self._covariance = (
-            batch.blocks(placement),
-            np.zeros((problem.data.num_free,) * 2),
-        )
-        self._restricted = self.inflation == 1 and not problem.model.two_stage
-        self._prior_precision = problem.data.regression.precision()
-        self.local, self.b = problem.mask("local"), problem.mask("b")
-        self.read(problem, point)
+    def __init__(self, joint: Joint, placement: Placement, head: np.ndarray, size: int) -> None:
+        sample = sample_of(joint.data.graph.size, size)
+        self.inflation = float(sample.weight.max())
+        self.local = joint.mask("local")
+        self.b = joint.mask("b")
+        self._placement = placement
+        self._prior_precision = joint.data.regression.precision()
+        self._covariance = np.zeros_like(self._prior_precision)
+        self._is_warm = False
+        holds_kriging = joint.parts == ("conditional",)
 
-    def read(self, problem: Problem, point: np.ndarray) -> None:
-        """Go on with other rows at the same sites."""
-        self.problem = problem
-        shared = self.placement.share(replace(problem, data=problem.data.padded()))
-        blocks = self._blocks
-        if problem.model.two_stage:  # The kernel is held, so each block is kriged once.
-            held = self.placement.share(point)
-            found = self.placement.map(lambda block: neighborhoods(shared, held, block), blocks)
-            blocks = [block._replace(sites=s) for block, s in zip(blocks, found, strict=True)]
-        self._parts = [_evaluate.given(shared, block) for block in blocks]
+        def prepare(block: Batch) -> Callable:
+            data, block = joint.data.around(block)
+            part = placement.share(replace(joint, data=data).lean())
+            block = placement.split(block)
+            if holds_kriging:
+                block = block._replace(kriged=kriged_sites(part, placement.share(head), block))
+            return _evaluate.given(part, block)
 
-    def __call__(self, point: np.ndarray) -> Evaluation:
+        self._blocks = list(placement.map(prepare, sample.blocks(placement)))
+
+    def __call__(self, head: np.ndarray) -> Evaluation:
         """The restricted term's gradient needs the covariance of `b`, which lags by a call."""
         for _ in range(2):
-            found = self._sum(point)
-            if not (self._restricted and np.isfinite(found.value)):
+            found = self.once(head)
+            if self.inflation > 1 or not np.isfinite(found.value):
                 break
-            product = self._covariance @ found.information - np.eye(len(found.information))
+            change = self._covariance @ found.information - np.eye(len(found.information))
             self._covariance = invert(found.information)
-            if np.sqrt(np.abs((product * product.T).sum())) < _STALE:
+            if np.sqrt(np.abs((change * change.T).sum())) < _STALE:
                 break
         return found
 
-    def hessian(self, point: np.ndarray, free: Bool[np.ndarray, " size"]) -> np.ndarray:
-        """Minus the Hessian, by differences of the gradient, which need no more compiling."""
-        here, matrix = self._sum(point), np.zeros((len(point),) * 2)
+    def hessian(self, head: np.ndarray, free: Bool[np.ndarray, " head"]) -> np.ndarray:
+        """Minus the Hessian, by differences of the gradient.
+
+        `jax.hessian` would be one more program, which takes far longer to compile than these few
+        calls take to run (`experiments/choices.py`).
+        """
+        here = self.once(head)
+        matrix = np.zeros((len(head), len(head)))
         differenced = np.flatnonzero(free & ~self.local & ~self.b)
         for entry in differenced:
-            moved = self._sum(point + _DIFFERENCE * (np.arange(len(point)) == entry))
+            moved = self.once(head + _DIFFERENCE * (np.arange(len(head)) == entry))
             matrix[entry] = (
                 (here.gradient - moved.gradient) / _DIFFERENCE * np.isfinite(moved.value)
             )
@@ -105,69 +107,69 @@ class Likelihood:
         matrix[np.ix_(self.local, self.local)] = here.scores + np.eye(len(here.scores))
         return matrix[np.ix_(free, free)]
 
-    def _sum(self, point: np.ndarray) -> Evaluation:
-        arguments = point, self._covariance
-        arguments = arguments if self.placement.mesh is None else self.placement.share(arguments)
-        parts = self.placement.map(
-            lambda part: np.asarray(part(*arguments)), self._parts, self._warm
+    def once(self, head: np.ndarray) -> Evaluation:
+        """The value is exact, and so is the gradient in `b`."""
+        placement = self._placement
+        arguments = head, self._covariance
+        arguments = arguments if placement.mesh is None else placement.share(arguments)
+        parts = placement.map(
+            lambda block: np.asarray(block(*arguments)), self._blocks, self._is_warm
         )
-        total, self._warm = sum(parts, np.zeros(())), True
-        free, weights = len(self._covariance), int(self.local.sum())
-        (value, plain), gradient, gram, scores = np.split(
-            total, np.cumsum([2, len(point), free**2])
-        )
+        total = sum(parts, np.zeros(()))
+        self._is_warm = True
+        free = len(self._covariance)
+        weights = int(self.local.sum())
+        (value, plain), gradient, gram, scores = np.split(total, np.cumsum([2, len(head), free**2]))
         information = gram.reshape(free, free) + self._prior_precision
         if not np.isfinite(total).all():
-            value, gradient = -np.inf, np.zeros_like(gradient)
-        elif self._restricted:
+            value = -np.inf
+            gradient = np.zeros_like(gradient)
+        elif self.inflation == 1:  # Among so many sites that they are sampled, `b` costs nothing.
             value -= np.linalg.slogdet(information)[1] / 2
         return Evaluation(value, gradient, plain, information, scores.reshape(weights, weights))
 
 
 def invert(information: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "free free"]:
-    return np.linalg.pinv(information, rtol=1e-14, hermitian=True)
+    values, vectors = np.linalg.eigh(information)
+    kept = np.abs(values) > 1e-14 * np.abs(values).max(initial=0)
+    return vectors[:, kept] / values[kept] @ vectors[:, kept].T
 
 
 @compiled
-def neighborhoods(problem: Problem, point: Array, batch: Batch) -> Neighborhood:
-    z = None if problem.frame is None else jnp.zeros(problem.data.graph.size)
-    return problem.setting(point, z, batch).sites
+def _evaluate(head: Array, covariance: Array, joint: Joint, batch: Batch) -> Array:
+    """One block's terms, as one vector, since each array that is fetched costs time."""
+    local = joint.model.local if joint.mask("local").any() else None
+    nothing = jnp.zeros(0)
 
-
-@compiled
-def _evaluate(point: Array, covariance: Array, problem: Problem, batch: Batch) -> Array:
-    local = problem.model.local if problem.mask("local").any() else None
-
-    def objective(point: Array, nudge: Array | None) -> tuple[Array, tuple]:
-        setting = problem.setting(point, None, batch, nudge)
-        plain, gram = problem.log_joint(setting, None, batch), _information(problem, setting, batch)
-        value = plain + batch.weight.sum() / problem.data.num_sites * problem.log_prior(point)
-        return value - (covariance * gram).sum() / 2, (value, plain, gram, setting.sites)
+    def objective(head: Array, nudge: Array | None) -> tuple[Array, tuple]:
+        sites = joint.sites(head, nothing, batch, nudge)
+        plain = joint.log_likelihood(sites, nothing, batch)
+        gram = _information(joint, head, sites, batch)
+        value = plain + batch.weight.sum() / joint.data.num_sites * joint.log_prior(head)
+        # The gradient of −log|XᵀΣ⁻¹X| / 2 is that of this trace, which adds up over blocks.
+        return value - (covariance * gram).sum() / 2, (value, plain, gram, sites.neighborhoods)
 
     nudge = None if local is None else jnp.zeros((len(batch.index), local.weights.value.shape[1]))
-    (gradient, slopes), (*values, sites) = jax.grad(objective, (0, 1), has_aux=True)(point, nudge)
-    scores = jnp.zeros(0)
+    (gradient, slopes), (value, plain, gram, kriged) = jax.grad(objective, (0, 1), has_aux=True)(
+        head, nudge
+    )
+    scores = nothing
     if local is not None:
-        basis = jax.vmap(lambda *site: local._basis(*site))(sites.location, sites.covariates)
-        each = basis[:, :, None] * slopes[:, None] * local.widths.value.ravel()[local._groups()]
+        basis = jax.vmap(basis_at, (None, 0, 0))(local, kriged.location, kriged.covariates)
+        each = basis[:, :, None] * slopes[:, None] * local.widths.value.ravel()[prior_groups(local)]
         each = each.reshape(len(each), -1) * jax.lax.rsqrt(jnp.maximum(batch.weight, 1))[:, None]
         scores = each.T @ each
-    return jnp.concatenate([jnp.ravel(x) for x in (*values[:2], gradient, values[2], scores)])
+    return jnp.concatenate([jnp.ravel(x) for x in (value, plain, gradient, gram, scores)])
 
 
-def _information(problem: Problem, setting: Setting, batch: Batch) -> Float[Array, "free free"]:
-    """`Xᵀ Σ⁻¹ X`, from the design's kriging residuals and its scatter among replicates."""
-    data, sites, measured = problem.data, setting.sites, setting.measured
-    if problem.model.two_stage or measured is None:
-        return jnp.zeros((data.num_free,) * 2)
-    laws = site_laws(setting.conditional, sites, setting.values[:, :-1], jnp.zeros(0))
-    weight = batch.weight * eqx.filter_vmap(lambda law: law._information())(laws)
-    left = measured.design[:, -1] - (sites.weights[..., None] * measured.design[:, :-1]).sum(1)
-    gram = left.T @ (weight[:, None] * left)
-    if data.site is None:
-        return gram
-    total = jnp.maximum(data.by_site(measured.precision), 1e-100)
-    means = data.by_site(measured.precision[:, None] * data.rows.design) / total[:, None]
-    chosen = jnp.zeros(data.graph.size).at[batch.index].add(batch.weight)
-    within = data.rows.design - means[data.site]
-    return gram + within.T @ ((chosen[data.site] * measured.precision)[:, None] * within)
+def _information(
+    joint: Joint, head: Array, sites: Prepared, batch: Batch
+) -> Float[Array, "free free"]:
+    data = joint.data
+    if not data.num_free:
+        return jnp.zeros((0, 0))
+    conditional, kriged, members = sites
+    distributions = site_distributions(conditional, kriged, members.values[:, :-1], jnp.zeros(0))
+    information = eqx.filter_vmap(lambda each: each.location_information())(distributions)
+    model, b = joint.read(head)
+    return gram_matrix(data, batch, kriged, measure_rows(model, data.rows, b), information)

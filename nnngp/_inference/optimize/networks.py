@@ -2,53 +2,69 @@
 
 import numpy as np
 
-from ..._geometry.neighbors import build_tree, nearest
-from ..._parts.parameters import replace
+from ..._parts.networks import is_silent
+from ..._process.places import Metric
+from ..._process.search import Search
 from ..._runtime.compiling import compiled
+from ..._runtime.errors import FitError
 from ..._runtime.progress import Run
-from ..._runtime.seeds import Seed, derive, to_key
+from ..._runtime.records import replace
+from ..._runtime.seeds import Seed, derive
 from ..._runtime.shapes import Array
 from ..problem.batches import Batch, whole
-from ..problem.objective import Problem, State
-from ..start.begin import Start
-from .adam import Rates, advance, begin
+from ..problem.joint import Joint
+from .steps import Approximation, Ascent, Optimizer, advance, elbo
 
-_BATCH, _RATE = 256, 0.005
+_BATCH = 256
+_RATE = 0.005
 _FOLDS = 16  # Of the validation sites; their spread gives the standard error of a gain.
-_MOST_SITES, _MOST_HELD_OUT = 200_000, 8192  # More would not be reached, or not be needed.
-_LEAST_STEPS, _MOST_STEPS = 400, 5000
+_MOST_SITES = 200_000  # More would not be reached.
+_MOST_HELD_OUT = 8192  # More would not be needed.
+_LEAST_STEPS = 400
+_MOST_STEPS = 5000
 _MOST_DROPPED = 0.45  # Of twice the neighbors, so that enough nearly always remain.
 
 
-def train_networks(start: Start, state: State, seed: Seed, run: Run) -> State:
-    """The last state about as good as the best on a validation split, if it beats the start.
+def train_networks(
+    joint: Joint, start: Approximation, metric: Metric, seed: Seed, run: Run
+) -> tuple[Approximation, np.ndarray]:
+    """The last weights about as good as the best on a validation split, and the trace.
 
     A site is predicted from its nearest others, as a new site will be, and not only from earlier
-    ones. Dropping some of them at random turns each site into many examples.
+    ones. Dropping some of them at random turns each site into many examples. Our own networks start
+    as the model without them, and keep that start unless they clearly beat it.
     """
-    graph, placement = start.problem.data.graph, run.placement
+    graph = joint.data.graph
+    placement = run.placement
+    is_optional = is_silent(joint.model)
     sites = np.random.default_rng(0).permutation(graph.num_reference)[:_MOST_SITES]
-    count, size = min(len(sites) // 10, _MOST_HELD_OUT) // _FOLDS * _FOLDS, graph.neighbors.shape[1]
-    if count < 2 * _FOLDS or len(sites) <= 2 * size:
-        return state
-    scaled = graph.points[: graph.num_reference] @ start.pilot.metric
-    others = nearest(build_tree(scaled), scaled[sites], 2 * size + 1)[:, 1:]
-    width = placement.round_up(count // _FOLDS)
+    num_held = min(len(sites) // 10, _MOST_HELD_OUT) // _FOLDS * _FOLDS
+    if num_held < 2 * _FOLDS:
+        if is_optional:  # So few sites could never show a clear gain.
+            return start, np.zeros(0)
+        num_held = max(min(len(sites) // 4, 2 * _FOLDS), 1)
+    size = graph.neighbors.shape[1]
+    search = Search(replace(joint.model, num_neighbors=2 * size), graph, metric)
+    others = search.others(sites)
+    others = np.pad(others, ((0, 0), (0, 2 * size - others.shape[1])), constant_values=-1)
+    parts = np.array_split(np.arange(num_held), min(_FOLDS, num_held))
+    width = placement.round_up(len(parts[0]))
     folds = [
-        placement.split(whole(sites[rows], others[rows, :size]).padded(width))
-        for rows in np.split(np.arange(count), _FOLDS)
+        placement.split(whole(sites[rows], others[rows, :size]).padded(width)) for rows in parts
     ]
-    problem, seeds = placement.share(
-        (replace(start.problem, whitened=False, networks="single"), derive(seed, 1, (2,)))
+    trained = _RATE * (joint.mask("conditional") | joint.network_mask())
+    optimizer = Optimizer(None, trained, np.zeros(()), np.zeros(()))
+    joint, seeds = placement.share(
+        (replace(joint.lean(), networks="single"), derive(seed, 1, (2,)))
     )
 
-    def scores(state: State) -> np.ndarray:
-        shared = placement.share(state)
-        return np.array([np.asarray(_score(problem, shared, fold, seeds)) for fold in folds])
+    def scores(approximation: Approximation) -> np.ndarray:
+        shared = placement.share(approximation)
+        return np.array([np.asarray(_score(joint, shared, fold, seeds)) for fold in folds])
 
     def batch_at(step: int) -> Batch:
         rng = np.random.default_rng(step)
-        rows = rng.integers(count, len(sites), _BATCH)
+        rows = rng.integers(num_held, len(sites), _BATCH)
         dropped = rng.random((_BATCH, 2 * size)) < rng.uniform(0, _MOST_DROPPED, (_BATCH, 1))
         kept = np.sort(np.argsort(dropped, axis=1, kind="stable")[:, :size])
         neighbors = np.take_along_axis(others[rows], kept, 1)
@@ -57,35 +73,40 @@ def train_networks(start: Start, state: State, seed: Seed, run: Run) -> State:
         return whole(sites[rows], neighbors)
 
     steps = int(np.clip(len(sites) // 2, _LEAST_STEPS, _MOST_STEPS))
-    rates = Rates(
-        _RATE * (start.problem.mask("conditional") | start.problem.network_mask()),
-        np.zeros(()),
-        np.zeros(()),
-    )
-    baseline = scores(state)
-    ascent, kept, kept_scores, peak = run.restore(
-        "networks", (begin(state), state.point, baseline, baseline)
-    )
+    baseline = scores(start)
+    first = baseline if is_optional else np.full(len(folds), -1e100)  # Random weights never win.
+    fresh = Ascent.begin(start, optimizer), start.head, first, first
+    ascent, kept, kept_scores, peak = run.restore("networks", fresh)
     with run.bar("Networks", steps, len(ascent.trace)) as bar:
         while len(ascent.trace) < steps:
-            ascent = advance(problem, ascent, rates, steps, batch_at, seed, run)
-            found = scores(ascent.state)
+            ascent = advance(
+                joint, ascent, optimizer, steps, batch_at, seed, placement, noise=False
+            )
+            found = scores(ascent.approximation)
             peak = found if found.sum() > peak.sum() else peak
             if np.isfinite(found).all() and not _beats(peak, found, 1):
-                kept, kept_scores = np.asarray(ascent.state.point), found
+                kept = np.asarray(ascent.approximation.head)
+                kept_scores = found
             elif 2 * len(ascent.trace) > steps and _beats(peak, found, 4):
                 break
             run.record("networks", (ascent, kept, kept_scores, peak))
             bar.update(len(ascent.trace) - bar.n)
-    return State(kept, state.guide, state.shared) if _beats(kept_scores, baseline, 2) else state
+    if not is_optional and np.array_equal(kept, start.head):
+        raise FitError(
+            "No step of the networks' training gave a finite log likelihood. Check the part that "
+            "holds them with `nnngp.testing.check`."
+        )
+    if is_optional and not _beats(kept_scores, baseline, 2):
+        kept = start.head
+    return replace(start, head=kept), ascent.trace * graph.size / _BATCH
 
 
 def _beats(scores: np.ndarray, others: np.ndarray, errors: float) -> bool:
     """Whether the folds' mean gain exceeds this many standard errors."""
     gains = scores - others
-    return bool(gains.mean() > errors * gains.std(ddof=1) / np.sqrt(len(gains)))
+    return bool(gains.mean() > errors * gains.std() / np.sqrt(max(len(gains) - 1, 1)))
 
 
 @compiled
-def _score(problem: Problem, state: State, batch: Batch, seeds: Array) -> Array:
-    return problem.elbo(state, batch, to_key(seeds))[1]
+def _score(joint: Joint, approximation: Approximation, batch: Batch, seeds: Array) -> Array:
+    return elbo(joint, approximation, batch, seeds, noise=False)[1]

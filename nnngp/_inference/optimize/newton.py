@@ -1,22 +1,21 @@
 """The mode of a few parameters, by quasi-Newton steps."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..._parts.packing import PRIOR_SD
 from ..._runtime.errors import FitError
 from ..._runtime.progress import Run
-from ..problem.objective import Problem
-from .likelihood import Evaluation, Likelihood
+from .. import sizes
+from ..problem.joint import Joint
+from .likelihood import Evaluation, RestrictedLikelihood
 
 MAX_STEPS = 500
-SEARCH_SITES = 6144  # Enough to find the mode's neighborhood and its curvature.
-POLISH_SITES = 65536  # Enough that the sample's error hardly shows in predictions.
-_SECOND_STAGE_SITES = 16384  # As much, for a conditional's few parameters. Their kriging is kept.
-_CONVERGED = 1.0  # In nats. A smaller shortfall is within the parameters' own uncertainty.
+CONVERGED = 1.0  # In nats. A smaller shortfall is within the parameters' own uncertainty.
 _TOLERANCE = 1e-4  # The search stops within a hundredth of a standard error of the mode.
 _RESTARTS = 4  # BFGS can stall on a narrow ridge, and a fresh Hessian frees it.
 _POLISH_STEPS = 8
@@ -36,7 +35,7 @@ class Optimum(NamedTuple):
         cut_short: Whether the steps ran out before the search had ended.
     """
 
-    point: Float[np.ndarray, " size"]
+    head: Float[np.ndarray, " head"]
     value: Float[np.ndarray, ""]
     hessian: Float[np.ndarray, "entries entries"]
     information: Float[np.ndarray, "free free"]
@@ -45,61 +44,60 @@ class Optimum(NamedTuple):
     cut_short: Any = np.False_
 
     @classmethod
-    def unfinished(cls, point: np.ndarray) -> "Optimum":
-        empty, unknown = np.zeros((0, 0)), np.asarray(np.nan)
-        return cls(point, unknown, empty, empty, np.zeros(0), unknown)
+    def unfinished(cls, head: np.ndarray) -> "Optimum":
+        empty = np.zeros((0, 0))
+        return cls(head, np.asarray(np.nan), empty, empty, np.zeros(0), np.asarray(np.nan))
 
     @property
     def problems(self) -> tuple[str, ...]:
         gap = f"the log likelihood could still rise by about {self.shortfall:.2g}; raise `steps`"
-        return (gap,) if self.shortfall > _CONVERGED or self.cut_short else ()
+        return (gap,) if self.shortfall > CONVERGED or self.cut_short else ()
 
 
 def maximize(
-    problem: Problem,
-    point: Float[np.ndarray, " size"],
-    free: Bool[np.ndarray, " size"],
-    max_steps: int,
-    run: Run,
-    stage: str,
-    polish: bool = True,
+    joint: Joint, head: np.ndarray, max_steps: int, run: Run, stage: str, polish: bool = True
 ) -> Optimum:
-    """BFGS from the Hessian on one minibatch, and then on a much larger one."""
-    found = run.restore(stage, Optimum.unfinished(point))
+    """BFGS from the Hessian on one sample of sites, and then on a much larger one.
+
+    The weights of networks are held.
+    """
+    found = run.restore(stage, Optimum.unfinished(head))
     if not np.isnan(found.shortfall):
         return found
-    point, trace = found.point, list(found.trace)
-    likelihood = Likelihood(problem, run.placement, point, SEARCH_SITES)
-    here = require_finite(likelihood(point))
+    head = found.head
+    trace = list(found.trace)
+    free = ~joint.network_mask()
+    likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.SEARCH_SITES)
+    here = require_finite(likelihood(head))
     # A sample's own error would swamp any finer search.
     tolerance = max(_TOLERANCE, (likelihood.inflation - 1) / 10)
     with run.bar("Maximum likelihood") as bar:
 
-        def report(point: np.ndarray, here: Evaluation) -> bool:
+        def report(head: np.ndarray, here: Evaluation) -> bool:
             trace.append(here.log_likelihood)
-            run.record(stage, Optimum.unfinished(point)._replace(trace=np.array(trace)))
+            run.record(stage, Optimum.unfinished(head)._replace(trace=np.array(trace)))
             bar.update()
             return len(trace) < max_steps
 
         for attempt in range(_RESTARTS + 1):
-            hessian = likelihood.hessian(point, free)
+            hessian = likelihood.hessian(head, free)
             inverse = damped_inverse(hessian)
             gain = here.gradient[free] @ inverse @ here.gradient[free]
-            if (
-                gain < 100 * tolerance * bool(attempt)
-                or len(trace) >= max_steps
-                or attempt == _RESTARTS
-            ):
+            is_done = gain < (100 * tolerance if attempt else tolerance)
+            if is_done or len(trace) >= max_steps or attempt == _RESTARTS:
                 break
-            point, here = _bfgs(likelihood, point, here, free, inverse, tolerance, report)
+            head, here = _bfgs(likelihood, head, here, free, inverse, tolerance, report)
         shortfall = gain / 2 / likelihood.inflation
         if likelihood.inflation > 1 and polish:
-            point, here = _polish(problem, point, free, inverse, run, bar.update)
-    cut_short = np.bool_(len(trace) >= max_steps and gain > 100 * tolerance)
-    trace = [*trace, here.log_likelihood]
+            head, here = _polish(joint, head, free, inverse, run, bar.update)
     found = Optimum(
-        point,
-        *map(np.asarray, (here.value, hessian, here.information, trace, shortfall, cut_short)),
+        head=head,
+        value=np.asarray(here.value),
+        hessian=hessian,
+        information=here.information,
+        trace=np.array([*trace, here.log_likelihood]),
+        shortfall=np.asarray(shortfall),
+        cut_short=np.asarray(len(trace) >= max_steps and gain > 100 * tolerance),
     )
     run.record(stage, found)
     return found
@@ -121,68 +119,80 @@ def damped_inverse(hessian: Float[np.ndarray, "entries entries"]) -> np.ndarray:
     return vectors / np.maximum(np.abs(values), PRIOR_SD**-2) @ vectors.T
 
 
+def covariance_factor(
+    information: Float[np.ndarray, "free free"],
+) -> Float[np.ndarray, "free free"]:
+    """The symmetric square root of its inverse, which changes smoothly with the information."""
+    values, vectors = np.linalg.eigh(information)
+    return vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0))) @ vectors.T
+
+
 def _polish(
-    problem: Problem,
-    point: np.ndarray,
-    free: np.ndarray,
-    inverse: np.ndarray,
-    run: Run,
-    tick: Callable,
+    joint: Joint, head: np.ndarray, free: np.ndarray, inverse: np.ndarray, run: Run, tick: Callable
 ) -> tuple[np.ndarray, Evaluation]:
     """Until the gain is lost in the sampling error. A rare category's rows are all read."""
-    size = _SECOND_STAGE_SITES if problem.model.two_stage else POLISH_SITES
-    likelihood = Likelihood(problem, run.placement, point, size)
-    steps, tolerance = iter(range(_POLISH_STEPS - 1, -1, -1)), likelihood.inflation
-    here = require_finite(likelihood(point))
+    data = joint.data
+    size = sizes.SECOND_STAGE_SITES if joint.parts == ("conditional",) else sizes.POLISH_SITES
+    likelihood = RestrictedLikelihood(joint, run.placement, head, size)
+    steps = itertools.count(1)
 
     def report(*_: object) -> bool:
         tick()
-        return next(steps) > 0
+        return next(steps) < _POLISH_STEPS
 
-    point, here = _bfgs(likelihood, point, here, free, inverse, tolerance, report)
-    if not (free & likelihood.b).any():
-        return point, here
-    squares = (problem.data.rows.design**2).sum(1)
-    rarest = squares.sum() / squares.max() / problem.data.num_free  # The inverse of its leverage.
+    here = require_finite(likelihood(head))
+    head, here = _bfgs(likelihood, head, here, free, inverse, likelihood.inflation, report)
+    if not data.num_free:
+        return head, here
+    squares = (data.rows.design**2).sum(1)
+    rarest = squares.sum() / squares.max() / data.num_free  # The inverse of its leverage.
     if likelihood.inflation > 1 and rarest < _RARE_ROWS * likelihood.inflation:
-        here = Likelihood(problem, run.placement, point, problem.data.graph.size)(point)
-    point = point.copy()
-    point[likelihood.b] += here.regression_step()
-    return point, here
+        here = RestrictedLikelihood(joint, run.placement, head, data.graph.size)(head)
+    head = head.copy()
+    head[likelihood.b] += here.regression_step()
+    return head, here
 
 
 def _bfgs(
-    likelihood: Likelihood,
-    point: np.ndarray,
+    likelihood: RestrictedLikelihood,
+    head: np.ndarray,
     here: Evaluation,
     free: np.ndarray,
     inverse: np.ndarray,
     tolerance: float,
     report: Callable[[np.ndarray, Evaluation], bool],
 ) -> tuple[np.ndarray, Evaluation]:
-    """SciPy's takes no Hessian to start from within bounded steps, and needs thrice the calls."""
+    """BFGS with a backtracking search (Nocedal and Wright, 2006, chapter 6).
+
+    Started from the Hessian, its first trial step is nearly always taken. SciPy's Wolfe search
+    needs more calls, and is slow to import (`experiments/choices.py`). Those of optax and
+    Optimistix run inside one compiled program, so they cannot sum blocks on threads.
+    """
     longest = _LONGEST_STEP
     while (slope := here.gradient[free]) @ inverse @ slope > tolerance:
         step = inverse @ slope
         step /= max(1.0, np.abs(step).max() / longest)
         for length in 0.3 ** np.arange(12):
-            moved = point.copy()
+            moved = head.copy()
             moved[free] += length * step
             if (there := likelihood(moved)).value > here.value:
                 break
             if length * slope @ step < tolerance:
-                return point, here
+                return head, here
         else:
-            return point, here
-        step, change = length * step, slope - there.gradient[free]
-        kept = there.value - here.value > 0.9 * slope @ step
-        longest = 2 * longest if kept and length == 1 else _LONGEST_STEP
+            return head, here
+        step = length * step
+        change = slope - there.gradient[free]
+        is_linear = there.value - here.value > 0.9 * slope @ step
+        longest = 2 * longest if is_linear and length == 1 else _LONGEST_STEP
         if (curvature := change @ step) > 0:
-            projection = np.eye(len(step)) - np.outer(step, change) / curvature
-            inverse = projection @ inverse @ projection.T + np.outer(step, step) / curvature
+            pushed = inverse @ change / curvature
+            inverse = inverse - np.outer(step, pushed) - np.outer(pushed, step)
+            inverse += (1 + change @ pushed) / curvature * np.outer(step, step)
         else:  # The objective curves upward here, so longer steps are due.
             inverse = inverse + np.outer(step, step) / (slope @ step)
-        point, here = moved, there
-        if not report(point, here):
+        head = moved
+        here = there
+        if not report(head, here):
             break
-    return point, here
+    return head, here

@@ -1,1 +1,1 @@
-"""The data on a graph, the parameters as a vector, and the objective."""
+"""The data on a graph, and the joint density of the data and the unknowns."""

@@ -6,17 +6,18 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._process.kriging import block_size
 from ..._runtime.devices import Placement
 
 
 @final
 class Batch(NamedTuple):
-    """`neighbors` replace those of the graph, and `sites` spare the kriging, if they are given."""
+    """If given, `neighbors` replace those of the graph, and `kriged` spares the kriging."""
 
     index: Int[Any, "*steps sites"]
     weight: Float[Any, "*steps sites"]
     neighbors: Int[Any, "*steps sites neighbors"] | None = None
-    sites: Any = None
+    kriged: Any = None
 
     def padded(self, size: int) -> "Batch":
         rows = np.minimum(np.arange(size), len(self.index) - 1)
@@ -28,18 +29,18 @@ class Batch(NamedTuple):
         count = -(-len(self.index) // size)
         padded = self.padded(count * size)
         return [
-            placement.split(jax.tree.map(lambda part, i=i: part[i : i + size], padded))
+            jax.tree.map(lambda part, i=i: part[i : i + size], padded)
             for i in range(0, count * size, size)
         ]
 
 
-def block_size(num_sites: int) -> int:
-    """One of two sizes, so that fits of any size share their programs. A block fits the cache."""
-    return 128 if num_sites <= 256 else 512
-
-
 def whole(index: Int[np.ndarray, " sites"], neighbors: np.ndarray | None = None) -> Batch:
     return Batch(index, np.ones(len(index)), neighbors)
+
+
+def sample_of(num_sites: int, size: int) -> Batch:
+    """About `size` of the sites, the same on every call."""
+    return Strata(np.random.default_rng(0).random(num_sites), size).batch(0.0)
 
 
 @final

@@ -4,62 +4,77 @@ from typing import final
 
 import numpy as np
 from jaxtyping import Float
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.linalg import solve_triangular
+from scipy.sparse.linalg import splu
 
-from ..._geometry.graph import Graph
-from ..._parts.model import Model
-from ..._process.kriging import gather, krige
-from ..._runtime.compiling import compiled, in_chunks
-from ..._runtime.devices import Placement
-from ..._runtime.shapes import Array
+from ..._process.sparse import innovation_matrix
+from ..._runtime.records import replace
+from ..._runtime.seeds import Seed
+from ..._runtime.shapes import Column
 from ..._runtime.threads import in_threads
-from ..guides.layout import FieldLayout, difference_matrix
-from .batches import block_size
-from .observations import Data
+from .. import sizes
+from ..guides.layout import FieldLayout
+from .data import Data
 
 _PASSES = 12  # Of information up the graph. Each reaches one generation further.
-_ACCURACY = 1e-4  # Of a solve, in posterior standard deviations at a site.
+_MOST_ITERATIONS = 300
+_COLUMNS_AT_ONCE = 8  # Solved together, since a sparse product is bound by reading the matrix.
 
 
 @final
 class LinearPosterior:
-    """The precision `Q + W`, where `W` holds the sums by site of the rows' `precision`."""
+    """A normal distribution with precision `Q + W`: the Vecchia prior's, and the rows' by site.
+
+    Args:
+        prior: The kriging weights and variances.
+        precision: Each row's.
+        accuracy: Of a solve, in posterior standard deviations at a site.
+    """
 
     def __init__(
-        self, prior: tuple[np.ndarray, np.ndarray], data: Data, precision: np.ndarray
+        self,
+        prior: tuple[np.ndarray, np.ndarray],
+        data: Data,
+        precision: Column,
+        accuracy: float = 1e-4,
     ) -> None:
-        (weights, variances), neighbors = prior, data.graph.neighbors
-        self.data, self.row_precision, self.curvature = data, precision, data.by_site(precision)
-        self.root = difference_matrix(neighbors, weights, np.sqrt(variances))
+        weights, variances = prior
+        neighbors = data.graph.neighbors
+        self.data = data
+        self.accuracy = accuracy
+        self.row_precision = precision
+        self.curvature = data.by_site(precision)
+        self.innovations = innovation_matrix(neighbors, weights, np.sqrt(variances))
+        # The posterior's own Vecchia factor, roughly. It preconditions solves and starts the
+        # guides.
         shrink = _shrinkage(neighbors, weights, variances, self.curvature)
         self.guess = weights * shrink[:, None], np.sqrt(variances * shrink)
-        rough = difference_matrix(neighbors, *self.guess).tocsc()
-        self.factor = splu(rough, "NATURAL", diag_pivot_thresh=0.0)
-
-    def smooth(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " sites"]:
-        """The posterior mean, had these been measured. By preconditioned conjugate gradients."""
-
-        def whitened(v: np.ndarray) -> np.ndarray:
-            w = self.factor.solve(v)
-            return self.factor.solve(self.root.T @ (self.root @ w) + self.curvature * w, "T")
-
-        pull = self.factor.solve(self.data.by_site(self.row_precision * values), "T")
-        operator = LinearOperator(self.root.shape, whitened, dtype=float)
-        return self.factor.solve(
-            cg(operator, pull, rtol=1e-12, atol=_ACCURACY * len(pull) ** 0.5, maxiter=300)[0]
+        self.factor = splu(
+            innovation_matrix(neighbors, *self.guess).tocsc(), "NATURAL", diag_pivot_thresh=0.0
         )
+
+    def on(self, data: Data) -> "LinearPosterior":
+        """The same, for data whose regression has other unknowns."""
+        return replace(self, data=data)
+
+    def solve(self, right: Float[np.ndarray, "sites count"]) -> Float[np.ndarray, "sites count"]:
+        """`(Q + W)⁻¹ right`."""
+        starts = list(range(0, right.shape[1], _COLUMNS_AT_ONCE))
+
+        def solve(start: int) -> np.ndarray:
+            return self._conjugate_gradients(right[:, start : start + _COLUMNS_AT_ONCE])
+
+        return np.hstack([right[:, :0], *in_threads(solve, starts, warm=True)])
 
     def regress(self, columns: Float[np.ndarray, "rows count"]) -> tuple[np.ndarray, np.ndarray]:
         """The columns smoothed, and their Gram matrix under the marginal precision of the rows."""
-        each = list(in_threads(self.smooth, list(columns.T), warm=True))
-        smoothed = np.reshape(each, (-1, self.data.graph.size)).T
-        left, rough = columns - self.data.by_row(smoothed), self.root @ smoothed
+        smoothed = self.solve(self.data.by_site(self.row_precision[:, None] * columns))
+        left = columns - self.data.by_row(smoothed)
+        rough = self.innovations @ smoothed
         return smoothed, left.T @ (self.row_precision[:, None] * left) + rough.T @ rough
 
-    def solve(
-        self, values: Float[np.ndarray, " rows"], b: Float[np.ndarray, " free"]
-    ) -> tuple[np.ndarray, ...]:
-        """The joint mode, from residuals at `b`: its step, field, loadings and information."""
+    def joint_mode(self, values: Column, b: Float[np.ndarray, " free"]) -> tuple[np.ndarray, ...]:
+        """From residuals at `b`: its step, the field, the loadings and `b`'s information."""
         regression = self.data.regression
         smoothed, gram = self.regress(np.column_stack([self.data.rows.design, values]))
         information = gram[:-1, :-1] + regression.precision()
@@ -67,45 +82,95 @@ class LinearPosterior:
         step = np.linalg.lstsq(information, slope, rcond=1e-14)[0]
         return step, smoothed[:, -1] - smoothed[:, :-1] @ step, smoothed[:, :-1], information
 
+    def deviations(self, count: int, seed: Seed) -> tuple[np.ndarray, Float[np.ndarray, " sites"]]:
+        """Antithetic draws around zero, of shape `(count, sites)`; and each site's s.d."""
+        size = self.data.graph.size
+        rng = np.random.default_rng(seed)
+        noise = rng.standard_normal((size, -(-count // 2)))
+        if size <= sizes.DENSE_SITES:
+            inverse = solve_triangular(np.linalg.cholesky(self._dense()), np.eye(size), lower=True)
+            half = inverse.T @ noise
+            variances = (inverse**2).sum(0)
+        else:
+            # The right side has covariance Q + W (Papandreou and Yuille, 2010).
+            right = self.innovations.T @ noise
+            right += np.sqrt(self.curvature)[:, None] * rng.standard_normal(noise.shape)
+            half = self.solve(right)
+            # The variance given all other sites is exact, and the draws give only the rest (Sidén
+            # et al., 2018).
+            diagonal = self.curvature + self.prior_precision()
+            variances = 1 / diagonal + ((half - right / diagonal[:, None]) ** 2).mean(1)
+        draws = np.empty((2 * half.shape[1], size))
+        draws[0::2] = half.T
+        draws[1::2] = -half.T
+        return draws[:count], np.sqrt(variances)
+
     def prior_precision(self) -> Float[np.ndarray, " sites"]:
-        return (self.root**2).sum(0)
+        return (self.innovations**2).sum(0)
+
+    def rough_spreads(self) -> Float[np.ndarray, " sites"]:
+        draws = self.factor.solve(
+            np.random.default_rng(0).standard_normal((self.data.graph.size, 16))
+        )
+        return np.maximum(np.sqrt((draws**2).mean(1)), self.guess[1])
 
     def layout(self) -> FieldLayout:
-        neighbors, (weights, scales) = self.data.graph.neighbors, self.guess
+        neighbors = self.data.graph.neighbors
+        weights, scales = self.guess
         unit = 1 / np.sqrt(self.curvature + self.prior_precision())
-        draws = self.factor.solve(np.random.default_rng(0).standard_normal((len(unit), 16)))
-        spreads = np.maximum(np.sqrt((draws**2).mean(1)), scales)
         scaled = weights * unit[neighbors] / unit[:, None]
-        return FieldLayout(neighbors, scaled, scales / unit, spreads / unit)
+        return FieldLayout(neighbors, scaled, scales / unit, self.rough_spreads() / unit)
 
-    def dense(self, design: Float[np.ndarray, "rows free"]) -> tuple[np.ndarray, np.ndarray]:
-        """The joint precision of `(w, b)`, and the matrix that takes measurements to its pull."""
-        size = self.data.graph.size
-        reads = np.hstack([self.data.by_row(np.eye(size)), design])
-        precision = reads.T @ (self.row_precision[:, None] * reads)
-        precision[:size, :size] += (self.root.T @ self.root).toarray()
-        precision[size:, size:] += self.data.regression.precision()
-        return precision, reads.T * self.row_precision
+    def _dense(self) -> np.ndarray:
+        return (self.innovations.T @ self.innovations).toarray() + np.diag(self.curvature)
+
+    def _conjugate_gradients(self, right: np.ndarray) -> np.ndarray:
+        """Preconditioned, and for several columns at once, which SciPy's `cg` cannot do."""
+        solution = np.zeros(right.shape)
+        residual = right.copy()
+        direction = np.zeros(right.shape)
+        last = np.ones(right.shape[1])
+        for iteration in range(_MOST_ITERATIONS):
+            white = self.factor.solve(residual, "T")
+            squares = np.einsum("ij,ij->j", white, white)
+            if iteration == 0:
+                enough = np.maximum(self.accuracy**2 * len(right), 1e-24 * squares)
+            if not (active := squares > enough).any():
+                break
+            direction = np.ascontiguousarray(self.factor.solve(white)) + squares / last * direction
+            product = (
+                self.innovations.T @ (self.innovations @ direction)
+                + self.curvature[:, None] * direction
+            )
+            length = (
+                active * squares / np.where(active, np.einsum("ij,ij->j", direction, product), 1.0)
+            )
+            solution += length * direction
+            residual -= length * product
+            last = np.where(active, squares, np.inf)
+        return solution
 
 
-def linear_prior(model: Model, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    """The kriging weights and variances of all sites."""
-    shared, members = Placement().share(graph), np.c_[graph.neighbors, np.arange(graph.size)]
-    size = block_size(graph.size)
-    return in_chunks(lambda some: _kriging(model, shared, some), members, size=size)
-
-
-@compiled
-def _kriging(model: Model, graph: Graph, members: Array) -> tuple:
-    sites = krige(model, gather(graph, members))
-    return sites.weights, sites.kriging_variance
+def dense_joint(
+    prior: tuple[np.ndarray, np.ndarray], data: Data, precision: Column
+) -> tuple[np.ndarray, np.ndarray]:
+    """The joint precision of `(w, b)`, and the matrix that takes measurements to its score."""
+    size = data.graph.size
+    innovations = innovation_matrix(data.graph.neighbors, prior[0], np.sqrt(prior[1])).toarray()
+    reads = np.hstack([data.by_row(np.eye(size)), data.rows.design])
+    joint = reads.T @ (precision[:, None] * reads)
+    joint[:size, :size] += innovations.T @ innovations
+    joint[size:, size:] += data.regression.precision()
+    return joint, reads.T * precision
 
 
 def _shrinkage(
     neighbors: np.ndarray, weights: np.ndarray, variances: np.ndarray, curvature: np.ndarray
 ) -> np.ndarray:
     """How far the data at and after each site shrink its conditional variance, roughly."""
-    information, parents, shares = curvature, np.maximum(neighbors, 0).ravel(), weights**2
+    information = curvature
+    parents = np.maximum(neighbors, 0).ravel()
+    shares = weights**2
     for _ in range(_PASSES):
         passed = information / (1 + variances * information)
         information = curvature + np.bincount(

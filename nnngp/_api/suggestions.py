@@ -1,0 +1,76 @@
+"""What the sites and the covariates say about the model, for `zoo.suggest`."""
+
+import numpy as np
+
+from .._inference.methods.variational import VI
+from .._inputs.axes import is_latitude, is_longitude
+from .._inputs.dates import NUMBERS
+from .._inputs.sites import Sites
+from .._inputs.table import Rows, Schema
+from .._parts.flexible_trends import GPTrend, GroupTrend, RidgeTrend, SeasonalTrend, SmoothTrend
+from .._parts.model import Model
+from .._parts.trends import AbstractTrend
+from .._prediction.prediction import crps_by_row
+from .._prediction.stream import Options
+from .._process.binding import bind
+from .._runtime.devices import Placement
+from .._runtime.precision import double_precision
+from .._runtime.progress import Run
+from .responses import fit_responses
+
+_YEARLY_SPAN = 548  # In days. A year and a half shows some of the cycle twice.
+_LEAST_LOCAL_SITES = 300  # Fewer cannot show that parameters vary across the map.
+_MOST_TRIAL_ROWS = 6000
+
+
+def suggest_trend(schema: Schema, rows: Rows) -> AbstractTrend | None:
+    """Every flexible term that suits a column. Variances are learned, so a useless term fades."""
+    table = rows.table.take(rows.usable)
+    distinct = [len(table.distinct(name)) for name in table.numeric((), "")]
+    terms: list[AbstractTrend] = []
+    if distinct:
+        terms.append(RidgeTrend())
+    if max(distinct, default=0) > 2:
+        terms.append(SmoothTrend())
+    if table.labelled:
+        terms.append(GroupTrend())
+    if len(schema.design.columns) > 1:
+        terms.append(GPTrend())
+    axes = table.names[len(schema.design.columns) :]
+    for position, kind in enumerate(schema.kinds):
+        if kind != NUMBERS and np.ptp(table.coordinates[:, position]) > _YEARLY_SPAN:
+            terms.append(SeasonalTrend(axes[position]))
+    return sum(terms[1:], terms[0]) if terms else None
+
+
+def is_in_degrees(schema: Schema, rows: Rows) -> bool:
+    axes = schema.axes or ()
+    if len(axes) < 2 or not (is_longitude(axes[0]) and is_latitude(axes[1])):
+        return False
+    return bool((np.nanmax(np.abs(rows.coords[:, :2]), axis=0) <= [360, 90]).all())
+
+
+@double_precision
+def is_clearly_better(richer: Model, plain: Model, schema: Schema, rows: Rows) -> bool:
+    """Whether it lowers the CRPS of a held-out quarter of the rows by a standard error."""
+    rng = np.random.default_rng(0)
+    chosen = np.flatnonzero(rows.usable)
+    if len(chosen) < _LEAST_LOCAL_SITES:
+        return False
+    rows = rows.take(np.sort(rng.permutation(chosen)[:_MOST_TRIAL_ROWS]))
+    site = np.unique(rows.coords, axis=0, return_inverse=True)[1]
+    test = rng.permutation(site.max() + 1)[site] % 4 == 0
+    scores = []
+    for model in (plain, richer):
+        run = Run(Placement(), False, None, None)
+        fitted = fit_responses(
+            {"": bind(model, schema, rows.take(~test))}, VI(), np.zeros(2, np.uint32), run
+        ).first
+        held = rows.take(test)
+        held = held._replace(design=fitted.schema.design.matrix(held.table))
+        prediction = fitted.predict(
+            Sites(held.coords, None, schema.kinds), held, Options(progress=False)
+        )
+        scores.append(crps_by_row(prediction, held.y))
+    gains = scores[0] - scores[1]
+    return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))

@@ -1,0 +1,145 @@
+"""The numerics behind distribution functions and their inverses."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc, gammaln, logit, xlog1py, xlogy
+from jaxtyping import Float
+
+from .._runtime.shapes import Array, Scalar
+
+_POISSON_TERMS = 32  # From this count on, the asymptotic expansion is good to 1e-9.
+
+
+def legendre(low: Scalar | float, high: Scalar | float, count: int) -> Float[Array, "2 count"]:
+    """The Gauss–Legendre nodes and weights of an interval."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return jnp.stack([low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2])
+
+
+def incomplete_beta(a: Scalar, b: Scalar, x: Scalar, blocks: int | Array) -> tuple[Array, Array]:
+    """The regularized function and its complement, by `8 * blocks` terms of DLMF 8.17.22.
+
+    Summed from the far end, the continued fraction needs no test of convergence, and is several
+    times quicker than XLA's to compile and to run.
+    """
+    mirrored = x > (a + 1) / (a + b + 2)
+    front = jnp.exp(xlogy(a, x) + xlog1py(b, -x) + gammaln(a + b) - gammaln(a) - gammaln(b))
+    a, b, x = jnp.where(mirrored, b, a), jnp.where(mirrored, a, b), jnp.where(mirrored, 1 - x, x)
+
+    def block(number: Array, tail: Array) -> Array:
+        for offset in range(1, 5):
+            m = 4 * (blocks - number) - offset
+            even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
+            odd = (a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+            tail = 1 - odd / (1 + even / tail)
+        return tail
+
+    value = front / (a * jax.lax.fori_loop(0, blocks, block, jnp.ones_like(front)))
+    return jnp.where(mirrored, 1 - value, value), jnp.where(mirrored, value, 1 - value)
+
+
+def enough_blocks(a: Scalar, b: Scalar) -> Array:
+    """For `incomplete_beta`. The terms needed grow as the cube root of the smaller argument."""
+    return jnp.ceil(4 + 2 * jnp.cbrt(jnp.minimum(a, b))).astype(int)
+
+
+def poisson_tails(count: Scalar, log_rate: Scalar) -> tuple[Array, Array]:
+    """`P(Y ≤ count)` and `P(Y > count)`, at one cost for any rate.
+
+    Small counts sum the lesser tail. Large ones use three terms of Temme's expansion (DLMF 8.12).
+    """
+    a = count + 1
+    rate = jnp.exp(log_rate)
+    upward = 2 * rate < a
+
+    def term(j: Array, total: Array) -> Array:
+        j = _POISSON_TERMS - j
+        return 1 + total * jnp.where(upward, rate / (a + j), jnp.maximum(a - j, 0) / rate)
+
+    first = jnp.where(upward, a, count)
+    summed = jnp.exp(first * log_rate - rate - gammaln(first + 1))
+    summed *= jax.lax.fori_loop(0, _POISSON_TERMS, term, jnp.ones_like(summed))
+
+    gap = rate / a - 1
+    near = jnp.abs(gap) < 0.05  # Here the closed forms lose their digits.
+    series = jnp.polyval(np.array([1 / 4, -2 / 7, 1 / 3, -2 / 5, 1 / 2, -2 / 3, 1]), gap)
+    eta = gap * jnp.sqrt(jnp.where(near, series, 2 * (gap - log_rate + jnp.log(a)) / gap**2))
+    g = 1 / gap
+    e = 1 / eta
+    closed = (
+        g - e,
+        e**3 - g**3 - g**2 - g / 12,
+        -3 * e**5 + 3 * g**5 + 5 * g**4 + 25 / 12 * g**3 + g**2 / 12 + g / 288,
+    )
+    taylor = (
+        (1 / 2835, 1 / 864, -2 / 135, 1 / 12, -1 / 3),
+        (-77 / 77760, 1 / 378, -1 / 288, -1 / 540),
+        (1 / 1296, -139 / 51840, 25 / 6048),
+    )
+    terms = sum(
+        jnp.where(near, jnp.polyval(np.array(small), eta), large) / a**power
+        for power, (small, large) in enumerate(zip(taylor, closed, strict=True))
+    )
+    correction = jnp.sign(gap + 1e-300) * terms * jnp.exp(-a * eta**2 / 2)
+    expanded = erfc(jnp.abs(eta) * jnp.sqrt(a / 2)) / 2 + correction / jnp.sqrt(2 * math.pi * a)
+
+    direct = (count < _POISSON_TERMS) | upward
+    lesser = jnp.where(direct, summed, expanded)
+    is_upper = jnp.where(direct, upward, gap < 0)
+    lesser = jnp.clip(lesser, 0.0, 1.0)
+    return jnp.where(is_upper, 1 - lesser, lesser), jnp.where(is_upper, lesser, 1 - lesser)
+
+
+def invert_cdf(
+    cdf: Callable[[Array], Array],
+    log_prob: Callable[[Array], Array],
+    level: Scalar,
+    mean: Scalar,
+    spread: Scalar,
+) -> Scalar:
+    """Newton's method on the log odds, which are nearly linear, kept in a bracket by bisection."""
+    tolerance = jnp.sqrt(jnp.finfo(jnp.result_type(float)).eps) * 10
+
+    def improve(state: tuple) -> tuple:
+        z, low, high, _, count = state
+        x = mean + spread * z
+        p = cdf(x)
+        low = jnp.where(p < level, z, low)
+        high = jnp.where(p < level, high, z)
+        newton = z - (logit(p) - logit(level)) * p * (1 - p) / (spread * jnp.exp(log_prob(x)))
+        trusted = (newton >= low) & (newton <= high) & (count < 12)
+        middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
+        moved = jnp.where(trusted, newton, middle)
+        return moved, low, high, jnp.abs(moved - z), count + 1
+
+    low, high = _cantelli(level)
+    guess = jnp.clip(0.54 * logit(level), low, high)
+    state = (guess, low, high, jnp.full_like(guess, jnp.inf), 0)
+    z = jax.lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < 80), improve, state)[0]
+    return mean + spread * z
+
+
+def invert_discrete_cdf(
+    cdf: Callable[[Array], Array], level: Scalar, mean: Scalar, spread: Scalar
+) -> Scalar:
+    """The least non-negative integer whose CDF reaches `level`, by bisection of its logarithm."""
+
+    def halve(bracket: tuple) -> tuple:
+        low, high = bracket
+        middle = jnp.clip(jnp.round(jnp.sqrt(low + 2) * jnp.sqrt(high + 2) - 2), low + 1, high - 1)
+        below = cdf(middle) < level
+        return jnp.where(below, middle, low), jnp.where(below, high, middle)
+
+    low, high = (mean + spread * z for z in _cantelli(level))
+    bracket = jnp.maximum(jnp.floor(low), 0.0) - 1, jnp.ceil(high)
+    return jax.lax.while_loop(lambda b: b[1] - b[0] > 1 + 1e-14 * b[1], halve, bracket)[1]
+
+
+def _cantelli(level: Scalar) -> tuple[Scalar, Scalar]:
+    """Bounds on a quantile of any distribution, in standard deviations from its mean."""
+    odds = jnp.sqrt(level / (1 - level))
+    return -1 / odds, odds

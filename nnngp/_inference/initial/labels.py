@@ -1,0 +1,121 @@
+"""Random effects for columns with too many labels for dense indicators.
+
+Their posterior mean is exact, by conjugate gradients, and each label's variance is the one given
+all the others. Later stages get a draw of the effects as an offset, and not the mean: that would
+fit the rows too well, and the noise would seem too small (stochastic EM; Celeux and Diebolt, 1985).
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ..._inputs.columns import Table
+from ..._parts.flexible_trends import GroupTrend
+from ..._parts.model import Model
+from ..._parts.parameters import constant
+from ..._parts.trends import AbstractTrend, trend_terms, with_terms
+from ..._process.features import LabelEffects
+from ..._runtime.records import replace
+from ..._runtime.shapes import Column
+from ..problem.data import Data
+from .precision import RowPrecision
+
+_LEAST_REPEATS = 10  # Rows beyond each label's first that it takes to tell effects from noise.
+_SCALE_STEPS = 200
+
+
+def sparse_columns(trend: AbstractTrend) -> list[str]:
+    return [
+        name for term in trend_terms(trend) if isinstance(term, GroupTrend) for name in term.sparse
+    ]
+
+
+def fit_labels(
+    model: Model,
+    data: Data,
+    table: Table,
+    earlier: tuple[LabelEffects, ...],
+    offset: Column,
+    estimate: bool,
+) -> tuple[Model, tuple[LabelEffects, ...], Column]:
+    """One pass over the columns: the model with their scales, their effects, and a draw by row.
+
+    Args:
+        earlier: The effects of the last pass, if there was one.
+        offset: The draw of that pass, which `data` includes.
+        estimate: Whether the scales are estimated, unless they are fixed.
+    """
+    precision = RowPrecision(model, data)
+    effects = {each.column: each for each in earlier}
+    residual = precision.residual + offset - sum(each.at(table)[0] for each in earlier)
+    rng = np.random.default_rng(len(earlier))
+    drawn = np.zeros(len(residual))
+    terms = list(trend_terms(model.trend))
+    for number, term in enumerate(terms):
+        if not isinstance(term, GroupTrend) or not term.sparse:
+            continue
+        for position, name in enumerate(term.sparse):
+            scale = None
+            if term.scale.fixed and term.scale.name:
+                scale = float(term.scale.value)
+            elif not estimate and term.sparse_scales is not None:
+                scale = float(term.sparse_scales.value[position])
+            labels = table.distinct(name)
+            known = np.flatnonzero(np.isin(table[name], labels))
+            entries = np.ones(len(known)), (known, np.searchsorted(labels, table[name][known]))
+            indicators = sparse.csr_array(entries, (len(residual), len(labels)))
+            last = effects[name].mean if name in effects else np.zeros(len(labels))
+            mean, variance, scale = _solve(precision, indicators, residual, last, scale)
+            residual = residual - indicators @ (mean - last)
+            drawn += indicators @ (mean + np.sqrt(variance) * rng.standard_normal(len(mean)))
+            effects[name] = LabelEffects(name, labels, mean, variance, scale)
+        terms[number] = replace(
+            term, sparse_scales=constant([effects[name].scale for name in term.sparse])
+        )
+    return replace(model, trend=with_terms(model.trend, terms)), tuple(effects.values()), drawn
+
+
+def _solve(
+    precision: RowPrecision,
+    indicators: sparse.csr_array,
+    residual: Column,
+    last: np.ndarray,
+    scale: float | None,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The effects' means, variances and scale. `residual` has the `last` means taken out."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    scores = precision.times(residual)
+    by_row = precision.diagonal(sparse.eye_array(len(residual), format="csr"))
+    information = precision.diagonal(indicators)
+    # The noise may have absorbed the effects. How far it is too large shows in the scatter of the
+    # leave-one-out residuals within labels, as in an analysis of variance.
+    counts = indicators.sum(0)
+    between = (scores @ indicators) ** 2 / (by_row @ indicators)
+    repeats = (counts - 1).sum()
+    within = ((scores**2 / by_row) @ indicators - between).sum()
+    inflation = np.clip(within / repeats, 1e-4, 1.0) if repeats >= _LEAST_REPEATS else 1.0
+    if scale is None:
+        estimates = last + scores @ indicators / information
+        scale = _scale(estimates, inflation / information)
+
+    ridge = inflation / max(scale, 1e-100) ** 2
+    size = len(last)
+    matrix = LinearOperator(
+        (size, size),
+        lambda u: precision.times(indicators @ u) @ indicators + ridge * u,
+        dtype=float,
+    )
+    right = precision.times(residual + indicators @ last) @ indicators
+    mean = cg(
+        matrix, right, last, rtol=1e-6, maxiter=500, M=sparse.diags_array(1 / (information + ridge))
+    )[0]
+    return mean, inflation / (information + ridge), scale
+
+
+def _scale(estimates: np.ndarray, errors: np.ndarray) -> float:
+    """The maximum likelihood `s` for estimates that are normal with variances `s² + errors`."""
+    variance = np.mean(estimates**2)
+    for _ in range(_SCALE_STEPS):  # MacKay's fixed point.
+        shares = variance / (variance + errors)
+        variance = max(((shares * estimates) ** 2).sum() / shares.sum(), 1e-6 * errors.min())
+    return float(np.sqrt(variance))

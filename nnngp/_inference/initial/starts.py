@@ -1,0 +1,140 @@
+"""The model at its starting values, and the checks that need them."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._distributions.foreign import lacks_density
+from ..._geometry.graph import Graph
+from ..._inputs.table import Rows
+from ..._parts.covariance import leaves_of
+from ..._parts.kernels import Periodic
+from ..._parts.local import placed
+from ..._parts.model import Model
+from ..._parts.packing import log_prior, network_mask, pack, unpack, within_priors
+from ..._parts.parameters import DataSummary
+from ..._parts.trends import has_features
+from ..._process.definite import check_definite
+from ..._process.density import (
+    DISCRETE_CONDITIONAL,
+    example_distribution,
+    num_inducing,
+    site_distributions,
+    site_log_probs,
+)
+from ..._process.features import Imputer, adapt_trend
+from ..._process.kriging import neighborhoods
+from ..._process.places import (
+    Metric,
+    has_pair_kernel,
+    search_metric,
+    space_metric,
+    with_adapted_space,
+)
+from ..._process.starts import initialize, summarize, without_starts
+from ..._runtime.fingerprint import computation
+from ..._runtime.progress import Run
+from ..._runtime.records import replace
+from ..._runtime.shapes import Array
+from .. import sizes
+from ..problem.data import Data
+
+
+def starting_metric(model: Model, rows: Rows) -> Metric:
+    """From the data alone, since a start in the wrong units would spoil the first graph."""
+    bare = with_adapted_space(replace(model, space=without_starts(model.space)), rows.coords)
+    return search_metric(bare, rows.coords, rows.table.coordinates.shape[1])
+
+
+def with_adapted_parts(
+    model: Model, data: Data, rows: Rows, columns: dict[str, tuple[list[int], bool]], metric: Metric
+) -> Model:
+    """With the parts that place themselves among the rows: the space, `Local` and the trend."""
+    model = with_adapted_space(model, rows.coords)
+    if model.local is not None:
+        points = data.graph.points + data.graph.origin
+        model = replace(
+            model, local=placed(model.local, points, metric, rows.design[:, 1:], columns)
+        )
+    if has_features(model.trend):
+        table = Imputer.learn(rows.table).filled(rows.table)
+        model = replace(model, trend=adapt_trend(model.trend, table, data.rows.residual.std()))
+    return model
+
+
+def describe(model: Model, data: Data, metric: Metric) -> DataSummary:
+    graph = data.graph
+    field = data.site_means(data.rows.residual)
+    summary = summarize(model, graph, field, metric)
+    scatter = ((data.rows.residual - data.by_row(field)) ** 2).sum() / max(
+        len(data.rows.y) - graph.size, 1
+    )
+    # The sites with all of their neighbors that lie farthest from them come early in any order.
+    full = np.flatnonzero(graph.neighbors[: sizes.POLISH_SITES, -1] >= 0)
+    gaps = graph.points[full] - graph.points[graph.neighbors[full, 0]]
+    gaps = gaps @ (space_metric(model, len(metric)) if has_pair_kernel(model) else metric)
+    return dataclasses.replace(
+        summary,
+        level=float(data.rows.base.mean()),
+        scatter=float(np.sqrt(scatter)),
+        reach=float(np.linalg.norm(gaps, axis=1).max()) if len(full) else summary.extent,
+    )
+
+
+def started(model: Model, summary: DataSummary) -> Model:
+    return within_priors(initialize(model, summary))
+
+
+def started_from_data(origin: Model, data: Data, summary: DataSummary) -> Model:
+    """With the data's own starts for the covariance, in place of the caller's."""
+    parts = {
+        name: without_starts(getattr(origin, name)) for name in ("kernel", "likelihood", "space")
+    }
+    bare = with_adapted_space(replace(origin, **parts), data.graph.points)
+    parts = {name: getattr(bare, name).initialize(summary) for name in parts}
+    return within_priors(replace(origin, **parts))
+
+
+def admit(model: Model, graph: Graph, metric: Metric, run: Run) -> bool:
+    """Refuse what cannot be fitted. Returns whether the conditional has a density."""
+    if model.conditional.is_dense and network_mask(model).any():
+        raise ValueError(
+            "`model` joins Exact(), which needs all sites at once, with a network, which trains "
+            "on minibatches. Use `nnngp.FIC(50)`."
+        )
+    if has_pair_kernel(model) or any(
+        isinstance(leaf, Periodic) for leaf in leaves_of(model.kernel)
+    ):
+        check_definite(model, graph.points + graph.origin, metric)
+    if run.resumable:
+        run.identify("model", _computation(model, graph))
+    if type(model.conditional).__module__.startswith("nnngp."):
+        return True
+    distribution = example_distribution(model, graph)
+    if distribution.discrete:
+        raise ValueError(DISCRETE_CONDITIONAL)
+    return not lacks_density(distribution)
+
+
+def _computation(model: Model, graph: Graph) -> tuple[str, list]:
+    """What the priors and the caller's own parts compute, which a checkpoint must match."""
+    few = replace(graph, num_reference=min(graph.num_reference, 4)).reference()
+    inducing = jnp.zeros(num_inducing(model, few))
+    center = jnp.asarray(pack(model))
+
+    def density(position: Array, x: Array) -> tuple:
+        own = unpack(model, position)
+        values = jnp.full(few.neighbors.shape, x)
+        sites = neighborhoods(own, few)
+        distributions = site_distributions(
+            own.conditional.bind_sites(sites, values), sites, values, inducing
+        )
+        seen = own.likelihood(x, x).log_prob(x if own.warp is None else own.warp(x))
+        return (
+            site_log_probs(distributions, values[:, 0]),
+            seen,
+            log_prior(own, position, center, True),
+        )
+
+    return computation(density, center, 1.0)

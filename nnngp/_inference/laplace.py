@@ -1,0 +1,286 @@
+"""Normal approximations for what a method leaves at a mode: the coefficients and the parameters."""
+
+from typing import NamedTuple, final
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import cho_solve, solve_triangular
+
+from .._parts.model import only
+from .._parts.packing import named_mask
+from .._process.sparse import kriging_weights
+from .._runtime.progress import Run
+from .._runtime.seeds import Seed
+from . import sizes
+from .initial.propagation import follow
+from .method import Result
+from .optimize.likelihood import Evaluation, RestrictedLikelihood, invert
+from .optimize.newton import covariance_factor, damped_inverse
+from .problem.forms import LatentForm
+from .problem.joint import COVARIANCE, Joint
+from .problem.linear import LinearPosterior, dense_joint
+from .problem.noise import measure, measure_rows, slopes_and_curvatures
+from .target import Target
+
+_CURVATURE_DRAWS = 16
+_SHORTENINGS = 8
+
+
+@final
+class Draws(NamedTuple):
+    """Posterior draws, for the heads of `target.whole`. An axis of one serves all draws.
+
+    Attributes:
+        loadings: Where `b` is not among what is drawn, how far the field falls as it rises.
+        factors: With them, a square root of its covariance.
+    """
+
+    heads: Float[np.ndarray, "#draws head"]
+    field: Float[np.ndarray, "#draws sites"]
+    inducing: Float[np.ndarray, "draws rank"]
+    loadings: Float[np.ndarray, "sites free"] | None = None
+    factors: Float[np.ndarray, "#draws free free"] | None = None
+
+
+def parameter_information(
+    target: Target, result: Result
+) -> Float[np.ndarray, "parameters parameters"]:
+    """Minus the Hessian of the parameters, with `b` integrated out; zero where nothing is known.
+
+    Each part's comes from the last stage that can tell it. A curvature with the field held would
+    claim far too much for the kernel and the noise, so those of a latent model keep the initial
+    fit's.
+    """
+    whole = target.whole
+    initial = target.initial_fit
+    count = len(whole.center)
+    information = np.zeros((count, count))
+
+    def fill(entries: np.ndarray, hessian: np.ndarray) -> None:
+        own = len(entries)
+        coupling = hessian[:own, own:]
+        information[entries] = information[:, entries] = 0.0
+        information[np.ix_(entries, entries)] = (
+            hessian[:own, :own] - coupling @ invert(hessian[own:, own:]) @ coupling.T
+        )
+
+    is_additive = whole.model.likelihood.is_additive
+    free = ~initial.joint.network_mask()[: len(initial.joint.center)]
+    fill(
+        np.flatnonzero(whole.mask(*COVARIANCE) if is_additive else whole.mask("kernel", "space"))[
+            free
+        ],
+        initial.optimum.hessian,
+    )
+    if initial.propagation is not None and not is_additive:
+        fill(np.flatnonzero(whole.mask("likelihood", "warp")), initial.propagation.information)
+    if result.curvature is not None:
+        curvature = np.asarray(result.curvature)
+        known = ~np.isnan(np.diag(curvature))
+        entries = np.flatnonzero(whole.mask(*target.joint.parts))[known[: target.num_parameters]]
+        fill(entries, curvature[np.ix_(known, known)])
+    return information
+
+
+def with_coefficients(target: Target, result: Result, draws: Draws) -> Draws:
+    """The draws, with the joint curvature of `b` and the field."""
+    whole = target.whole
+    data = whole.data
+    model, b = whole.read(draws.heads[0])
+    factor = np.eye(data.num_free)
+    if not isinstance(whole.form, LatentForm):
+        if _covers_all(target, result) and data.num_free:
+            assert result.curvature is not None
+            factor = covariance_factor(
+                np.asarray(result.curvature)[-data.num_free :, -data.num_free :]
+            )
+        return draws._replace(loadings=measure(model, data, b).design, factors=factor[None])
+    if model.likelihood.is_additive or target.is_gaussian:
+        return draws._replace(loadings=whole.form.loadings, factors=factor[None])
+    trend = data.rows.base + data.rows.design @ b
+    signals = (trend + data.by_row(field) for field in draws.field[:_CURVATURE_DRAWS])
+    curvature = np.mean(
+        [slopes_and_curvatures(model, data.rows, signal)[1] for signal in signals], axis=0
+    )
+    posterior = LinearPosterior(
+        kriging_weights(model, data.graph), data, np.maximum(curvature, 0.0)
+    )
+    loadings, gram = posterior.regress(data.rows.design)
+    return draws._replace(
+        loadings=loadings, factors=covariance_factor(gram + data.regression.precision())[None]
+    )
+
+
+def varies_parameters(target: Target) -> bool:
+    """Whether sites are so few that each draw gets parameters of its own."""
+    whole = target.whole
+    count = int((~whole.network_mask()[: len(whole.center)]).sum())
+    return not whole.rank and sizes.has_few_sites(target.num_sites, count)
+
+
+def with_parameters(
+    target: Target, result: Result, draws: Draws, information: np.ndarray, seed: Seed
+) -> tuple[Draws, Float[np.ndarray, "free free"]]:
+    """The draws with the parameters' uncertainty, where that matters; and the covariance of `b`."""
+    assert draws.factors is not None and draws.loadings is not None
+    whole = target.whole
+    initial = target.initial_fit
+    count = len(whole.center)
+    # A warp cannot differ between draws, since a prediction undoes it once.
+    shared = ("kernel", "space", *["likelihood"] * whole.model.likelihood.is_additive)
+    chosen = whole.mask(*shared, *["conditional"] * (not whole.form.size))
+    chosen[:count] &= named_mask(only(whole.model, whole.parts)) & (np.diag(information) != 0)
+    if not (varies_parameters(target) and chosen.any()):
+        return draws, draws.factors[0] @ draws.factors[0].T + _through_link(target)
+
+    noise = _balanced(int(chosen.sum()))
+    own = information[np.ix_(chosen[:count], chosen[:count])]
+    steps = np.zeros((len(noise), len(chosen)))
+    steps[:, chosen] = noise @ np.linalg.cholesky(damped_inverse(own)).T
+    if _covers_all(target, result):
+        joint = whole
+        mode = draws.heads[0]
+        source = destination = chosen
+    else:  # Only the Gaussian density is at hand to check the steps by.
+        joint = initial.joint
+        mode = initial.optimum.head
+        source = whole.mask(*shared)
+        destination = joint.mask(*shared)
+    expected = (noise[:, source[chosen]] ** 2).sum(1) / 2
+    steps[:, source], found = _shorten(
+        joint, mode, destination, steps[:, source], expected, target.progress
+    )
+    heads = draws.heads[0] + steps
+    if whole.form.size:
+        return _redraw_field(target, draws, heads, seed)
+
+    change = np.linalg.lstsq(whole.data.regression.basis, joint.data.regression.basis)[0]
+    shifts = np.array([at.regression_step() for at in found]) @ change.T
+    shifts -= shifts.mean(0)
+    heads[:, count:] += shifts
+    factors = np.array([change @ covariance_factor(at.information) for at in found])
+    covariance = (factors @ factors.mT).mean(0) + shifts.T @ shifts / len(shifts)
+    field = draws.field - shifts @ draws.loadings.T
+    return Draws(heads, field, np.zeros((len(heads), 0)), draws.loadings, factors), covariance
+
+
+def _covers_all(target: Target, result: Result) -> bool:
+    """Whether the method gave the curvature of everything that the whole density leaves unknown."""
+    if (
+        result.curvature is None
+        or target.joint is not target.whole
+        or target.whole.rank
+        or target.whole.form.size
+    ):
+        return False
+    return not np.isnan(np.diag(result.curvature)[~target.whole.network_mask()]).any()
+
+
+def _through_link(target: Target) -> Float[np.ndarray, "free free"]:
+    """What the covariance parameters add to the covariance of `b`, by the delta method.
+
+    Under normal noise the two are nearly independent. Under a link, a stronger field flattens the
+    response, and the coefficients grow to make up for it.
+    """
+    initial = target.initial_fit
+    basis = target.whole.data.regression.basis
+    chosen = initial.joint.mask("kernel", "space")
+    is_small = initial.joint.data.graph.size <= sizes.SEARCH_SITES
+    if (
+        initial.propagation is None
+        or initial.propagation.is_additive
+        or not (is_small and basis.size and chosen.any())
+    ):
+        return np.zeros((basis.shape[1],) * 2)
+    heads = np.tile(initial.optimum.head, (1 + chosen.sum(), 1))
+    covariance = damped_inverse(initial.optimum.hessian)[np.ix_(chosen, chosen)]
+    heads[1:, chosen] += np.linalg.cholesky(covariance).T
+    center, *moved = (
+        follow(initial.joint, head, initial.propagation, target.progress) for head in heads
+    )
+    shifts = initial.joint.data.regression.basis @ (np.array(moved) - center).T
+    shifts = np.linalg.lstsq(basis, shifts)[0]
+    return shifts @ shifts.T
+
+
+def _balanced(count: int) -> Float[np.ndarray, "draws count"]:
+    """Antithetic pairs whose mean and covariance are exactly a standard normal's."""
+    pairs = max(8, 1 << int(count - 1).bit_length())
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((pairs, count)))[0]
+    return np.sqrt(pairs) * np.stack([rotation, -rotation], 1).reshape(2 * pairs, count)
+
+
+def _shorten(
+    joint: Joint,
+    mode: np.ndarray,
+    entries: np.ndarray,
+    steps: np.ndarray,
+    expected: np.ndarray,
+    run: Run,
+) -> tuple[np.ndarray, list[Evaluation]]:
+    """The steps, shortened where the density falls faster than `expected`; and its values."""
+    likelihood = RestrictedLikelihood(joint, run.placement, mode, joint.data.graph.size)
+    peak = likelihood.once(mode).value
+    found = []
+    for step, fair in zip(steps, expected, strict=True):
+        for _ in range(_SHORTENINGS):
+            head = mode.copy()
+            head[entries] += step
+            at = likelihood.once(head)
+            slope = at.gradient[likelihood.b]
+            fall = peak - at.value - slope @ invert(np.nan_to_num(at.information)) @ slope / 2
+            if fall < 1.5 * fair + 1:
+                break
+            step *= max(np.sqrt(fair / fall), 0.3)
+        found.append(at)
+    return steps, found
+
+
+def _redraw_field(
+    target: Target, draws: Draws, heads: np.ndarray, seed: Seed
+) -> tuple[Draws, np.ndarray]:
+    """Carry each draw of the field, by the map between two normal posteriors, to its parameters."""
+    assert (
+        draws.factors is not None
+        and draws.loadings is not None
+        and target.field_approximation is not None
+    )
+    whole = target.whole
+    working = target.field_approximation.data
+    size = working.graph.size
+    count = len(whole.center)
+    center = draws.heads[0]
+
+    def posterior(head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of `(w, b)`, and the Cholesky factor of their precision."""
+        model = whole.read(head)[0]
+        rows = measure_rows(
+            model if model.likelihood.is_additive else target.initial_fit.joint.model,
+            working.rows,
+            0.0,
+        )
+        precision, reads = dense_joint(
+            kriging_weights(model, working.graph), working, 1 / rows.nugget
+        )
+        factor = np.linalg.cholesky(precision)
+        return cho_solve((factor, True), reads @ rows.value), factor
+
+    noise = np.random.default_rng(seed).standard_normal(
+        (-(-len(draws.field) // 2), working.num_free)
+    )
+    paired = np.stack([noise, -noise], 1).reshape(2 * len(noise), working.num_free)
+    b = paired[: len(draws.field)] @ draws.factors[0].T
+    both = np.hstack([draws.field - b @ draws.loadings.T, center[count:] + b])
+    middle = both.mean(0)
+    base, factor = posterior(center)
+    white = (both - middle) @ factor
+    which = np.arange(len(both)) // 2 % len(heads)
+    for number, head in enumerate(heads):
+        mean, factor = posterior(head)
+        both[which == number] = (
+            middle + mean - base + solve_triangular(factor.T, white[which == number].T).T
+        )
+    both[:, size:] += center[count:] - both[:, size:].mean(0)
+    b = both[:, size:] - center[count:]
+    found = Draws(np.hstack([heads[which, :count], both[:, size:]]), both[:, :size], draws.inducing)
+    return found, b.T @ b / len(b)

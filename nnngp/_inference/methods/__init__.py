@@ -1,0 +1,1 @@
+"""The built-in methods. Each meets its target as a user's method would."""

@@ -1,0 +1,197 @@
+"""Steps of an optax optimizer up the evidence lower bound (ELBO)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Float
+
+from ..._runtime.compiling import compiled
+from ..._runtime.devices import Placement
+from ..._runtime.records import replace
+from ..._runtime.seeds import Seed, derive, to_key
+from ..._runtime.shapes import Array, Scalar, Tensor
+from ..guides.base import AbstractGuide
+from ..guides.inducing import InducingGuide
+from ..problem.batches import Batch
+from ..problem.forms import LatentForm
+from ..problem.joint import Joint
+
+SEGMENT = 50  # Steps in one compiled call: between them a fit can be interrupted and recorded.
+_WARM_UP = 10  # Steps, while Adam's estimates of the gradient's size are still poor.
+
+
+@final
+class Approximation(eqx.Module):
+    """The variational posterior: what is optimized.
+
+    Attributes:
+        head: The parameters' mode, then the mean of the regression's `b`.
+        guide: For the latent field, if there is one.
+        inducing: For `u`, if there is any and it is not integrated out.
+    """
+
+    head: Float[Tensor, " head"]
+    guide: AbstractGuide | None = None
+    inducing: InducingGuide | None = None
+
+
+@final
+class Optimizer(NamedTuple):
+    """An optax optimizer, and what its updates are multiplied by.
+
+    Attributes:
+        transformation: `None` for Adam under a cosine decay, whose peak rates the factors then are.
+        head: The factor for each entry of the head. Zero holds it.
+    """
+
+    transformation: Any
+    head: Float[np.ndarray, " head"]
+    guide: Float[np.ndarray, ""]
+    inducing: Float[np.ndarray, ""]
+
+
+@final
+class Ascent(NamedTuple):
+    """An ascent under way. `gradients` holds the head's mean gradient in each segment."""
+
+    approximation: Approximation
+    state: Any
+    trace: Float[np.ndarray, " steps"]
+    gradients: Float[np.ndarray, "segments head"]
+
+    @classmethod
+    def begin(cls, approximation: Approximation, optimizer: Optimizer) -> Self:
+        arrays = eqx.filter(approximation, eqx.is_inexact_array)
+        if optimizer.transformation is None:
+            zeros = jax.tree.map(np.zeros_like, arrays)
+            state = (
+                np.zeros((), np.int32),
+                zeros,
+                zeros,
+            )  # As optax makes it, but without importing it.
+        else:
+            state = optimizer.transformation.init(jax.tree.map(jnp.asarray, arrays))
+        return cls(approximation, state, np.zeros(0), np.zeros((0, len(approximation.head))))
+
+
+def elbo(
+    joint: Joint, approximation: Approximation, batch: Batch, seeds: Array, noise: bool
+) -> tuple[Scalar, Scalar]:
+    """Estimates from one draw, with the prior of the head and without it.
+
+    Args:
+        noise: Whether `b` is drawn too. The target has whitened it, so its posterior is standard
+            normal, and averaging over that integrates it out.
+    """
+    keys = to_key(seeds)
+    head = approximation.head
+    z = u = jnp.zeros(0)
+    divergence = jnp.zeros(())
+    normals = jr.normal(keys[1], (joint.rank + joint.data.num_free,))
+    if approximation.guide is not None:
+        assert isinstance(joint.form, LatentForm)
+        z, log_q = approximation.guide.sample_and_log_prob(joint.form.layout, keys[0])
+        divergence += batch.weight @ log_q[batch.index] if log_q.ndim else log_q
+    if approximation.inducing is not None:
+        u = approximation.inducing.transform(normals[: joint.rank])
+        divergence += approximation.inducing.divergence()
+    if noise:
+        head += jnp.pad(normals[joint.rank :], (len(joint.center), 0))
+    bound = joint.log_likelihood(joint.sites(head, z, batch), u, batch) - divergence
+    return bound + joint.log_prior(head), bound
+
+
+def advance(
+    joint: Joint,
+    ascent: Ascent,
+    optimizer: Optimizer,
+    steps: int,
+    batch_at: Callable[[int], Batch],
+    seed: Seed,
+    placement: Placement,
+    noise: bool = True,
+) -> Ascent:
+    """One more segment of an ascent of `steps`.
+
+    A step that is not finite changes nothing, and leaves NaN in the trace.
+    """
+    done = len(ascent.trace)
+    count = min(SEGMENT, steps - done)
+    numbers = done + np.arange(SEGMENT)
+    decay = np.minimum((numbers + 1) / _WARM_UP, 1) * (1 + np.cos(np.pi * numbers / steps)) / 2
+    if optimizer.transformation is not None:  # The user's optimizer has its own schedule.
+        decay = np.ones(SEGMENT)
+    batches = [batch_at(number) for number in numbers.tolist()]
+    size = placement.round_up(len(batches[0].index))
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *[b.padded(size) for b in batches])
+    schedule = decay, np.asarray(count), derive(seed, done, (SEGMENT, 2))
+    inputs = placement.share((ascent.approximation, ascent.state, optimizer, *schedule))
+    approximation, state, values, gradient = _segment(
+        joint, placement.split(stacked, 1), *inputs, noise
+    )
+    trace = np.r_[ascent.trace, np.asarray(values)[:count]]
+    return Ascent(
+        approximation, state, trace, np.vstack([ascent.gradients, np.asarray(gradient) / count])
+    )
+
+
+@compiled
+def _segment(
+    joint: Joint,
+    batches: Batch,
+    approximation: Approximation,
+    state: Any,
+    optimizer: Optimizer,
+    decay: Array,
+    count: Array,
+    seeds: Array,
+    noise: bool,
+) -> tuple[Approximation, Any, Array, Array]:
+    import optax  # Slow to import, and not needed once this program is in the cache.
+
+    arrays, rest = eqx.partition(approximation, eqx.is_inexact_array)
+    factors = Approximation(
+        optimizer.head,
+        jax.tree.map(lambda _: optimizer.guide, arrays.guide),
+        jax.tree.map(lambda _: optimizer.inducing, arrays.inducing),
+    )
+
+    def update(gradient: Any, state: Any, arrays: Any, **extras: Any) -> tuple[Any, Any]:
+        if optimizer.transformation is not None:  # The extras serve line searches.
+            own = optax.with_extra_args_support(optimizer.transformation)
+            return own.update(gradient, state, arrays, grad=gradient, **extras)
+        direction, state = optax.scale_by_adam(b2=0.99).update(
+            gradient, optax.ScaleByAdamState(*state)
+        )
+        return jax.tree.map(jnp.negative, direction), tuple(state)
+
+    def step(i: Array, carry: tuple) -> tuple:
+        arrays, state, values, total = carry
+        batch = jax.tree.map(lambda part: part[i], batches)
+
+        def loss(arrays: Any) -> tuple[Scalar, Scalar]:
+            objective, bound = elbo(joint, eqx.combine(arrays, rest), batch, seeds[i], noise)
+            return -objective, bound
+
+        (value, bound), gradient = jax.value_and_grad(loss, has_aux=True)(arrays)
+        finite = jnp.isfinite(bound + sum(g.sum() for g in jax.tree.leaves(gradient)))
+        gradient = jax.tree.map(lambda g: jnp.where(finite, g, 0.0), gradient)
+        total -= gradient.head
+        gradient = replace(gradient, head=gradient.head * (optimizer.head != 0))
+        updates, state = update(gradient, state, arrays, value=value, value_fn=lambda a: loss(a)[0])
+        arrays = jax.tree.map(
+            lambda a, change, factor: a + jnp.where(finite, decay[i] * factor * change, 0.0),
+            arrays,
+            updates,
+            factors,
+        )
+        return arrays, state, values.at[i].set(jnp.where(finite, bound, jnp.nan)), total
+
+    carry = arrays, state, jnp.zeros(SEGMENT), jnp.zeros_like(approximation.head)
+    arrays, state, values, total = jax.lax.fori_loop(0, count, step, carry)
+    return eqx.combine(arrays, rest), state, values, total

@@ -1,0 +1,61 @@
+"""Every choice that depends on the size of the data. A summary says which way each went."""
+
+from .._geometry.ordering import EXACT_MAXIMIN_SIZE
+from .._parts.model import Model
+from .._parts.trends import has_features
+
+# The initial fit and the response form search on a stratified sample of sites, which is enough to
+# find the mode's neighborhood and its curvature. They then polish on a larger one, whose error
+# hardly shows in predictions. A second stage has few parameters, and keeps its sites' kriging.
+SEARCH_SITES = 6144
+POLISH_SITES = 65_536
+SECOND_STAGE_SITES = 16_384
+# Beyond this, the ELBO is climbed on minibatches of about this many sites. The inducing variables
+# can then not be integrated out, and presence and counts skip the climb for Newton's method.
+BATCH_SITES = 4096
+# A trend's variances are learned on the first sites of the order, and its coefficients on all.
+TREND_SITES = 4096
+# Rows times directions of the trend's coefficients that stay unknown beside the field.
+DESIGN_VALUES = 2**20
+# With fewer sites, one wild value can decide a Gaussian fit, and priors hold the long range anyway.
+# So `two_stage` is ignored.
+TWO_STAGE_SITES = 250
+# With more sites than this for each parameter, their uncertainty moves coverage by under a point.
+# Below it, and below the second bound, each posterior draw gets parameters of its own.
+SITES_PER_PARAMETER = 15
+FEW_SITES = 200
+# Beyond this, correcting censored rows by all the others would cost more than the rest of the fit.
+CENSORED_SITES = 20_000
+# Up to these, the field's posterior is factored densely, and a guide's variances are exact.
+DENSE_SITES = 1500
+EXACT_VARIANCE_SITES = 8192
+# Draws times sites that a fit keeps: 16 MB, unless that leaves too few draws.
+KEPT_VALUES = 2**21
+
+
+def num_draws(num_sites: int) -> int:
+    return min(max(KEPT_VALUES // num_sites, 64), 512)
+
+
+def has_few_sites(num_sites: int, num_parameters: int) -> bool:
+    return num_sites < min(SITES_PER_PARAMETER * num_parameters, FEW_SITES)
+
+
+def notes(model: Model, num_sites: int, is_censored: bool) -> tuple[str, ...]:
+    """The choices that the size alone decided, for a model as the user gave it."""
+    ignored = model.two_stage and num_sites < TWO_STAGE_SITES and not is_censored
+    sample = num_sites > SEARCH_SITES
+    choices = {
+        "the maximin order is approximate": model.ordering == "maximin"
+        and num_sites > EXACT_MAXIMIN_SIZE,
+        f"the search used {SEARCH_SITES:,} sites, and the polish up to {POLISH_SITES:,}": sample,
+        f"the trend's variances come from {TREND_SITES:,} sites": has_features(model.trend)
+        and num_sites > TREND_SITES,
+        f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites": ignored,
+        "each censored row was imputed from its neighbors alone": is_censored
+        and not model.latent
+        and num_sites > CENSORED_SITES,
+        "the field's variances at the sites are partly from draws": model.latent
+        and num_sites > EXACT_VARIANCE_SITES,
+    }
+    return tuple(note for note, holds in choices.items() if holds)

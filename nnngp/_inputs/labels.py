@@ -1,0 +1,169 @@
+"""Text as labels: which spellings are one category, and which text is no category at all."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple, final
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._runtime.errors import DataWarning, warn
+from .arrays import as_array, check_length, is_missing
+
+_NUMBER = r"[-+−]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?"
+_UNIT = r"%|‰|°[cf]?|pp[mb]|[kcmµμun]?[mgl](?:/\w+|[²³23])?|ft|ha|€|\$|£"
+# A number with a comparison, a currency, a unit or accountants' brackets.
+_QUANTITY = re.compile(rf"\(?(?:[<>≤≥~]=?|[$€£])?\s*{_NUMBER}\s*(?:{_UNIT})?\)?", re.IGNORECASE)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?:\d{{4}}[-/.]\d{{1,2}}[-/.]\d{{1,2}}|\d{{1,2}}[-/.]\d{{1,2}}[-/.]\d{{2,4}}"
+    rf"|\d{{1,2}}[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d{{1,2}},? \d{{4}})(?:[ T].*)?",
+    re.IGNORECASE,
+)
+_NO_VALUE = {"n/a", "#n/a", "nan", "null", "-", "--", "?", "#value!", "#div/0!", "#ref!"}
+
+
+@final
+class Classes(NamedTuple):
+    """A raster's layer of class codes, and the name that its metadata give each code."""
+
+    codes: Float[np.ndarray, " rows"]
+    names: dict[float, str]
+
+
+@final
+class Labels(NamedTuple):
+    """A column as its distinct texts, and each row's position among them; -1 if it has none."""
+
+    texts: list[str]
+    positions: Int[np.ndarray, " rows"]
+
+
+def holds_labels(column: Any, name: str) -> bool:
+    """Whether it is of a categorical type, or is text. Text that means something else objects."""
+    if _is_declared(column):
+        return True
+    array = as_array(column, name)
+    if array.dtype.kind != "O":
+        return False
+    present = [value for value in array.flat if not is_missing(value)]
+    if not present or not all(isinstance(value, str) for value in present):
+        return False
+    _check_text(Counter(filter(None, map(_tidy, present))), name)
+    return True
+
+
+def read_labels(column: Any, name: str, length: int, known: Sequence[str] = ()) -> Labels:
+    """`known` are a fit's categories, which decide whether classes go by name or by code."""
+    if isinstance(column, Classes):
+        by_code = bool(known) and not set(known) & set(column.names.values())
+        names = {} if by_code else column.names
+        column = np.array([names.get(code, code) for code in column.codes.tolist()], object)
+    values = as_array(column, name).astype(object).ravel()
+    check_length(name, len(values), length)
+    found: dict[str, int] = {}
+    texts = map(_as_text, values)
+    positions = [found.setdefault(text, len(found)) if text.strip() else -1 for text in texts]
+    return Labels(list(found), np.array(positions, int))
+
+
+def learn_categories(column: Any, name: str, used: np.ndarray) -> tuple[str, ...]:
+    """The categories among the `used` rows, each under its commonest spelling, sorted."""
+    texts, positions = read_labels(column, name, len(used))
+    counts = np.bincount(positions[used & (positions >= 0)], minlength=len(texts))
+    key = _tidy if _is_declared(column) else _loose
+    spellings: dict[str, Counter[str]] = {}
+    for text, count in sorted(zip(texts, counts.tolist(), strict=True)):
+        if count:
+            spellings.setdefault(key(text), Counter())[_tidy(text)] += count
+    if merged := [list(group) for group in spellings.values() if len(group) > 1]:
+        warn(
+            f"`{name}` has labels that differ only by case or punctuation, such as {merged[0]}. "
+            "They count as one category. Spell them alike, or to keep them apart, give the column "
+            "a categorical type.",
+            DataWarning,
+        )
+    return tuple(sorted(group.most_common(1)[0][0] for group in spellings.values()))
+
+
+def encode(labels: Labels, categories: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Each row's category as a number, or NaN; and the unseen labels, which are numbered on."""
+    exact = {text: code for code, text in enumerate(categories)}
+    tidy = {_tidy(text): code for text, code in exact.items()}
+    loose = {_loose(text): code for text, code in exact.items()}
+    unseen: list[str] = []
+    codes = []
+    for text in labels.texts:
+        code = exact.get(text, tidy.get(_tidy(text), loose.get(_loose(text))))
+        if code is None:
+            code = loose[_loose(text)] = len(categories) + len(unseen)
+            unseen.append(text)
+        codes.append(code)
+    return np.array([*codes, np.nan])[labels.positions], unseen
+
+
+def is_number(text: str) -> bool:
+    try:
+        return not np.isnan(float(text.replace(",", "")))
+    except ValueError:
+        return False
+
+
+def is_quantity(text: str) -> bool:
+    return is_number(text) or bool(_QUANTITY.fullmatch(text.strip()))
+
+
+def _is_declared(column: Any) -> bool:
+    kind = str(getattr(column, "dtype", "")).lower()
+    return isinstance(column, Classes) or kind.startswith(("categor", "enum"))
+
+
+def _check_text(counts: Counter[str], name: str) -> None:
+    def most(test: Any) -> str | None:
+        """An example, if the test holds for most rows."""
+        passing = [text for text in counts if test(text)]
+        if 2 * sum(counts[text] for text in passing) <= counts.total():
+            return None
+        return min(passing, key=is_number)
+
+    keep = "or to a categorical type if the values are labels."
+    if example := most(is_number):
+        raise TypeError(
+            f"`{name}` holds numbers as text, such as {example!r}. Convert it to numbers, {keep}"
+        )
+    numbers = sum(map(is_number, counts))
+    is_numeric = numbers > 4 and 2 * numbers > len(counts)
+    if example := most(_DATE.fullmatch):
+        cause = f"holds dates as text, such as {example!r}"
+        remedy = "Convert it with `pandas.to_datetime`,"
+    elif example := most(is_quantity) or (min(counts, key=is_number) if is_numeric else None):
+        cause = f"holds measurements as text, such as {example!r}"
+        remedy = "Convert it to numbers, with half the limit for a value below one,"
+    elif example := next((text for text in counts if text.lower() in _NO_VALUE), None):
+        cause = f"has the label {example!r}, which looks like a missing value"
+        remedy = "Replace it with None,"
+    else:
+        return
+    warn(
+        f"`{name}` {cause}, and each distinct text becomes a category. {remedy} {keep}", DataWarning
+    )
+
+
+def _as_text(value: Any) -> str:
+    if is_missing(value):
+        return ""
+    # pandas turns integer categories into floats once one of them is missing.
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _tidy(text: str) -> str:
+    """Without the differences that nobody can see."""
+    return " ".join(
+        unicodedata.normalize("NFC", text).replace("\u200b", "").replace("\ufeff", "").split()
+    )
+
+
+def _loose(text: str) -> str:
+    return _tidy(text).casefold().rstrip(".,; ").replace("’", "'") or text

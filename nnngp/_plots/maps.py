@@ -1,0 +1,192 @@
+"""Maps of predictions, of draws, and of a kernel's shape."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._api.results import Fit, fitted_of
+from .._geometry import grids
+from .._geometry.neighbors import build_tree
+from .._geometry.ordering import order_sites
+from .._inputs.arrays import as_vector, check_order
+from .._inputs.points import reproject
+from .._inputs.sites import read_sites
+from .._parts.covariance import AbstractKernel
+from .._prediction.base import internals_of
+from .._prediction.exports import axis_names
+from .._prediction.prediction import Prediction
+from .._process.kriging import Patch, localize
+from .._process.places import has_pair_kernel
+from .._runtime.aliases import Axes, Coordinates, Covariates, Key, Numbers
+from .._runtime.errors import check_count, check_instance, import_extra
+from .._runtime.precision import double_precision
+from .axes import label_axes, new_axes
+
+
+def field(
+    coords: Coordinates,
+    values: Numbers,
+    *,
+    ax: Axes | None = None,
+    label: str = "",
+    **style: object,
+) -> Axes:
+    """A map of any values: as cells if the sites form a grid, else as dots.
+
+    `style` goes to Matplotlib, as in `cmap="terrain"` or `vmin=0`.
+    """
+    check_order(coords=coords, values=values)
+    sites = read_sites(coords, "coords")
+    coords = sites.coords
+    values = sites.column(values)
+    if coords.shape[1] > 2 and not np.ptp(coords[:, 2:], axis=0).any():  # One date, or one depth.
+        coords = coords[:, :2]
+    if coords.shape[1] != 2:
+        raise ValueError(f"`coords` has {coords.shape[1]} axes, but a map needs two. Take a slice.")
+    located = ~np.isnan(coords).any(1)
+    values = as_vector(values, "values", len(coords))[located]
+    coords = coords[located]
+    ax = new_axes(ax)
+    grid = grids.locate(coords, 0.4)
+    options: dict[str, Any] = dict(style)
+    drawn: Any
+    if grid is None or len(coords) <= max(map(len, grid[0])):
+        size = np.clip(40000 / max(len(coords), 1), 1, 40)
+        options = {"s": size, "linewidths": 0} | options
+        drawn = ax.scatter(coords[:, 0], coords[:, 1], c=values, **options)
+    else:
+        drawn = ax.pcolormesh(*grid[0], grids.spread(values, *grid).T, **options)
+    ax.figure.colorbar(drawn, ax=ax).set_label(label, parse_math=False)
+    return ax
+
+
+def mean(prediction: Prediction, *, ax: Axes | None = None, **style: object) -> Axes:
+    """A map of the predictive mean."""
+    return _map(prediction, prediction.mean, ax, {"label": "Mean"} | style)
+
+
+def uncertainty(prediction: Prediction, *, ax: Axes | None = None, **style: object) -> Axes:
+    """A map of the predictive standard deviation."""
+    defaults = {"label": "Standard deviation", "cmap": "magma"}
+    return _map(prediction, prediction.std, ax, defaults | style)
+
+
+def exceedance(
+    prediction: Prediction, threshold: float, *, ax: Axes | None = None, **style: object
+) -> Axes:
+    """A map of the probability of exceeding `threshold`."""
+    defaults = {"label": f"Probability above {threshold:g}", "cmap": "RdBu_r", "vmin": 0, "vmax": 1}
+    return _map(prediction, prediction.exceedance(threshold), ax, defaults | style)
+
+
+def draws(
+    prediction: Prediction, count: int = 3, *, key: Key, ax: Axes | None = None, **style: object
+) -> Axes:
+    """Maps of the mean and of `count` joint draws, on one color scale. `ax` holds `count + 1`."""
+    check_instance("prediction", prediction, Prediction, "fit.predict(new_coords)")
+    maps = np.vstack([prediction.mean, prediction.sample(count, key=key)])
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        size = (4.2 * len(maps), 3.6)
+        ax = pyplot.subplots(1, len(maps), figsize=size, sharey=True, layout="constrained")[1]
+    panels = np.asarray(ax, object).ravel()
+    if len(panels) != len(maps):
+        raise ValueError(
+            f"`ax` holds {len(panels)} axes. Pass {len(maps)}: the mean's, and one for each draw."
+        )
+    style = dict(zip(("vmin", "vmax"), np.nanquantile(maps, [0.005, 0.995]), strict=True)) | style
+    for number, (axes, values) in enumerate(zip(panels, maps, strict=True)):
+        _map(prediction, values, axes, style).set_title(f"Draw {number}" if number else "Mean")
+    return ax
+
+
+@double_precision
+def ellipses(
+    fit: Fit,
+    coords: Coordinates,
+    covariates: Covariates | None = None,
+    *,
+    count: int = 60,
+    ax: Axes | None = None,
+) -> Axes:
+    """Contours of equal correlation at evenly spread sites, colored by the field's local scale.
+
+    They show the fitted shape and the relative size, on the first two axes.
+
+    Args:
+        fit: Usually of a model with a `Local` part.
+        coords: Sites to choose among, such as those of the data.
+        covariates: Theirs, if the `Local` part follows any.
+        count: How many ellipses.
+        ax: The axes to draw on.
+    """
+    fitted = fitted_of(fit, "nnngp.fit(nnngp.zoo.local(), ...)")
+    model = fitted.posterior.model
+    if has_pair_kernel(model):
+        raise ValueError(
+            "`fit` has a kernel over named columns, which has no one ellipse. Read its `summary()`."
+        )
+    sites, points = fitted.locate(coords, "coords")
+    if points.shape[1] < 2:
+        raise ValueError("`coords` has one axis, but a map needs two.")
+    follows = model.local is not None and bool(model.local.covariates)
+    rows = fitted.read(
+        sites,
+        points,
+        covariates,
+        0 if fitted.schema.has_offset else None,
+        None,
+        "signal" if follows else "latent",
+    )
+    usable = np.flatnonzero(rows.usable)
+    chosen = usable[
+        order_sites(sites.coords[usable, :2], "maximin")[: check_count("count", count, 2)]
+    ]
+    centers = sites.coords[chosen]
+    spacing = np.median(build_tree(centers[:, :2]).query(centers[:, :2], 2)[0][:, 1])
+    # The local distance of a small step along each axis of the map.
+    steps = centers[:, None] + 1e-4 * spacing * np.eye(3, centers.shape[1], -1)
+    embedded = model.space.embed(
+        reproject(np.vstack(steps), sites.crs, fitted.schema.crs), "coords"
+    )
+    embedded = embedded.reshape(len(chosen), 3, -1)
+    design = np.pad(rows.design[chosen, 1:], ((0, 0), (0, len(fitted.schema.given))))
+    patch = Patch(
+        embedded[:, 0],
+        embedded[:, 1:] - embedded[:, :1],
+        np.ones((len(chosen), 2), bool),
+        None,
+        design,
+    )
+    offsets, gain = map(np.asarray, localize(model, patch))
+    directions, stretch, _ = np.linalg.svd(offsets, full_matrices=False)
+    short, long = (1 / stretch * 0.6 * spacing / np.median(1 / np.sqrt(stretch.prod(1)))).T
+    angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
+    ax = new_axes(ax)
+    drawn = import_extra("matplotlib.collections", "plot").EllipseCollection(
+        long,
+        short,
+        angles,
+        units="xy",
+        offsets=centers[:, :2],
+        offset_transform=ax.transData,
+        edgecolors="black",
+        linewidths=0.5,
+    )
+    assert isinstance(model.kernel, AbstractKernel)
+    scales = np.sqrt(np.broadcast_to(gain * model.kernel(jnp.zeros(())), len(chosen)))
+    drawn.set_array(scales)
+    # A scale that is all but constant must look so.
+    drawn.set_clim(min(scales.min(), 0.9 * scales.mean()), max(scales.max(), 1.1 * scales.mean()))
+    ax.add_collection(drawn)
+    ax.update_datalim(np.vstack([centers[:, :2] - spacing / 2, centers[:, :2] + spacing / 2]))
+    ax.autoscale_view()
+    ax.figure.colorbar(drawn, ax=ax, label="Standard deviation of the field")
+    return label_axes(ax, axis_names(sites))
+
+
+def _map(prediction: Prediction, values: np.ndarray, ax: Any, style: dict[str, Any]) -> Axes:
+    return label_axes(
+        field(prediction.coords, values, ax=ax, **style), axis_names(internals_of(prediction).sites)
+    )

@@ -1,0 +1,125 @@
+"""A model meets a table: which columns its kernel reads, and which its regression takes."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._inputs.arrays import reject_rows
+from .._inputs.axes import check_longitude_first
+from .._inputs.columns import Table
+from .._inputs.design import FLEXIBLE, check_count_of_terms, check_rank
+from .._inputs.points import check_degrees
+from .._inputs.table import Rows, Schema
+from .._parts.covariance import AbstractKernel, covariance, leaves_of, unwrap
+from .._parts.flexible_trends import GroupTrend
+from .._parts.model import Model, kernel_columns, with_kernel_columns, with_space_for
+from .._parts.packing import map_parameters
+from .._parts.pair_kernels import Dot, Same
+from .._parts.spaces import LonLat
+from .._parts.trends import LinearTrend, trend_terms
+from .._runtime.errors import MissingColumnError
+from .._runtime.records import replace
+from .places import as_row, has_pair_kernel
+from .roles import with_named_roles
+
+
+def bind(model: Model, schema: Schema, rows: Rows) -> tuple[Model, Schema, Rows]:
+    """The model with its space and its kernel's columns, and the rows with their design."""
+    model = with_space_for(model, schema.crs, schema.kinds)
+    if isinstance(model.space, LonLat):
+        check_longitude_first(schema.axes, "coords")
+        check_degrees(schema.crs)
+    model = bind_kernel(model, rows.table, schema.kinds)
+    table = with_label_columns(model, rows.table)
+    design = replace(schema.design, linear=_linear_columns(model, table))
+    check_complete(model, design.columns if design.linear is None else design.linear, rows)
+    check_count_of_terms(int(rows.usable.sum()), design.terms)  # Before a wide matrix is built.
+    rows = rows._replace(design=design.matrix(table), table=table)
+    check_rank(rows.design[rows.usable], design.terms)
+    return model, replace(schema, design=design), rows
+
+
+def check_complete(model: Model, linear: tuple[str, ...], rows: Rows) -> None:
+    """The regression and the kernel need a value in every row that has a response."""
+    for name in linear:
+        remedy = f"Fill in or drop these rows, or pass {FLEXIBLE}, which keeps them."
+        gaps = rows.usable & np.isnan(rows.table[name])
+        reject_rows(gaps, "covariates", f"is missing {name!r}", remedy)
+    for name in kernel_columns(model):
+        gaps = rows.usable & np.isnan(rows.table[name])
+        cause = f"is missing {name!r}, which the kernel reads,"
+        reject_rows(gaps, "covariates", cause, "Fill in or drop these rows.")
+
+
+def bind_kernel(model: Model, table: Table, kinds: Sequence[str]) -> Model:
+    """A pair kernel gets all the coordinates, and each covariate that a trace shows it to read."""
+    if not has_pair_kernel(model):
+        return with_kernel_columns(model, ())
+    names = list(table.names[table.covariates.shape[1] :])
+    model = replace(model, kernel=with_named_roles(model.kernel, names, kinds))
+    while (missing := _first_missing_column(with_kernel_columns(model, names))) is not None:
+        if missing.column in names:  # It exists, but `.on` hides it.
+            raise missing
+        if missing.column not in table.names:
+            raise MissingColumnError(missing.column, table.names)
+        names.append(missing.column)
+    leaves = [unwrap(leaf) for leaf in leaves_of(model.kernel)]
+    for kernel, columns in leaves:
+        labels = [name for name in columns if name in table.labelled]
+        if labels and isinstance(kernel, AbstractKernel | Dot):
+            raise ValueError(
+                f"`kernel`: {type(kernel).__name__} needs numbers, but {labels} hold labels. Use "
+                "`nnngp.Same` on them."
+            )
+    if not any(isinstance(kernel, AbstractKernel) and not columns for kernel, columns in leaves):
+        # No term uses the space's distance, so the data say nothing of its parameters.
+        space = map_parameters(lambda p: replace(p, fixed=True, name=""), model.space)
+        model = replace(model, space=space)
+    return with_kernel_columns(model, names)
+
+
+def with_label_columns(model: Model, table: Table) -> Table:
+    """Numbers that `Same` or a `GroupTrend` reads, such as a station's, are labels too."""
+    groups = [term for term in trend_terms(model.trend) if isinstance(term, GroupTrend)]
+    named = {name for term in groups for name in term.columns} | _same_columns(model)
+    covariates = table.names[: table.covariates.shape[1]]
+    labelled = tuple(name for name in covariates if name in named or name in table.labelled)
+    return replace(table, labelled=labelled)
+
+
+def _same_columns(model: Model) -> set[str]:
+    leaves = map(unwrap, leaves_of(model.kernel))
+    return {name for kernel, columns in leaves if isinstance(kernel, Same) for name in columns}
+
+
+def _linear_columns(model: Model, table: Table) -> tuple[str, ...] | None:
+    """`None` stands for all the covariates."""
+    terms = trend_terms(model.trend)
+    covariates = table.names[: table.covariates.shape[1]]
+    named = {name for term in terms for name in getattr(term, "columns", ())}
+    if absent := sorted(named - set(table.names)):
+        raise MissingColumnError(absent[0], table.names)
+    # A flat prior would swallow the effect that another term or the kernel is there to shrink.
+    taken = named | _same_columns(model) | (set(kernel_columns(model)) & set(table.labelled))
+    if any(isinstance(term, GroupTrend) and not term.columns for term in terms):
+        taken |= set(table.labelled)
+    linear: list[str] = []
+    for term in terms:
+        if isinstance(term, LinearTrend):
+            linear += term.columns or [name for name in covariates if name not in taken]
+    chosen = tuple(dict.fromkeys(linear))
+    return None if chosen == covariates else chosen
+
+
+def _first_missing_column(model: Model) -> MissingColumnError | None:
+    kernel = map_parameters(lambda parameter: parameter.start_at(1.0), model.kernel)
+    row = as_row(model, jnp.zeros(3), jnp.zeros(len(kernel_columns(model))))
+    try:
+        shape = eqx.filter_eval_shape(covariance, kernel, row, row).shape
+    except MissingColumnError as missing:
+        return missing
+    if shape != ():
+        raise ValueError(f"`kernel` returns shape {shape} for two rows. Return one number.")
+    return None

@@ -1,0 +1,186 @@
+"""A trend's features on many rows, with gaps and labels that are new."""
+
+from typing import NamedTuple, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._inputs.columns import NO_LABEL, Table
+from .._parts.flexible_trends import GroupTrend, unexplained_variance
+from .._parts.parameters import constant
+from .._parts.row import Row
+from .._parts.trends import AbstractTrend, trend_terms, with_terms
+from .._runtime.compiling import compiled, in_chunks
+from .._runtime.records import replace
+from .._runtime.shapes import Array, Column
+
+_DONORS = 32
+_SAMPLED_ROWS = 4096  # Enough for a median, a quantile or a feature's size.
+
+
+@final
+class Imputer(eqx.Module):
+    """Fills a gap with its column's median, and measures what that may cost.
+
+    Attributes:
+        fill: The value for each column's gaps.
+        donors: Rows whose values might have been in the gaps. Each column holds its own evenly
+            spaced quantiles, in the order of some real rows, so that columns stay correlated.
+    """
+
+    fill: Float[np.ndarray, " columns"]
+    donors: Float[np.ndarray, "donors columns"]
+
+    @classmethod
+    def learn(cls, table: Table) -> Self:
+        rng = np.random.default_rng(0)
+        sample = table.take(rng.permutation(len(table.covariates))[: 16 * _SAMPLED_ROWS]).matrix()
+        sample = np.where(np.isnan(sample).all(0), 0.0, sample)
+        ordered = np.sort(sample, axis=0)  # Gaps go last.
+        present = (~np.isnan(sample)).sum(0)
+        ranks = np.resize(sample, (_DONORS, sample.shape[1])).argsort(0).argsort(0)
+        donors = np.take_along_axis(ordered, ((ranks + 0.5) / _DONORS * present).astype(int), 0)
+        medians = np.take_along_axis(ordered, present[None] // 2, 0)[0]
+        return cls(np.where(np.isin(table.names, table.labelled), NO_LABEL, medians), donors)
+
+    def filled(self, table: Table) -> Table:
+        gaps = np.isnan(table.covariates)
+        if not gaps.any():
+            return table
+        return replace(
+            table, covariates=np.where(gaps, self.fill[: gaps.shape[1]], table.covariates)
+        )
+
+
+@final
+class LabelEffects(NamedTuple):
+    """What one column of a `GroupTrend` adds to the signal beside the trend's features.
+
+    A column with indicators adds only the prior variance of a label that is new.
+
+    Attributes:
+        labels: Those seen in training, sorted.
+        mean: The effect of each.
+        variance: Its posterior variance.
+        scale: The prior standard deviation.
+    """
+
+    column: str
+    labels: Float[np.ndarray, " labels"]
+    mean: Float[np.ndarray, " labels"]
+    variance: Float[np.ndarray, " labels"]
+    scale: float
+
+    def at(self, table: Table) -> tuple[Column, Column]:
+        """The mean and the variance of each row's effect."""
+        values = table[self.column]
+        position = np.minimum(np.searchsorted(self.labels, values), len(self.labels) - 1)
+        seen = self.labels[position] == values
+        # The donors already account for a gap in a column with indicators.
+        prior = np.where(np.isnan(values) & ~self.variance.any(), 0.0, self.scale**2)
+        return seen * self.mean[position], np.where(seen, self.variance[position], prior)
+
+
+def adapt_trend(trend: AbstractTrend, table: Table, spread: float) -> AbstractTrend:
+    """Each term adapted to a table without gaps, with a scale that gives it a part of `spread`."""
+    terms = [term.adapt(table) for term in trend_terms(trend)]
+    unit = with_terms(trend, [replace(term, scale=constant(1.0)) for term in terms])
+    sample = table.take(slice(None, None, 1 + len(table.covariates) // _SAMPLED_ROWS))
+    blocks = in_chunks(
+        lambda values: _by_term(unit, table.names, values), sample.matrix(), size=512
+    )
+    share = spread / 2 / np.sqrt(max(sum(block.shape[1] > 0 for block in blocks), 1))
+    for number, (term, block) in enumerate(zip(terms, blocks, strict=True)):
+        if not np.isfinite(block).all():
+            raise ValueError(
+                f"`trend`: {type(term).__name__} gives features that are not finite. Guard its "
+                "roots, logarithms and divisions over the whole range of its columns."
+            )
+        size = np.sqrt(block.var(0).sum())
+        if size > 0:
+            terms[number] = replace(term, scale=term.scale.start_at(share / size))
+        elif not (term.scale.fixed and term.scale.value is not None):
+            terms[number] = replace(term, scale=constant(1.0))  # Nothing could tell its scale.
+    return with_terms(trend, terms)
+
+
+def row_features(trend: AbstractTrend, row: Row) -> tuple[Float[Array, " features"], Array]:
+    """The features, scaled so that their coefficients are standard normal, and what they miss."""
+    blocks = []
+    variance = jnp.zeros(())
+    for term in trend_terms(trend):
+        block = jnp.ravel(term(row)).astype(float)
+        blocks.append(term.scale.value * block)
+        variance += term.scale.value**2 * unexplained_variance(term, block)
+    return jnp.concatenate(blocks), variance
+
+
+def features(
+    trend: AbstractTrend, imputer: Imputer, table: Table
+) -> tuple[Float[np.ndarray, "rows features"], Column]:
+    """`row_features` of every row."""
+    values = imputer.filled(table).matrix()
+    size = 512 if len(values) < 2**14 else 4096
+    return in_chunks(lambda some: _features(trend, table.names, some), values, size=size)
+
+
+def gap_variance(
+    trend: AbstractTrend,
+    imputer: Imputer,
+    table: Table,
+    coefficients: Float[np.ndarray, " features"],
+) -> Column:
+    """The mean squared change in each row's trend, as each donor in turn fills its gaps."""
+    variance = np.zeros(len(table.covariates))
+    incomplete = np.flatnonzero(np.isnan(table.covariates).any(1))
+    for start in range(0, len(incomplete), _SAMPLED_ROWS):
+        some = table.take(incomplete[start : start + _SAMPLED_ROWS])
+        fills = np.vstack([imputer.fill, imputer.donors])[:, None]
+        values = np.where(np.isnan(some.matrix()), fills, some.matrix())
+        trends = trend_values(trend, table.names, values.reshape(-1, values.shape[2]), coefficients)
+        filled, *donated = trends.reshape(len(fills), -1)
+        variance[incomplete[start : start + _SAMPLED_ROWS]] = np.mean(
+            (donated - filled) ** 2, axis=0
+        )
+    return variance
+
+
+def trend_values(
+    trend: AbstractTrend, names: tuple[str, ...], values: np.ndarray, coefficients: np.ndarray
+) -> Column:
+    """The features times the coefficients, a chunk at a time, for rows without gaps."""
+
+    def combine(some: np.ndarray) -> np.ndarray:
+        return np.asarray(_features(trend, names, some)[0]) @ coefficients
+
+    return in_chunks(combine, values, size=512)
+
+
+def indicator_effects(trend: AbstractTrend) -> tuple[LabelEffects, ...]:
+    """For each column that has indicators, the variance of a new label."""
+    found = []
+    for term in trend_terms(trend):
+        if isinstance(term, GroupTrend) and term.relevance is not None:
+            scales = term.scale.value * np.exp(term.relevance.value)
+            for name, seen, scale in zip(term.dense, term.labels, scales, strict=True):
+                zeros = np.zeros(len(seen.value))
+                found += [LabelEffects(name, seen.value, zeros, zeros, float(scale))] * bool(
+                    len(zeros)
+                )
+    return tuple(found)
+
+
+@compiled
+def _features(trend: AbstractTrend, names: tuple[str, ...], values: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda each: row_features(trend, Row(names, each)))(values)
+
+
+@compiled
+def _by_term(trend: AbstractTrend, names: tuple[str, ...], values: Array) -> list[Array]:
+    def blocks(each: Array) -> list[Array]:
+        return [jnp.ravel(term(Row(names, each))).astype(float) for term in trend_terms(trend)]
+
+    return jax.vmap(blocks)(values)

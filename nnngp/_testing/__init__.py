@@ -1,0 +1,1 @@
+"""What `nnngp.testing` exports."""

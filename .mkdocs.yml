@@ -3,22 +3,38 @@ docs_dir: docs
 theme:
   name: readthedocs
 nav:
-  - Quick start: index.md
-  - Choosing a model: choosing.md
-  - Your data and tools: data.md
-  - Rain, grades, counts and maxima: responses.md
-  - Draws and areas: draws.md
-  - Changing fields and several responses: structure.md
-  - From a GIS to a GIS: gis.md
-  - Coming from another library: coming-from.md
-  - The model: model.md
-  - Inference: inference.md
-  - Writing your own parts: extending.md
-  - Speed and large data: large-data.md
-  - Beside GPBoost: comparison.md
-  - The paper's studies: experiments.md
-  - Limits: limits.md
-  - API: api.md
+  - Home: index.md
+  - Tutorials:
+      - Your first map: first-map.md
+      - A soil map from many covariates: gallery/soil.md
+      - Rain, and a basin's total: gallery/rain.md
+      - A station network with outages: gallery/stations.md
+      - Presence of a species: gallery/species.md
+      - A research project: gallery/research.md
+  - How-to guides:
+      - Choose a model: choosing.md
+      - Bring your data: data.md
+      - Use covariates: covariates.md
+      - Model space, time and stations: kernels.md
+      - Handle skew, zeros, counts and maxima: responses.md
+      - Draw maps and sum areas: draws.md
+      - Work with a GIS: gis.md
+      - Fit local parameters or several responses: structure.md
+      - Judge and reuse a fit: judging.md
+      - Fit large data: large-data.md
+      - Write your own parts: extending.md
+      - Choose or write an inference method: methods.md
+  - Explanation:
+      - The idea in pictures: idea.md
+      - The model: model.md
+      - How a fit works: inference.md
+  - Reference:
+      - Limits: limits.md
+      - Scores beside other libraries: comparison.md
+      - Speed and memory: speed.md
+      - The paper's studies: experiments.md
+      - Coming from another library: coming-from.md
+      - API: api.md
 plugins:
   - search
   - mkdocstrings:

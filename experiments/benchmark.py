@@ -2,85 +2,123 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 from .study import Row, Study
 
+# What a machine has fitted before: simulated data of another size, under the same model.
+EARLIER = "waves 700"
 
-def fresh(job: str, *arguments: object, checkout: object = "") -> Row:
-    """JAX's cache on disk is switched off."""
+
+def fresh(job: str, *arguments: object, checkout: object = "", cache: object = "off") -> Row:
+    """One job in a new process. JAX's own cache on disk is switched off."""
     request = json.dumps([job, arguments, str(checkout)], default=str)
     command = [sys.executable, "-m", "experiments.timed", request]
-    environment = os.environ.copy()
-    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=environment)
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "false", "NNNGP_CACHE": str(cache)}
+    done = subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | settings
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def median(study: Study, repeats: int, job: str, *arguments: str, checkout: object = "") -> Row:
-    name = " ".join([job, *arguments] + ["baseline"] * bool(checkout))
-    runs = [
-        study.job(f"{name} {k}", fresh, job, *arguments, study.data, checkout=checkout)
-        for k in range(repeats)
-    ]
-    return sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
+def best(repeats: int, job: tuple, earlier: tuple = (), checkout: object = "") -> Row:
+    """The quickest run. Each starts from a cache that holds only what the `earlier` job left."""
+    runs = []
+    with tempfile.TemporaryDirectory() as folder:
+        seeded = Path(folder, "seeded")
+        seeded.mkdir(0o700)
+        if earlier:
+            fresh(*earlier, cache=seeded)
+        for number in range(repeats):
+            own = shutil.copytree(seeded, Path(folder, str(number)))
+            runs.append(fresh(*job, checkout=checkout, cache=own))
+    return min(runs, key=lambda run: run["seconds"])
 
 
 def beside(ours: Row, other: Row) -> Row:
-    ratio = ours["seconds"] / other["seconds"]
-    return ours | {"other seconds": other["seconds"], "other crps": other["crps"], "ratio": ratio}
+    theirs = {f"other {k}": other[k] for k in ("seconds", "peak_gb", "crps", "rmse") if k in other}
+    return ours | theirs | {"ratio": ours["seconds"] / other["seconds"]}
 
 
-def against_gpboost(study: Study, jobs: list[tuple[str, str]], repeats: int) -> dict[str, Row]:
-    return {
-        f"{data}, {entry}": beside(
-            median(study, repeats, "ours", entry, data), median(study, repeats, "gpboost", data)
-        )
-        for entry, data in jobs
-    }
+def against_gpboost(study: Study, entry: str, data: str, repeats: int, warm: bool = False) -> Row:
+    earlier = ("ours", entry, EARLIER, study.data) * warm
+    job = "ours", entry, data, study.data
+    return beside(
+        study.job(f"ours {entry} {data} {warm}", best, repeats, job, earlier),
+        study.job(f"gpboost {data}", best, repeats, ("gpboost", data, study.data)),
+    )
 
 
 def small(study: Study) -> dict[str, Row]:
-    """The run of median time among three, beside GPBoost's."""
-    jobs = [("adaptive", data) for data in ("montana", "950 after 900", "meuse")]
-    return against_gpboost(study, [*jobs, ("nnngp", "montana")], 3)
+    """The best of three runs."""
+    rows = {}
+    for entry in ("adaptive", "nnngp"):
+        for state, warm in (("first fit", False), ("after other data", True)):
+            rows[f"montana, {entry}, {state}"] = against_gpboost(study, entry, "montana", 3, warm)
+    return rows | {"meuse": against_gpboost(study, "adaptive", "meuse", 3)}
 
 
-def large(study: Study) -> dict[str, Row]:
-    jobs = [("binary", "binary 10000"), ("adaptive", "heaton"), ("local", "heaton")]
-    return against_gpboost(study, jobs, 1)
+def counts(study: Study) -> dict[str, Row]:
+    """Ours is the best of three. GPBoost takes minutes, and runs once."""
+    return {
+        kind: beside(
+            study.job(f"counts {kind} ours", best, 3, ("counts", kind, "ours")),
+            study.job(f"counts {kind} gpboost", fresh, "counts", kind, "gpboost"),
+        )
+        for kind in ("bernoulli", "poisson")
+    }
+
+
+def heaton(study: Study) -> dict[str, Row]:
+    return {entry: against_gpboost(study, entry, "heaton", 1) for entry in ("adaptive", "local")}
 
 
 def releases(study: Study) -> dict[str, Row]:
-    """Beside the checkout given as `--baseline`, if there is one."""
+    """With an empty cache, beside the checkout given as `--baseline`, if there is one."""
     rows = {}
-    for entry, size in (("nnngp", 100_000), ("neural", 20_000), ("adaptive", 10**6)):
-        job = 1, "ours", entry, f"waves {size}"
-        rows[name := f"{entry} {size}"] = median(study, *job)
+    for entry, data in (
+        ("adaptive", "montana"),
+        ("adaptive", "heaton"),
+        ("nnngp", "waves 100000"),
+        ("neural", "waves 20000"),
+        ("adaptive", "waves 1000000"),
+        ("adaptive", "cosines 10000000"),
+    ):
+        name = f"{entry} {data}"
+        job = 3 if data == "montana" else 1, ("ours", entry, data, study.data)
+        rows[name] = study.job(f"ours {name}", best, *job)
         if study.baseline:
-            rows[name] = beside(rows[name], median(study, *job, checkout=study.baseline))
+            old = study.job(f"baseline {name}", best, *job, checkout=study.baseline)
+            rows[name] = beside(rows[name], old)
     return rows
 
 
 def warps(study: Study) -> dict[str, Row]:
-    """`positive` beside `adaptive`, without zeros and with half of them."""
+    """`positive`, without zeros and with half of them."""
     return {
-        data: beside(*(median(study, 1, "ours", entry, data) for entry in ("positive", "adaptive")))
+        data: study.job(f"ours positive {data}", fresh, "ours", "positive", data, study.data)
         for data in ("skewed 100000", "rain 100000")
     }
 
 
-def memory(study: Study) -> dict[str, Row]:
-    jobs = [
-        ("sizes", "adaptive"),
-        ("draws", 20_000, 100),
-        ("draws", 200_000, 100),
-        ("draws", 10**6, 200),
-    ]
-    jobs += [("raster", 1000), ("raster", 5000)]
-    return {(name := " ".join(map(str, job))): study.job(name, fresh, *job) for job in jobs}
+def each(study: Study, jobs: list[tuple]) -> dict[str, Row]:
+    names = [" ".join(map(str, job)) for job in jobs]
+    return {n: study.job(f"ours {n}", fresh, *job) for n, job in zip(names, jobs, strict=True)}
+
+
+def tables(study: Study) -> dict[str, Row]:
+    """What `suggest` picks, for very many rows, labels or readings."""
+    return each(study, [("table", kind) for kind in ("covariates", "labels", "stations")])
+
+
+def maps(study: Study) -> dict[str, Row]:
+    return each(study, [("draws", 20_000, 100), ("draws", 200_000, 100), ("raster", 1000)])
 
 
 if __name__ == "__main__":
-    Study("benchmark", __doc__, needs_data=True).tables(small, large, releases, warps, memory)
+    study = Study("benchmark", __doc__, needs_data=True)
+    study.tables(small, counts, heaton, releases, warps, tables, maps)

@@ -1,4 +1,4 @@
-"""Twelve sets of field measurements, with the folds that the manual's figures use."""
+"""Sets of field measurements, with the folds that the manual's figures use."""
 
 from pathlib import Path
 
@@ -64,12 +64,6 @@ def splits(folder: Path, name: str) -> list[Split]:
             fold = rows.station % 4
             count = 4
             covariates = [rows.altitude]
-        case "ozone":
-            rows["day"] = (pd.to_datetime(rows.date) - pd.to_datetime(rows.date).min()).dt.days
-            response = "ozone"
-            fold = rows.station % 5
-            count = 1
-            axes = [*axes, "day"]
         case "babbitt":
             response = "cu"
             fold = rows.hole % 5

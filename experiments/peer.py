@@ -11,7 +11,6 @@ SCORES = special.ndtri((np.arange(100) + 0.5) / 100)[:, None]
 KERNELS = {
     "exponential": {"cov_function": "exponential"},
     "matern": {"cov_function": "matern", "cov_fct_shape": 1.5},
-    "axes": {"cov_function": "matern_ard", "cov_fct_shape": 0.5},
 }
 
 

@@ -20,7 +20,6 @@ OURS = {
     **dict.fromkeys((*field_sets.SKEWED, "babbitt"), ("positive()", zoo.positive())),
     "cardinals": ("NegativeBinomial()", zoo.nngp(likelihood=nnngp.NegativeBinomial())),
     "swiss_maxima": ("GEVNoise()", zoo.nngp(likelihood=nnngp.GEVNoise())),
-    "ozone": ("adaptive()", zoo.adaptive(space=nnngp.Anisotropic(rotate=False))),
     **dict.fromkeys(
         ("montana", "heaton", "topobathy", "jacksboro_fault_dem"), ("adaptive()", zoo.adaptive())
     ),
@@ -45,7 +44,7 @@ def ours(study: Study, name: str, label: str, model: nnngp.Model) -> Row:
 def theirs(study: Study, name: str) -> dict[str, float]:
     """The CRPS of each choice that suits the set, with the exponential kernel."""
     some = splits(study, name)
-    choices = {"normal": (peer.evaluate, "axes" if name == "ozone" else "exponential")}
+    choices = {"normal": (peer.evaluate, "exponential")}
     if name == "cardinals":
         choices = {"negative binomial": (peer.evaluate_counts, "exponential", "negative_binomial")}
     elif OURS[name][0] in ("positive()", "GEVNoise()"):

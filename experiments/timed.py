@@ -43,17 +43,19 @@ def load(name: str, folder: str) -> list[Split]:
         from . import field_sets
 
         return field_sets.splits(Path(folder), name)
-    if name in ("montana", "950 after 900"):
-        split = datasets.montana(Path(folder), 0)
-        return [split] if name == "montana" else [split.resample(n, 2000) for n in (900, 950)]
+    if name == "montana":
+        return [datasets.montana(Path(folder), 0)]
     if name == "heaton":
         return [datasets.heaton(Path(folder))]
     kind, size = name.split()
+    if kind == "cosines":
+        split, rng = datasets.cosine_field(int(size), int(size))
+        for y in (split.y, split.new_y):
+            y += 0.1 * rng.normal(size=len(y))
+        return [split]
     split = datasets.rough_field(int(size))
-    rng = np.random.default_rng(0)
     change = {
         "waves": lambda y: y,
-        "binary": lambda y: 1.0 * (rng.logistic(size=len(y)) < 2 * y),
         "skewed": np.exp,
         "rain": lambda y: np.maximum(y, 0) ** 2,
     }[kind]
@@ -65,8 +67,7 @@ def fit_ours(entry: str, split: Split) -> Any:
 
     import nnngp
 
-    binary = entry == "binary"
-    model = nnngp.zoo.nngp(likelihood=nnngp.Bernoulli()) if binary else getattr(nnngp.zoo, entry)()
+    model = getattr(nnngp.zoo, entry)()
     with warnings.catch_warnings(action="ignore", category=nnngp.ConvergenceWarning):
         return nnngp.fit(model, split.coords, split.y, split.x, key=jr.key(0))
 
@@ -83,21 +84,17 @@ def ours(entry: str, data: str, folder: str) -> Row:
     if data == "heaton":
         row["100 draws"] = clocked(prediction.sample, 100, key=jr.key(0))[0]
     if len(split.new_y) > 50_000:
-        split = Split(split.coords, split.y, split.new_coords[:_SCORED], split.new_y[:_SCORED])
-        prediction = fit.predict(split.new_coords, split.new_x)
+        prediction = fit.predict(split.new_coords[:_SCORED], split.new_x[:_SCORED])
+        split = split._replace(new_y=split.new_y[:_SCORED])
     return row | {"crps": nnngp.metrics.crps(prediction, split.new_y), "converged": fit.converged}
 
 
 def gpboost(data: str, folder: str) -> Row:
     from . import peer
 
-    binary = data.startswith("binary")
     for split in load(data, folder):
-        if binary:
-            seconds, scores = clocked(peer.evaluate_counts, split, "matern", "bernoulli_logit")
-        else:
-            seconds, (mean, std, _) = clocked(peer.predict, split, "exponential")
-            scores = peer.normal_scores(mean, std, split.new_y)
+        seconds, (mean, std, _) = clocked(peer.predict, split, "exponential")
+    scores = peer.normal_scores(mean, std, split.new_y)
     return {"seconds": seconds, "peak_gb": memory_gb(), "crps": scores["crps"]}
 
 
@@ -123,15 +120,46 @@ def counts(kind: str, library: str) -> Row:
     return {"seconds": seconds, "rmse": float(np.sqrt(np.mean((mean - split.new_y) ** 2)))}
 
 
-def sizes(entry: str) -> Row:
-    """The memory that each further size keeps, over the last thirty of fifty."""
-    whole = datasets.rough_field(1000)
-    held = []
-    for size in range(300, 800, 10):
-        split = whole.resample(size, 500)
-        fit_ours(entry, split).predict(split.new_coords, split.new_x)
-        held.append(memory_gb("VmRSS"))
-    return {"MB a size": 1000 * (held[-1] - held[19]) / 30, "peak_gb": memory_gb()}
+def table(kind: str) -> Row:
+    """A simulated table with noise of s.d. 0.2, of which 10,000 further rows are predicted."""
+    import jax.random as jr
+    import pandas as pd
+
+    import nnngp
+
+    size = 250_000 if kind == "labels" else 10**6
+    rng = np.random.default_rng(0)
+    coords = pd.DataFrame(rng.random((size + 10_000, 2)), columns=["x", "y"])
+    x = None
+    if kind == "covariates":
+        x = pd.DataFrame(rng.normal(size=(len(coords), 20))).add_prefix("c")
+        signal = np.sin(2 * x.c0) + x.c1 * x.c2 / 2 + x.c3 / 2
+    elif kind == "labels":
+        who = rng.integers(50_000, size=len(coords))
+        x = pd.DataFrame({"observer": pd.Categorical(who)})
+        signal = 0.6 * rng.normal(size=50_000)[who]
+    else:  # A thousand stations with biases, for a thousand days and ten more.
+        day, station = np.divmod(rng.permutation(len(coords)), 1000)
+        coords = coords.iloc[station].reset_index(drop=True)
+        coords["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(day, "D")
+        signal = 0.5 * rng.normal(size=1000)[station]
+        for a, b, c, phase in rng.normal(0, [6, 6, 0.4, 9], (40, 4)):
+            signal += np.sqrt(2 / 40) * np.cos(a * coords.x + b * coords.y + c * day + phase)
+    y = signal + np.sin(9 * coords.x) * np.cos(7 * coords.y) + 0.2 * rng.normal(size=len(coords))
+    old_x, new_x = (None, None) if x is None else (x[:size], x[size:])
+
+    def run() -> nnngp.Prediction:
+        model = nnngp.zoo.suggest(y[:size], coords=coords[:size], covariates=old_x)
+        fit = nnngp.fit(model, coords[:size], y[:size], old_x, key=jr.key(0))
+        return fit.predict(coords[size:], new_x)
+
+    seconds, prediction = clocked(run)
+    return {
+        "seconds": seconds,
+        "peak_gb": memory_gb(),
+        "rmse": float(np.sqrt(np.mean((prediction.mean - y[size:]) ** 2))),
+        "cover": nnngp.metrics.cover(prediction, y[size:]),
+    }
 
 
 def draws(cells: int, count: int) -> Row:
@@ -183,6 +211,6 @@ if __name__ == "__main__":
     sys.path[:0] = [checkout] if checkout else []
     print(
         json.dumps(
-            {f.__name__: f for f in (ours, gpboost, counts, sizes, draws, raster)}[job](*arguments)
+            {f.__name__: f for f in (ours, gpboost, counts, table, draws, raster)}[job](*arguments)
         )
     )

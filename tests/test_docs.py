@@ -1,20 +1,41 @@
+import doctest
+import importlib
+import os
+import pkgutil
 import re
+import shutil
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import jax.random as jr
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
+import nnngp
 from nnngp.__main__ import main
+
+from .support import COORDS, KEY, NEW, Y, fitted
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = {
     page.name: blocks
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 }
 
 
+DOCSTRINGS = {
+    test.name: test
+    for found in pkgutil.walk_packages(nnngp.__path__, "nnngp.")
+    for test in doctest.DocTestFinder().find(importlib.import_module(found.name))
+    if test.examples
+}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -23,6 +44,23 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         exec(compile(block, page, "exec"), names)
     plt.close("all")
     assert "nnngp" in names
+    if folder := os.environ.get("NNNGP_PICTURES"):
+        for picture in tmp_path.glob("*.png"):
+            shutil.copy(picture, ROOT / folder)
+
+
+@pytest.mark.parametrize("name", DOCSTRINGS)
+def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = DOCSTRINGS[name]
+    test.globs = {"nnngp": nnngp, "np": np, "jax": jax, "jnp": jnp, "jr": jr, "key": KEY}
+    test.globs |= {"coords": COORDS, "y": Y, "new_coords": NEW, "fit": fitted("adaptive")}
+    assert not doctest.DocTestRunner().run(test).failed
+
+
+def test_every_abstract_family_has_an_example():
+    families = [getattr(nnngp, name) for name in nnngp.__all__ if name.startswith("Abstract")]
+    assert [kind.__name__ for kind in families if ">>>" not in kind.__doc__] == []
 
 
 def test_the_demo_scores_three_models_and_draws(tmp_path, monkeypatch, capsys):

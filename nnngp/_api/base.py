@@ -111,6 +111,12 @@ class AbstractFit(Generic[Predicted]):
             trials: Likewise.
             progress: As for `predict`. A lazy result leaves it to Dask.
             seamless: As for `predict`.
+
+        Example:
+            >>> import xarray as xr
+            >>> raster = xr.DataArray(np.zeros((2, 3)), {"y": [0.7, 0.3], "x": [0.2, 0.5, 0.8]})
+            >>> fit.predict_raster(raster)["mean"].shape
+            (2, 3)
         """
         job = tiles.Job(np.ravel(quantiles), np.ravel(exceed), target, offset, trials, seamless)
         return tiles.predict_raster(self._responses, raster, job, progress)
@@ -149,6 +155,11 @@ class AbstractFit(Generic[Predicted]):
             num_points: About how many stand for each polygon, whatever its size.
             num_draws: As for `Prediction.aggregate`.
             progress: As for `predict`.
+
+        Example:
+            >>> import geopandas, shapely
+            >>> plots = geopandas.GeoSeries({"north": shapely.box(0, 0.5, 1, 1)})
+            >>> table = fit.predict_areas(plots, key=key, num_points=64).to_frame()
         """
         first = self._responses.first
         models = [fit.posterior.model for fit in self._responses.fits.values()]

@@ -79,7 +79,7 @@ def fit(
     method = check_method(method)
     seed = from_key(as_key(key))
     columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
-    bound = bind_models(model, read_tables(coords, y, covariates, columns), "model")
+    bound = bind_models(model, read_tables(model, coords, y, covariates, columns), "model")
     settings = {}
     for name, (own, schema, _) in bound.items():
         held = for_response(coefficients, "coefficients", name, [n for n in bound if n])

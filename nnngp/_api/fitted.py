@@ -23,6 +23,7 @@ from .._prediction.prediction import Prediction
 from .._prediction.stream import Options, Stream
 from .._process.places import embed
 from .._process.warping import apply_warp
+from .._runtime.aliases import Coordinates, Covariates, Values
 from .._runtime.errors import DataWarning, check_choice, name_rows, warn
 from .._runtime.precision import double_precision
 
@@ -64,7 +65,7 @@ class Fitted:
             )
         return self.rows
 
-    def locate(self, coords: Any, name: str | None) -> tuple[Sites, np.ndarray]:
+    def locate(self, coords: Coordinates, name: str | None) -> tuple[Sites, np.ndarray]:
         """The sites as they were given, and their coordinates in the fit's system.
 
         Args:
@@ -97,9 +98,9 @@ class Fitted:
         self,
         sites: Sites,
         points: np.ndarray,
-        covariates: Any,
-        offset: Any,
-        trials: Any,
+        covariates: Covariates | None,
+        offset: Values | None,
+        trials: Values | None,
         target: str,
     ) -> Rows:
         schema = self.schema
@@ -211,10 +212,10 @@ class Responses(NamedTuple):
     @double_precision
     def read_and_predict(
         self,
-        coords: Any,
-        covariates: Any,
-        offset: Any,
-        trials: Any,
+        coords: Coordinates,
+        covariates: Covariates | None,
+        offset: Values | None,
+        trials: Values | None,
         options: Options,
         name: str | None,
     ) -> Any:

@@ -17,9 +17,10 @@ from .._parts.conditionals import is_bounded
 from .._parts.model import Model
 from .._prediction.chain import Earlier
 from .._prediction.stream import Options
-from .._process.binding import bind
+from .._process.binding import bind, named_labels
 from .._process.places import embed
 from .._process.warping import apply_warp
+from .._runtime.aliases import Coordinates, Covariates, Values
 from .._runtime.errors import ConvergenceWarning, FitError, check_instance, warn
 from .._runtime.progress import Run
 from .._runtime.records import replace
@@ -31,9 +32,14 @@ Bound = dict[str, tuple[Model, Schema, Rows]]
 
 
 def read_tables(
-    coords: Any, y: Any, covariates: Any, columns: dict[str, Any]
+    models: object,
+    coords: Coordinates,
+    y: Values,
+    covariates: Covariates | None,
+    columns: dict[str, Any],
 ) -> dict[str, tuple[Schema, Rows]]:
     """By response. A lone one has the empty name."""
+    labels = named_labels(models)
     responses = named_columns(y, "y")
     if responses is None or len(responses) < 2:
         lone = next(iter(responses.values())) if responses else y
@@ -42,7 +48,7 @@ def read_tables(
             k: for_response(v, k, names[0], names) if names and isinstance(v, Mapping) else v
             for k, v in columns.items()
         }
-        return {"": read_training(coords, lone, covariates, **columns)}
+        return {"": read_training(coords, lone, covariates, labels=labels, **columns)}
     if "" in responses:
         raise ValueError("`y` has a column with an empty name. Rename it.")
     check_indexes(coords=coords, y=y, covariates=covariates, **columns)
@@ -50,7 +56,9 @@ def read_tables(
     for name, values in responses.items():
         own = {k: for_response(v, k, name, list(responses)) for k, v in columns.items()}
         with blaming(name):
-            tables[name] = read_training(coords, values, covariates, quiet=True, **own)
+            tables[name] = read_training(
+                coords, values, covariates, quiet=True, labels=labels, **own
+            )
     warn_of_shares({name: rows.y for name, (_, rows) in tables.items()})
     return tables
 

@@ -106,7 +106,7 @@ def cross_validate(
     method = check_method(method)
     seed = from_key(as_key(key))
     columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
-    tables = read_tables(coords, y, covariates, columns)
+    tables = read_tables(models, coords, y, covariates, columns)
     chosen = {name: bind_models(m, tables, f"models[{name!r}]") for name, m in models.items()}
     usable = np.any([rows.usable for _, rows in tables.values()], axis=0)
     fold = np.full(len(usable), -1)

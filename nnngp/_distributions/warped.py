@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._runtime.shapes import Scalar
+from .._runtime.shapes import Scalar, Tensor
 from .base import AbstractDistribution
 from .special import legendre
 
@@ -30,8 +30,8 @@ class Transform(eqx.Module):
     """
 
     warp: Any
-    knots: Float[Any, "*batch 2"]
-    middle: Float[Any, "*batch"] | None = None
+    knots: Float[Tensor, "*batch 2"]
+    middle: Float[Tensor, "*batch"] | None = None
 
     def forward(self, y: Scalar) -> tuple[Scalar, Scalar]:
         """The warped value, and the warp's slope. `y` is first clipped to the support."""

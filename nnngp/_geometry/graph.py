@@ -1,6 +1,6 @@
 """Sites in their order, each with its neighbors."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from .._inputs.arrays import reject_rows
+from .._runtime.shapes import Tensor
 from .neighbors import build_tree, nearest, ordered_neighbors
 from .ordering import order_sites
 
@@ -24,11 +25,11 @@ class Graph(eqx.Module):
         covariates: Each site's row of the design, without the intercept.
     """
 
-    origin: Float[Any, " axes"]
-    points: Float[Any, "sites axes"]
-    neighbors: Int[Any, "sites neighbors"]
+    origin: Float[Tensor, " axes"]
+    points: Float[Tensor, "sites axes"]
+    neighbors: Int[Tensor, "sites neighbors"]
     num_reference: int = eqx.field(static=True)
-    covariates: Float[Any, "sites terms"]
+    covariates: Float[Tensor, "sites terms"]
 
     @property
     def size(self) -> int:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from .._runtime.compiling import compiled
 from .._runtime.precision import to_numpy
+from .._runtime.shapes import Tensor
 from .laplace import Draws
 from .problem.joint import Joint, varying_part
 
@@ -20,7 +21,7 @@ _LEAST_DRAWS = 8
 
 
 def diagnose(
-    whole: Joint, draws: Draws, chains: Int[np.ndarray, "chains draws"], diverging: Any
+    whole: Joint, draws: Draws, chains: Int[np.ndarray, "chains draws"], diverging: Tensor
 ) -> tuple[dict[str, Any], tuple[str, ...]]:
     """The worst R-hat and effective sample sizes of each quantity, and what is wrong."""
     diverging = np.zeros(chains.shape, bool) if diverging is None else np.asarray(diverging)

@@ -24,6 +24,7 @@ from .target import Target
 
 _CURVATURE_DRAWS = 16
 _SHORTENINGS = 8
+_LINK_STEP = 0.25  # In standard deviations. A whole one overstates the slope where events are few.
 
 
 @final
@@ -194,11 +195,11 @@ def _through_link(target: Target) -> Float[np.ndarray, "free free"]:
         return np.zeros((basis.shape[1],) * 2)
     heads = np.tile(initial.optimum.head, (1 + chosen.sum(), 1))
     covariance = damped_inverse(initial.optimum.hessian)[np.ix_(chosen, chosen)]
-    heads[1:, chosen] += np.linalg.cholesky(covariance).T
+    heads[1:, chosen] += _LINK_STEP * np.linalg.cholesky(covariance).T
     center, *moved = (
         follow(initial.joint, head, initial.propagation, target.progress) for head in heads
     )
-    shifts = initial.joint.data.regression.basis @ (np.array(moved) - center).T
+    shifts = initial.joint.data.regression.basis @ (np.array(moved) - center).T / _LINK_STEP
     shifts = np.linalg.lstsq(basis, shifts)[0]
     return shifts @ shifts.T
 

@@ -1,6 +1,6 @@
 """The posterior as a log density over one unconstrained vector."""
 
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 import jax.random as jr
@@ -133,7 +133,7 @@ class Target:
 
 
 def match_moments(
-    draws: Float[np.ndarray, "draws sites"], mean: Any, spreads: Float[np.ndarray, " sites"]
+    draws: Float[np.ndarray, "draws sites"], mean: Tensor, spreads: Float[np.ndarray, " sites"]
 ) -> None:
     """Give each run of draws that a prediction mixes these moments exactly, in place."""
     if len(draws) < 2:

@@ -1,7 +1,7 @@
 """Covariates as numbers, and as a regression's design, read alike for fitting and prediction."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, Self, final
 
 import equinox as eqx
@@ -40,15 +40,21 @@ class Design(eqx.Module):
     dropped: tuple[int, ...] = ()
 
     @classmethod
-    def learn(cls, covariates: Any, used: Bool[np.ndarray, " rows"]) -> Self:
-        """Only the `used` rows decide the categories and what is constant."""
+    def learn(
+        cls, covariates: Any, used: Bool[np.ndarray, " rows"], labels: Collection[str] = ()
+    ) -> Self:
+        """Only the `used` rows decide the categories and what is constant.
+
+        Args:
+            labels: The columns that the model names as labels.
+        """
         columns, by_name = _split(covariates, "covariates")
         columns = {label: c for label, c in columns.items() if not is_geometry(c)}
         levels: list[tuple[str, ...] | None] = []
         constants: list[float | None] = []
         for label, column in columns.items():
             name = f"covariates[{label!r}]"
-            if holds_labels(column, name):
+            if holds_labels(column, name, label in labels):
                 levels.append(learn_categories(column, name, used))
                 constants.append(None)
             else:

@@ -41,8 +41,11 @@ class Labels(NamedTuple):
     positions: Int[np.ndarray, " rows"]
 
 
-def holds_labels(column: Any, name: str) -> bool:
-    """Whether it is of a categorical type, or is text. Text that means something else objects."""
+def holds_labels(column: Any, name: str, expected: bool = False) -> bool:
+    """Whether it is of a categorical type, or is text.
+
+    Text that seems to mean something else objects, unless the model has `expected` labels there.
+    """
     if _is_declared(column):
         return True
     array = as_array(column, name)
@@ -51,7 +54,8 @@ def holds_labels(column: Any, name: str) -> bool:
     present = [value for value in array.flat if not is_missing(value)]
     if not present or not all(isinstance(value, str) for value in present):
         return False
-    _check_text(Counter(filter(None, map(_tidy, present))), name)
+    if not expected:
+        _check_text(Counter(filter(None, map(_tidy, present))), name)
     return True
 
 
@@ -129,13 +133,18 @@ def _check_text(counts: Counter[str], name: str) -> None:
         return min(passing, key=is_number)
 
     keep = "or to a categorical type if the values are labels."
-    if example := most(is_number):
+    # Whole numbers that recur may well be the codes of stations or observers.
+    is_code = all(map(str.isdigit, counts)) and 2 * len(counts) <= counts.total()
+    if not is_code and (example := most(is_number)):
         raise TypeError(
             f"`{name}` holds numbers as text, such as {example!r}. Convert it to numbers, {keep}"
         )
     numbers = sum(map(is_number, counts))
     is_numeric = numbers > 4 and 2 * numbers > len(counts)
-    if example := most(_DATE.fullmatch):
+    if is_code and (example := most(is_number)):
+        cause = f"holds numbers as text, such as {example!r}"
+        remedy = "Convert it to numbers,"
+    elif example := most(_DATE.fullmatch):
         cause = f"holds dates as text, such as {example!r}"
         remedy = "Convert it with `pandas.to_datetime`,"
     elif example := most(is_quantity) or (min(counts, key=is_number) if is_numeric else None):

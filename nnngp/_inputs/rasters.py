@@ -63,8 +63,7 @@ class Raster(NamedTuple):
         if lost := getattr(self.data, "attrs", {}).get("grid_mapping"):
             warn(
                 f"The raster names {lost!r} as its grid mapping, but has lost it, so it is taken "
-                "to "
-                "be in the CRS of the sites. Pass the whole dataset, or open it with "
+                "to be in the CRS of the sites. Pass the whole dataset, or open it with "
                 '`decode_coords="all"`.',
                 DataWarning,
             )

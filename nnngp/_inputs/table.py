@@ -1,6 +1,7 @@
 """All the arguments that describe a set of rows, checked together."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -8,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._runtime.aliases import Coordinates, Covariates, Values
 from .._runtime.errors import DataWarning, warn
-from .._runtime.shapes import Column
+from .._runtime.shapes import Column, Tensor
 from .arrays import as_mask, as_vector, check_indexes, per_site, reject_rows
 from .axes import default_names, is_north_first
 from .columns import Table
@@ -43,10 +45,10 @@ class Rows(NamedTuple):
     trials: Column
     usable: Bool[np.ndarray, " rows"]
     table: Table
-    y: Any = None
-    censoring: Any = None
-    error: Any = None
-    input_variance: Any = None
+    y: Tensor = None
+    censoring: Tensor = None
+    error: Tensor = None
+    input_variance: Tensor = None
 
     def take(self, index: np.ndarray) -> Self:
         return jax.tree.map(lambda column: column[index], self)
@@ -77,7 +79,9 @@ class Schema(eqx.Module):
         terms = self.design.terms
         return terms + [name + "'" * (name in terms) for name in self.given]
 
-    def locate(self, coords: Any, name: str) -> tuple[Sites, Float[np.ndarray, "rows axes"]]:
+    def locate(
+        self, coords: Coordinates, name: str
+    ) -> tuple[Sites, Float[np.ndarray, "rows axes"]]:
         """The sites as they were given, and their coordinates in the fit's system."""
         sites = read_sites(coords, name, self.axes, self.kinds)
         if sites.grid is not None and (raster := as_raster(coords, self.axes)) is not None:
@@ -102,9 +106,9 @@ class Schema(eqx.Module):
         self,
         sites: Sites,
         points: np.ndarray,
-        covariates: Any,
-        offset: Any,
-        trials: Any,
+        covariates: Covariates | None,
+        offset: Values | None,
+        trials: Values | None,
         argument: str = "new_covariates",
     ) -> Rows:
         """New rows. One that lacks what the regression needs is not usable."""
@@ -141,12 +145,18 @@ class Schema(eqx.Module):
 
 
 def read_training(
-    coords: Any, y: Any, covariates: Any, quiet: bool = False, **columns: Any
+    coords: Coordinates,
+    y: Values,
+    covariates: Covariates | None,
+    quiet: bool = False,
+    labels: Collection[str] = (),
+    **columns: Any,
 ) -> tuple[Schema, Rows]:
     """The usable rows are those with a response. Their design is the intercept alone, so far.
 
     Args:
         quiet: Whether a missing response is expected.
+        labels: The covariates that the model names as labels.
         columns: `offset`, `trials`, `below`, `above` and `error_sd`.
     """
     check_indexes(coords=coords, y=y, covariates=covariates, **columns)
@@ -157,7 +167,7 @@ def read_training(
         covariates, inside = sites.sample(raster)
         remedy = f"{_OUTSIDE} Drop these rows, or pass a larger raster."
         reject_rows(observed & ~inside, "covariates", f"is missing {list(covariates)}", remedy)
-    design = Design.learn(covariates, observed)
+    design = Design.learn(covariates, observed, labels)
     schema = Schema(
         axes=sites.axes if sites.crs is None else None,
         kinds=sites.kinds,
@@ -174,7 +184,7 @@ def read_training(
     return schema, with_response(rows, sites, response, columns)
 
 
-def read_response(sites: Sites, y: Any, quiet: bool) -> Column:
+def read_response(sites: Sites, y: Values, quiet: bool) -> Column:
     given = sites.column(y)
     refuse_classes(given)
     response = as_vector(given, "y", len(sites.coords))
@@ -235,7 +245,13 @@ def _read_errors(given: Any, observed: Bool[np.ndarray, " rows"]) -> Column | No
     return error if error.any() else None
 
 
-def _rows(points: np.ndarray, design: np.ndarray, table: Table, offset: Any, trials: Any) -> Rows:
+def _rows(
+    points: np.ndarray,
+    design: np.ndarray,
+    table: Table,
+    offset: Values | None,
+    trials: Values | None,
+) -> Rows:
     offset = per_site(offset, "offset", len(points), 0.0)
     trials = per_site(trials, "trials", len(points), 1.0)
     bad = (trials < 1) | (trials % 1 > 0)

@@ -34,7 +34,7 @@ def pack(model: Any) -> Float[np.ndarray, " size"]:
     )
 
 
-def unpack(model: Part, position: Float[Any, " size"]) -> Part:
+def unpack(model: Part, position: Float[Tensor, " size"]) -> Part:
     """Reads the head of `position`, which may go on with other unknowns."""
     leaves, structure = jax.tree.flatten(model, _is_parameter)
     slots = free_parameters(model)

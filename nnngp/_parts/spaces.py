@@ -1,7 +1,7 @@
 """How coordinates become distances."""
 
 import abc
-from typing import Any, Self, final
+from typing import Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._inputs.arrays import reject_rows
 from .._runtime.records import replace
-from .._runtime.shapes import Array
+from .._runtime.shapes import Array, Tensor
 from .parameters import AbstractPart, Parameter, ParameterLike, as_parameter, constant, start
 
 EARTH_RADIUS_KM = 6371.0088
@@ -40,7 +40,7 @@ class AbstractSpace(AbstractPart):
         return self
 
     @abc.abstractmethod
-    def metric(self, dimension: int) -> Float[Any, "embedded embedded"]:
+    def metric(self, dimension: int) -> Float[Tensor, "embedded embedded"]:
         """The matrix `M` for which the distance of an offset `h` is the length of `h M`."""
 
 
@@ -48,7 +48,7 @@ class AbstractSpace(AbstractPart):
 class Euclidean(AbstractSpace):
     """Straight-line distance in the units of the coordinates."""
 
-    def metric(self, dimension: int) -> Float[Any, "axes axes"]:
+    def metric(self, dimension: int) -> Float[Tensor, "axes axes"]:
         return np.eye(dimension)
 
 
@@ -122,7 +122,7 @@ class LonLat(AbstractSpace):
     def adapt(self, points: Float[np.ndarray, "rows embedded"]) -> Self:
         return replace(self, ratios=_start_ratios(self.ratios, _relative_extents(points, 3)))
 
-    def metric(self, dimension: int) -> Float[Any, "embedded embedded"]:
+    def metric(self, dimension: int) -> Float[Tensor, "embedded embedded"]:
         if dimension == 3:
             return np.eye(3)
         return jnp.diag(1 / jnp.append(jnp.ones(3), self.ratios.value))

@@ -12,6 +12,7 @@ from .._geometry.graph import Graph
 from .._parts.model import Model
 from .._process.features import Imputer, LabelEffects
 from .._runtime.records import replace
+from .._runtime.shapes import Tensor
 
 
 @final
@@ -25,9 +26,9 @@ class RegressionError(eqx.Module):
         factors: `e` is one of these times standard normal noise.
     """
 
-    basis: Float[Any, "terms free"]
-    loadings: Float[Any, "sites loaded"]
-    factors: Float[Any, "draws free free"]
+    basis: Float[Tensor, "terms free"]
+    loadings: Float[Tensor, "sites loaded"]
+    factors: Float[Tensor, "draws free free"]
 
 
 @final
@@ -57,19 +58,19 @@ class Posterior(eqx.Module):
     model: Model
     varying: Model | None
     graph: Graph
-    metric: Float[Any, "axes axes"]
-    field: Float[Any, "sites #draws"]
-    shared: Float[Any, "draws rank"]
-    coefficients: Float[Any, "#draws terms"]
-    nuggets: Float[Any, " sites"] | None
-    errors: Float[Any, " sites"] | None
-    mean: Float[Any, " sites"] | None
+    metric: Float[Tensor, "axes axes"]
+    field: Float[Tensor, "sites #draws"]
+    shared: Float[Tensor, "draws rank"]
+    coefficients: Float[Tensor, "#draws terms"]
+    nuggets: Float[Tensor, " sites"] | None
+    errors: Float[Tensor, " sites"] | None
+    mean: Float[Tensor, " sites"] | None
     regression: RegressionError | None
-    knots: Float[Any, "3"] | None
+    knots: Float[Tensor, "3"] | None
     refined: bool
     imputer: Imputer | None = None
     labels: tuple[LabelEffects, ...] = ()
-    pseudo: Float[Any, "2 rows"] | None = None
+    pseudo: Float[Tensor, "2 rows"] | None = None
 
     @property
     def num_draws(self) -> int:
@@ -113,12 +114,12 @@ class Report(eqx.Module):
 
     method: str
     problems: tuple[str, ...]
-    trace: Float[Any, "*chains steps"]
-    covariance: Float[Any, "terms terms"]
-    rows: Int[Any, " rows"]
-    chains: Int[Any, "chains draws"] | None
+    trace: Float[Tensor, "*chains steps"]
+    covariance: Float[Tensor, "terms terms"]
+    rows: Int[Tensor, " rows"]
+    chains: Int[Tensor, "chains draws"] | None
     diagnostics: dict[str, Any]
-    parameter_covariance: Float[Any, "named named"] | None = None
+    parameter_covariance: Float[Tensor, "named named"] | None = None
     bound: float | None = None
     notes: tuple[str, ...] = ()
     has_density: bool = True

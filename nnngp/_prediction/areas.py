@@ -37,7 +37,11 @@ class Areas:
     """
 
     def __init__(
-        self, labels: Any, count: np.ndarray, draws: np.ndarray, responses: Sequence[str] = ()
+        self,
+        labels: Numbers | Sequence[str],
+        count: np.ndarray,
+        draws: np.ndarray,
+        responses: Sequence[str] = (),
     ) -> None:
         self._index = labels  # That of the polygons keeps its names and its levels.
         self.labels = np.asarray(labels)

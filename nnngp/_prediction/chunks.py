@@ -1,7 +1,7 @@
 """The compiled work on one chunk of new sites: their distributions, and draws."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -25,7 +25,7 @@ from .._process.kriging import Patch, krige, neighbor_values, neighborhoods
 from .._runtime.compiling import compiled
 from .._runtime.records import replace
 from .._runtime.seeds import to_key
-from .._runtime.shapes import Array
+from .._runtime.shapes import Array, Tensor
 
 _MOST_LEVERAGE = 0.98  # From a few neighbors it is approximate, and could pass one.
 SMOOTHING = 0.5  # The least width of a mixture's components, over that of the mixture.
@@ -52,23 +52,23 @@ class Chunk(NamedTuple):
             variance, and the variance of its labels' effects.
     """
 
-    locations: Float[Any, "sites axes"]
-    offsets: Any
-    covariates: Float[Any, "sites terms"]
-    values: Any
-    shares: Any
-    errors: Any
-    trend: Float[Any, "sites draws"]
-    added: Any = None
-    trials: Any = None
-    design: Any = None
-    loadings: Any = None
-    input_variance: Any = None
-    means: Any = None
+    locations: Float[Tensor, "sites axes"]
+    offsets: Tensor
+    covariates: Float[Tensor, "sites terms"]
+    values: Tensor
+    shares: Tensor
+    errors: Tensor
+    trend: Float[Tensor, "sites draws"]
+    added: Tensor = None
+    trials: Tensor = None
+    design: Tensor = None
+    loadings: Tensor = None
+    input_variance: Tensor = None
+    means: Tensor = None
     denoise: bool = False
-    mask: Any = None
-    fade: Any = None
-    own: Any = None
+    mask: Tensor = None
+    fade: Tensor = None
+    own: Tensor = None
 
 
 @final
@@ -77,9 +77,9 @@ class Ensemble(NamedTuple):
 
     model: Model
     varying: Model | None
-    shared: Float[Any, "draws rank"]
-    basis: tuple[Graph, Any, Any, Any] | None
-    factors: Any = None
+    shared: Float[Tensor, "draws rank"]
+    basis: tuple[Graph, Tensor, Tensor, Tensor] | None
+    factors: Tensor = None
 
     def model_at(self, draw: Array) -> Model:
         if self.varying is None:
@@ -256,7 +256,7 @@ def _at(array: Array, draw: Array) -> Array:
     return array[..., draw if array.shape[-1] > 1 else 0]
 
 
-def _nuggets(model: Model, shares: Any, errors: Any) -> Any:
+def _nuggets(model: Model, shares: Tensor, errors: Tensor) -> Tensor:
     if shares is None:
         return errors
     return shares * noise_variance(model.likelihood) + (0.0 if errors is None else errors)

@@ -1,6 +1,6 @@
 """A model meets a table: which columns its kernel reads, and which its regression takes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -82,11 +82,20 @@ def bind_kernel(model: Model, table: Table, kinds: Sequence[str]) -> Model:
 
 def with_label_columns(model: Model, table: Table) -> Table:
     """Numbers that `Same` or a `GroupTrend` reads, such as a station's, are labels too."""
-    groups = [term for term in trend_terms(model.trend) if isinstance(term, GroupTrend)]
-    named = {name for term in groups for name in term.columns} | _same_columns(model)
+    named = named_labels(model)
     covariates = table.names[: table.covariates.shape[1]]
     labelled = tuple(name for name in covariates if name in named or name in table.labelled)
     return replace(table, labelled=labelled)
+
+
+def named_labels(models: object) -> set[str]:
+    """The columns that `Same` or a `GroupTrend` names, in a model or a dictionary of them."""
+    if isinstance(models, Mapping):
+        return {name for model in models.values() for name in named_labels(model)}
+    if not isinstance(models, Model):
+        return set()
+    groups = [term for term in trend_terms(models.trend) if isinstance(term, GroupTrend)]
+    return {name for term in groups for name in term.columns} | _same_columns(models)
 
 
 def _same_columns(model: Model) -> set[str]:

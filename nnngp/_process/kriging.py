@@ -4,7 +4,7 @@ The matrices are small and many, so the sites lie on the last axis, where arithm
 vectorizes, and the derivatives are written out instead of taken through the elimination.
 """
 
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -32,13 +32,13 @@ class Patch(NamedTuple):
         noise: The part of a nugget that is the model's own noise, and no known error.
     """
 
-    locations: Float[Any, "sites axes"]
-    offsets: Float[Any, "sites neighbors axes"]
-    mask: Bool[Any, "sites neighbors"]
-    nuggets: Float[Any, "sites size"] | None
-    covariates: Float[Any, "sites terms"]
-    nudge: Float[Any, "sites effects"] | None = None
-    noise: Any = 0.0
+    locations: Float[Tensor, "sites axes"]
+    offsets: Float[Tensor, "sites neighbors axes"]
+    mask: Bool[Tensor, "sites neighbors"]
+    nuggets: Float[Tensor, "sites size"] | None
+    covariates: Float[Tensor, "sites terms"]
+    nudge: Float[Tensor, "sites effects"] | None = None
+    noise: Tensor = 0.0
 
 
 def block_size(num_sites: int) -> int:
@@ -51,7 +51,7 @@ def for_kriging(model: Model) -> Model:
     return replace(only(model, ("kernel", "space", "local")), latent=False, two_stage=False)
 
 
-def localize(model: Model, patch: Patch) -> tuple[Float[Array, "sites neighbors axes"], Any]:
+def localize(model: Model, patch: Patch) -> tuple[Float[Array, "sites neighbors axes"], Tensor]:
     """The offsets in the units of the kernel, and each site's factor of its variance."""
     dimension = num_spatial_axes(model, patch.offsets.shape[2])
     local = model.local

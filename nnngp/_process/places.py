@@ -17,7 +17,7 @@ from .._parts.spaces import LonLat
 from .._runtime.records import replace
 from .._runtime.shapes import Tensor
 
-Points = Float[np.ndarray, "sites axes"]
+Points = Float[np.ndarray, "_sites axes"]
 Metric = Float[np.ndarray, "axes axes"]
 
 

@@ -28,9 +28,9 @@ from .._runtime.compiling import compiled
 from .._runtime.errors import check_instance, check_memory
 from .._runtime.precision import double_precision, is_traced, to_numpy, under_transformation
 from .._runtime.records import replace
-from .._runtime.shapes import Array
+from .._runtime.shapes import Array, Tensor
 from ..distributions import AbstractDistribution
-from .binding import bind_kernel, with_label_columns
+from .binding import bind_kernel, named_labels, with_label_columns
 from .definite import check_definite
 from .density import check_size, marginalize, num_inducing, site_distributions, site_log_probs
 from .features import Imputer, adapt_trend, row_features
@@ -101,8 +101,8 @@ class Process(eqx.Module):
 
     model: Model
     _graph: Graph
-    _order: Int[Any, " reference"]
-    _trend: Float[Any, " all"]
+    _order: Int[Tensor, " reference"]
+    _trend: Float[Tensor, " all"]
     _rows: Row | None
 
     def __init__(
@@ -117,7 +117,7 @@ class Process(eqx.Module):
         check_instance("model", model, Model, "nnngp.zoo.nnngp()")
         sites = complete_coordinates(coords, "coords")
         size = len(sites.coords)
-        table, design = _read_table(sites, new_coords, covariates)
+        table, design = _read_table(model, sites, new_coords, covariates)
         model = bind_kernel(with_space_for(model, sites.crs, sites.kinds), table, sites.kinds)
         points = embed(model, table, "coords")
         model = with_adapted_space(model, points[:size]) if size else model
@@ -220,7 +220,7 @@ class Process(eqx.Module):
 
 
 def _read_table(
-    sites: Sites, new_coords: Coordinates | None, covariates: Covariates | None
+    model: Model, sites: Sites, new_coords: Coordinates | None, covariates: Covariates | None
 ) -> tuple[Table, np.ndarray]:
     """All the sites' columns, the new sites last; and the covariates as a conditional sees them."""
     coords = sites.coords
@@ -228,7 +228,7 @@ def _read_table(
         new = complete_coordinates(new_coords, "new_coords", kinds=sites.kinds)
         coords = np.vstack([coords, reproject(new.coords, new.crs, sites.crs)])
     every = np.ones(len(coords), bool)
-    design = Design.learn(covariates, every)
+    design = Design.learn(covariates, every, named_labels(model))
     values = design.read(covariates, every, "covariates")
     return Table((*design.columns, *sites.names), design.labelled, values, coords), values
 

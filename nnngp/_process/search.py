@@ -23,7 +23,7 @@ from .._runtime.shapes import Array
 from .places import Metric, Points, has_pair_kernel, rows_at, space_metric
 from .views import View, kernel_views
 
-Indexes = Int[np.ndarray, "rows count"]
+Indexes = Int[np.ndarray, "_rows _count"]
 
 _THINNING = 4
 _THINNED_SETS = 4

@@ -1,7 +1,5 @@
 """A warp's values on many rows."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +7,10 @@ import numpy as np
 from .._parts.warps import AbstractWarp
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.precision import is_traced
-from .._runtime.shapes import Array
+from .._runtime.shapes import Array, Tensor
 
 
-def apply_warp(warp: AbstractWarp, y: Any) -> tuple[Any, Any]:
+def apply_warp(warp: AbstractWarp, y: Tensor) -> tuple[Tensor, Tensor]:
     """The warped values and the warp's slopes, which are zero at the ends of the support."""
     if is_traced((warp, y)):
         return _apply(warp, y)

@@ -55,7 +55,7 @@ Values: TypeAlias = Numbers | Mapping[str, Numbers]
 #: An array of shape (sites, axes), a frame or a dictionary of columns, points, or a raster.
 Coordinates: TypeAlias = Numbers | Mapping[str, Numbers]
 #: An array, a frame or a dictionary of columns, which may hold labels, or a raster.
-Covariates: TypeAlias = Numbers | Mapping[str, Numbers | Sequence[str]]
+Covariates: TypeAlias = Numbers | Mapping[str, Numbers | Sequence[str]] | DataArray | Dataset
 Raster: TypeAlias = DataArray | Dataset
 Polygons: TypeAlias = GeoSeries | GeoDataFrame
 #: A JAX random key, typed or raw.

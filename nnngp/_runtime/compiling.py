@@ -121,10 +121,32 @@ class _Program:
         program = jax.jit(flat, compiler_options=compiler_options())
         if entry is None:
             return program
-        executable = program.lower(arrays).compile()
-        with contextlib.suppress(ValueError, NotImplementedError):  # Not every program can be kept.
-            cache.write(entry, (self._result, serialize(executable)))
+        executable, is_fresh = _compile(program.lower(arrays))
+        if is_fresh:
+            with contextlib.suppress(ValueError, NotImplementedError):  # Not all can be kept.
+                cache.write(entry, (self._result, serialize(executable)))
         return executable
+
+
+def _compile(lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, bool]:
+    """Also whether it surely did not come from JAX's own cache on disk, if the user has one.
+
+    A program that was loaded from there is serialized without its machine code.
+    """
+    settings = jax.config.values
+    if not (settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]):
+        return lowered.compile(), True
+    events: list[tuple[int, str]] = []
+
+    def listen(event: str, **details: object) -> None:
+        events.append((threading.get_ident(), event))
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        executable = lowered.compile()
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+    return executable, (threading.get_ident(), "/jax/compilation_cache/cache_misses") in events
 
 
 def _without_arrays(leaves: list) -> tuple:

@@ -13,6 +13,7 @@ from .._inference.guides.base import AbstractGuide
 from .._inference.guides.layout import FieldLayout
 from .._parts.conditionals import AbstractConditional, Gaussian, is_bounded
 from .._parts.covariance import AbstractCovariance
+from .._parts.kernels import Periodic
 from .._parts.likelihoods import AbstractLikelihood
 from .._parts.low_rank import AbstractLowRank
 from .._parts.means import AbstractMean, GPResidualMean
@@ -67,6 +68,8 @@ def check(part: eqx.Module, *, num_covariates: int = 2, num_neighbors: int | Non
     Example:
         >>> nnngp.testing.check(nnngp.StudentT(variance=nnngp.RoughnessVariance()))
     """
+    if isinstance(part, Periodic):  # It is valid on one column only.
+        part = part.on("x")
     if isinstance(part, AbstractDistribution):
         _check_distribution(part, "the distribution")
     elif isinstance(part, AbstractGuide):

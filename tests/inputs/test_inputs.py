@@ -186,7 +186,7 @@ ERRORS = [
     ({"coords": pd.DataFrame(COORDS), "y": pd.Series(Y, ORDER)}, "different indexes"),
     ({"covariates": {"a": X, "b": Y**2, "c": 2 * X + 1}}, r"\['a', 'c'\] are collinear"),
     ({"covariates": pd.DataFrame({"a": X.astype(str)})}, "numbers as text"),
-    ({"covariates": spoiled(X, np.nan)}, "`covariates` is missing in row 4"),
+    ({"covariates": spoiled(X, np.nan)}, "`covariates` is missing 'x0' in row 4"),
     ({"covariates": X[1:]}, "has length 79"),
     ({"key": 0}, "`key`.*jax.random.key"),
     ({"model": zoo.nngp}, "`model`"),

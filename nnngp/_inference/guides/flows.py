@@ -1,6 +1,7 @@
 """Guides built on FlowJAX, which is imported only when one is used."""
 
-from typing import Any, ClassVar, Self, cast, final
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast, final
 
 import equinox as eqx
 import jax
@@ -11,6 +12,9 @@ from ..._runtime.errors import check_count, check_memory
 from ..._runtime.records import replace
 from .base import AbstractGuide, Field, LogProb
 from .layout import FieldLayout
+
+if TYPE_CHECKING:
+    from flowjax.distributions import AbstractDistribution as Distribution
 
 
 @final
@@ -26,7 +30,7 @@ class FlowGuide(AbstractGuide):
     distribution: Any
     relative_rate: ClassVar[float] = 0.1
 
-    def __init__(self, distribution: Any) -> None:
+    def __init__(self, distribution: "Distribution | Callable[..., Distribution]") -> None:
         if not (hasattr(distribution, "sample_and_log_prob") or callable(distribution)):
             raise TypeError(
                 "`distribution` is neither a FlowJAX distribution nor a function that makes one. "

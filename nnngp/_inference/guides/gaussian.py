@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, Self, final
+from typing import Self, final
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from ..._process.sparse import innovation_matrix
 from ..._runtime.errors import check_count, check_memory
 from ..._runtime.records import replace
-from ..._runtime.shapes import Array
+from ..._runtime.shapes import Array, Tensor
 from .. import sizes
 from .base import AbstractGuide, Field, LogProb
 from .layout import FieldLayout
@@ -55,9 +55,9 @@ class VecchiaGuide(AbstractGaussianGuide):
     exact sparse triangular solve.
     """
 
-    shift: Float[Any, " sites"]
-    log_scale: Float[Any, " sites"]
-    coupling: Float[Any, "sites neighbors"]
+    shift: Float[Tensor, " sites"]
+    log_scale: Float[Tensor, " sites"]
+    coupling: Float[Tensor, "sites neighbors"]
 
     def __init__(self) -> None:
         self.shift = np.zeros(0)
@@ -101,8 +101,8 @@ class VecchiaGuide(AbstractGaussianGuide):
 class MeanFieldGuide(AbstractGaussianGuide):
     """Independent normals. Where the noise is large it understates the uncertainty."""
 
-    shift: Float[Any, " sites"]
-    log_scale: Float[Any, " sites"]
+    shift: Float[Tensor, " sites"]
+    log_scale: Float[Tensor, " sites"]
 
     def __init__(self) -> None:
         self.shift = np.zeros(0)
@@ -131,7 +131,7 @@ class LowRankGuide(AbstractGaussianGuide):
 
     rank: int = eqx.field(static=True)
     diagonal: MeanFieldGuide
-    factors: Float[Any, "sites rank"]
+    factors: Float[Tensor, "sites rank"]
 
     def __init__(self, rank: int = 50) -> None:
         self.rank = check_count("rank", rank)

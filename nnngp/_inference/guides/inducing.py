@@ -1,22 +1,22 @@
 """A guide for the inducing variables."""
 
 import math
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._runtime.shapes import Array
+from ..._runtime.shapes import Array, Tensor
 
 
 @final
 class InducingGuide(eqx.Module):
     """A full normal distribution for `u`, used wherever `u` cannot be integrated out."""
 
-    mean: Float[Any, " rank"]
-    triangle: Float[Any, "rank rank"]
+    mean: Float[Tensor, " rank"]
+    triangle: Float[Tensor, "rank rank"]
 
     def __init__(self, rank: int) -> None:
         self.mean = np.zeros(rank)

@@ -1,13 +1,13 @@
 """A sparse Gaussian approximation to the posterior, and exact solves along its graph."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from ..._runtime.shapes import Array
+from ..._runtime.shapes import Array, Tensor
 
 
 @final
@@ -24,10 +24,10 @@ class FieldLayout(eqx.Module):
         spreads: A rough marginal standard deviation of each site.
     """
 
-    neighbors: Int[Any, "sites neighbors"]
-    weights: Float[Any, "sites neighbors"]
-    scales: Float[Any, " sites"]
-    spreads: Float[Any, " sites"]
+    neighbors: Int[Tensor, "sites neighbors"]
+    weights: Float[Tensor, "sites neighbors"]
+    scales: Float[Tensor, " sites"]
+    spreads: Float[Tensor, " sites"]
 
     @property
     def size(self) -> int:

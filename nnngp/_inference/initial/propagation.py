@@ -5,7 +5,7 @@ does, from what the other rows expect of it. Where they have settled, the gradie
 likelihood is that of the approximate evidence, so the initial fit can climb it.
 """
 
-from typing import Any, NamedTuple, Self, final
+from typing import NamedTuple, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ..._process.sparse import kriging_weights
 from ..._runtime.compiling import compiled, in_chunks
 from ..._runtime.progress import Run
 from ..._runtime.records import replace
-from ..._runtime.shapes import Array, Column
+from ..._runtime.shapes import Array, Column, Tensor
 from .. import sizes
 from ..optimize.likelihood import RestrictedLikelihood
 from ..optimize.newton import CONVERGED, damped_inverse, require_finite
@@ -56,8 +56,8 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 class Cavity(NamedTuple):
     """The signal of each row, as all the other rows see it."""
 
-    mean: Any
-    variance: Any
+    mean: Tensor
+    variance: Tensor
 
 
 @final
@@ -266,7 +266,7 @@ def _with_rows(joint: Joint, rows: Observed) -> Joint:
     return replace(joint, data=replace(joint.data, rows=rows))
 
 
-def _read(observing: Model, parameters: Any) -> Model:
+def _read(observing: Model, parameters: Tensor) -> Model:
     return unpack(observing, parameters) if len(parameters) else observing
 
 

@@ -31,6 +31,7 @@ from .variational import VI, approximate
 
 _DRAWS_AT_ONCE = 10  # Between them a chain can be interrupted and recorded.
 _DIFFERENCE = 1e-4
+_PROBES = 16
 
 
 @final
@@ -42,12 +43,17 @@ class Whitened(eqx.Module):
     Attributes:
         free: The entries of the head that are sampled.
         factor: A square root of their covariance.
+        shifts: How the posterior mean of each noise moves with each of those entries.
+        stretches: Likewise, the logarithm of its standard deviation. Following both takes the
+            funnel out of a field and its scale (Papaspiliopoulos, Roberts and Sköld, 2007).
     """
 
     joint: Joint
     approximation: Approximation
     free: Int[Tensor, " free"]
     factor: Float[Tensor, "free free"]
+    shifts: Float[Tensor, "noise free"]
+    stretches: Float[Tensor, "noise free"]
     batch: Batch
 
     @property
@@ -56,7 +62,9 @@ class Whitened(eqx.Module):
 
     def position(self, white: Array) -> Array:
         """The target's."""
-        step, z, u = jnp.split(white, [len(self.free), len(self.free) + self.joint.form.size])
+        step = self.factor @ white[: len(self.free)]
+        noise = white[len(self.free) :] * jnp.exp(self.stretches @ step) + self.shifts @ step
+        z, u = jnp.split(noise, [self.joint.form.size])
         head = self.approximation.head
         guide = self.approximation.guide
         inducing = self.approximation.inducing
@@ -64,12 +72,12 @@ class Whitened(eqx.Module):
             z = guide.transform(self.joint.form.layout, z)
         if inducing is not None:
             u = inducing.transform(u)
-        return jnp.concatenate(
-            [head + jnp.zeros(len(head)).at[self.free].set(self.factor @ step), z, u]
-        )
+        return jnp.concatenate([head + jnp.zeros(len(head)).at[self.free].set(step), z, u])
 
     def __call__(self, white: Array) -> Array:
-        return self.joint.log_density(*self.joint.split(self.position(white)), self.batch)
+        log_jacobian = self.stretches.sum(0) @ self.factor @ white[: len(self.free)]
+        position = self.joint.split(self.position(white))
+        return self.joint.log_density(*position, self.batch) + log_jacobian
 
 
 @final
@@ -147,8 +155,11 @@ class NUTS(AbstractMethod):
         batch = whole(np.arange(target.num_sites))
         if not len(free):
             batch = batch._replace(kriged=kriged_sites(joint.lean(), approximation.head, batch))
-        density = Whitened(joint.lean(), approximation, free, np.eye(len(free)), batch)
-        density = _scaled(Placement().share(density))
+        still = np.zeros((joint.form.size + joint.num_explicit, len(free)))
+        density = Whitened(
+            joint.lean(), approximation, free, np.eye(len(free)), still, still, batch
+        )
+        density = _scaled(_uncoupled(Placement().share(density)))
         stop = threading.Event()
         total = self.num_chains * (self.num_warmup + self.num_draws)
         with target.progress.bar("NUTS", total) as bar:
@@ -208,15 +219,40 @@ class NUTS(AbstractMethod):
         return rows[: self.num_draws]
 
 
+def _uncoupled(density: Whitened) -> Whitened:
+    """With the noise following the head, to first order.
+
+    As one entry of the head rises, the gradient in the noise `e` changes by `shift + 2 stretch ·
+    e`, since the noise's curvature is near one. Random signs for `e` tell the two apart.
+    """
+    count = len(density.free)
+    if not density.shifts.size:
+        return density
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, density.size - count))
+    shifts, stretches = np.zeros((2, count, density.size - count))
+    for noise in np.vstack([signs, -signs]):
+        changes = _gradient_changes(density, noise)[:, count:] / (2 * _PROBES)
+        shifts += changes
+        stretches += changes * noise / 2
+    # A standard deviation rises at most in proportion to a scale. More is the probes' own error.
+    return replace(density, shifts=jnp.asarray(shifts.T), stretches=jnp.clip(stretches.T, -1, 1))
+
+
+def _gradient_changes(density: Whitened, noise: np.ndarray) -> Float[np.ndarray, "free size"]:
+    """The rows of the Hessian that belong to the head, by differences."""
+    white = np.r_[np.zeros(len(density.free)), noise]
+    steps = _DIFFERENCE * np.eye(len(density.free), density.size)
+    moved = np.array([_gradient(density, white + step) for step in steps])
+    return np.nan_to_num(moved - np.asarray(_gradient(density, white))) / _DIFFERENCE
+
+
 def _scaled(density: Whitened) -> Whitened:
     """With the head scaled by the density's curvature while the field is held."""
     count = len(density.free)
     if not count:
         return density
-    white = np.r_[np.zeros(count), np.random.default_rng(0).standard_normal(density.size - count)]
-    moved = (white + _DIFFERENCE * np.eye(1, density.size, k)[0] for k in range(count))
-    base, *others = (np.asarray(_gradient(density, each))[:count] for each in (white, *moved))
-    curvature = np.nan_to_num(base - np.array(others)) / _DIFFERENCE
+    noise = np.random.default_rng(0).standard_normal(density.size - count)
+    curvature = -_gradient_changes(density, noise)[:, :count]
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     return replace(density, factor=jnp.asarray(vectors / np.sqrt(np.abs(values) + 1)))
 

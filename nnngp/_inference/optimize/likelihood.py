@@ -96,13 +96,19 @@ class RestrictedLikelihood:
         here = self.once(head)
         matrix = np.zeros((len(head), len(head)))
         differenced = np.flatnonzero(free & ~self.local & ~self.b)
-        for entry in differenced:
+        changes = np.zeros((len(differenced), *self._covariance.shape))
+        for number, entry in enumerate(differenced):
             moved = self.once(head + _DIFFERENCE * (np.arange(len(head)) == entry))
             matrix[entry] = (
                 (here.gradient - moved.gradient) / _DIFFERENCE * np.isfinite(moved.value)
             )
+            if np.isfinite(moved.value):
+                changes[number] = self._covariance @ (moved.information - here.information)
         matrix += matrix.T
         matrix[np.ix_(differenced, differenced)] /= 2
+        # The differences held the covariance of `b`. This is what its own change adds.
+        traces = np.tensordot(changes, changes, ((1, 2), (2, 1))) / _DIFFERENCE**2
+        matrix[np.ix_(differenced, differenced)] -= traces / 2
         matrix[np.ix_(self.b, self.b)] = here.information
         matrix[np.ix_(self.local, self.local)] = here.scores + np.eye(len(here.scores))
         return matrix[np.ix_(free, free)]

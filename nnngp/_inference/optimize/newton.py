@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..._parts.packing import PRIOR_SD
 from ..._runtime.errors import FitError
 from ..._runtime.progress import Run
+from ..._runtime.shapes import Tensor
 from .. import sizes
 from ..problem.joint import Joint
 from .likelihood import Evaluation, RestrictedLikelihood
@@ -41,7 +42,7 @@ class Optimum(NamedTuple):
     information: Float[np.ndarray, "free free"]
     trace: Float[np.ndarray, " steps"]
     shortfall: Float[np.ndarray, ""]
-    cut_short: Any = np.False_
+    cut_short: Tensor = np.False_
 
     @classmethod
     def unfinished(cls, head: np.ndarray) -> "Optimum":

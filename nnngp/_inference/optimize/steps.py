@@ -100,10 +100,15 @@ def elbo(
     if approximation.inducing is not None:
         u = approximation.inducing.transform(normals[: joint.rank])
         divergence += approximation.inducing.divergence()
+    control = jnp.zeros(())
     if noise:
-        head += jnp.pad(normals[joint.rank :], (len(joint.center), 0))
+        shift = jnp.pad(normals[joint.rank :], (len(joint.center), 0))
+        # Under unit curvature the draw adds `−shift` to the gradient. This term has a mean of zero,
+        # and takes that noise out again.
+        control = shift @ (head - jax.lax.stop_gradient(head))
+        head += shift
     bound = joint.log_likelihood(joint.sites(head, z, batch), u, batch) - divergence
-    return bound + joint.log_prior(head), bound
+    return bound + joint.log_prior(head) + control, bound
 
 
 def advance(

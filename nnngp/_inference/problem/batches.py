@@ -8,15 +8,16 @@ from jaxtyping import Float, Int
 
 from ..._process.kriging import block_size
 from ..._runtime.devices import Placement
+from ..._runtime.shapes import Tensor
 
 
 @final
 class Batch(NamedTuple):
     """If given, `neighbors` replace those of the graph, and `kriged` spares the kriging."""
 
-    index: Int[Any, "*steps sites"]
-    weight: Float[Any, "*steps sites"]
-    neighbors: Int[Any, "*steps sites neighbors"] | None = None
+    index: Int[Tensor, "*steps sites"]
+    weight: Float[Tensor, "*steps sites"]
+    neighbors: Int[Tensor, "*steps sites neighbors"] | None = None
     kriged: Any = None
 
     def padded(self, size: int) -> "Batch":

@@ -1,6 +1,6 @@
 """The usable rows on the distinct sites of a graph."""
 
-from typing import Any, NamedTuple, Self, final
+from typing import NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -35,19 +35,19 @@ class Observed(NamedTuple):
         residual: The working response minus `base`, from which the parameters start.
     """
 
-    y: Any
-    trials: Any
-    base: Any
-    design: Any
-    censoring: Any = None
-    error: Any = None
-    input_variance: Any = None
-    pseudo_shift: Any = None
-    pseudo_variance: Any = None
-    source: Any = None
-    residual: Any = None
+    y: Tensor
+    trials: Tensor
+    base: Tensor
+    design: Tensor
+    censoring: Tensor = None
+    error: Tensor = None
+    input_variance: Tensor = None
+    pseudo_shift: Tensor = None
+    pseudo_variance: Tensor = None
+    source: Tensor = None
+    residual: Tensor = None
 
-    def take(self, index: Any) -> Self:
+    def take(self, index: Tensor) -> Self:
         return jax.tree.map(lambda column: column[index], self)
 
     def bare(self) -> Self:
@@ -76,10 +76,10 @@ class Regression(NamedTuple):
     least_squares: Float[Tensor, " linear"]
     vague: Float[Tensor, "unknown linear"]
 
-    def coefficients(self, b: Any) -> Any:
+    def coefficients(self, b: Tensor) -> Tensor:
         return self.beta + b @ self.basis.T
 
-    def precision(self) -> Any:
+    def precision(self) -> Tensor:
         """That of the prior on `b`."""
         return self.basis.T @ (self.ridge[:, None] * self.basis)
 
@@ -110,10 +110,10 @@ class Data(eqx.Module):
     def num_free(self) -> int:
         return self.rows.design.shape[1]
 
-    def by_row(self, values: Any) -> Any:
+    def by_row(self, values: Tensor) -> Tensor:
         return values if self.site is None else values[self.site]
 
-    def by_site(self, values: Any) -> Any:
+    def by_site(self, values: Tensor) -> Tensor:
         """Sums over each site's rows, by NumPy unless the values are JAX's."""
         if self.site is None:
             return values
@@ -121,10 +121,10 @@ class Data(eqx.Module):
             return jax.ops.segment_sum(values, self.site, self.graph.size)
         return sums_by(self.site, values, self.graph.size)
 
-    def site_means(self, values: Any) -> Any:
+    def site_means(self, values: Tensor) -> Tensor:
         return self.by_site(values) / self.by_site(0 * values + 1).clip(1)
 
-    def with_rows(self, **columns: Any) -> Self:
+    def with_rows(self, **columns: Tensor) -> Self:
         return replace(self, rows=self.rows._replace(**columns))
 
     def rebase(self, b: Float[np.ndarray, " free"], factor: Float[np.ndarray, "free kept"]) -> Self:

@@ -1,7 +1,7 @@
 """The two ways in which the field meets the rows: as their own residuals, or as a latent field."""
 
 import abc
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class AbstractForm(eqx.Module):
         """How many unknowns `z` the field has."""
 
     @abc.abstractmethod
-    def field(self, model: Model, data: Data, b: Any, z: Any) -> Any:
+    def field(self, model: Model, data: Data, b: Tensor, z: Tensor) -> Tensor:
         """The field at every site. NumPy stays NumPy, and `z` may then hold many draws."""
 
     @abc.abstractmethod
@@ -61,7 +61,7 @@ class ResponseForm(AbstractForm):
     def size(self) -> int:
         return 0
 
-    def field(self, model: Model, data: Data, b: Any, z: Any) -> Any:
+    def field(self, model: Model, data: Data, b: Tensor, z: Tensor) -> Tensor:
         return measure(model, data, b).value
 
     def at(self, model: Model, data: Data, b: Array, z: Array, members: Array) -> Members:
@@ -104,7 +104,7 @@ class LatentForm(AbstractForm):
     def size(self) -> int:
         return len(self.mode)
 
-    def center_and_scale(self, model: Model, data: Data) -> tuple[Any, Any]:
+    def center_and_scale(self, model: Model, data: Data) -> tuple[Tensor, Tensor]:
         if not model.likelihood.is_additive:
             return self.mode, (self.curvature + self.precision) ** -0.5
         measured = measure(model, data, 0.0)
@@ -112,7 +112,7 @@ class LatentForm(AbstractForm):
         score = (measured.value - self.mode) / measured.nugget
         return self.mode + (score - self.score) / total, total**-0.5
 
-    def field(self, model: Model, data: Data, b: Any, z: Any) -> Any:
+    def field(self, model: Model, data: Data, b: Tensor, z: Tensor) -> Tensor:
         center, scale = self.center_and_scale(model, data)
         field = scale * z
         field += center - self.loadings @ b

@@ -1,6 +1,6 @@
 """The joint density of the data and the unknowns, on which every method rests."""
 
-from typing import Any, NamedTuple, Self, final
+from typing import NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._parts.conditionals import Gaussian
+from ..._parts.conditionals import AbstractConditional, Gaussian
 from ..._parts.likelihoods import GaussianNoise, noise_variance
 from ..._parts.model import Model, only
 from ..._parts.neighborhood import Neighborhood
@@ -31,7 +31,7 @@ COVARIANCE = ("kernel", "likelihood", "space", "warp")  # The parts that a Gauss
 class Prepared(NamedTuple):
     """A batch of sites at one position, ready for their conditional."""
 
-    conditional: Any
+    conditional: AbstractConditional
     neighborhoods: Neighborhood
     members: Members
 
@@ -71,7 +71,7 @@ class Joint(eqx.Module):
             pack(only(model, self.parts)), np.zeros(self.data.num_free) if b is None else b
         ]
 
-    def read(self, head: Any) -> tuple[Model, Any]:
+    def read(self, head: Tensor) -> tuple[Model, Tensor]:
         moved = unpack(only(self.model, self.parts), head)
         model = replace(self.model, **{part: getattr(moved, part) for part in self.parts})
         return with_networks(model, self.networks), head[len(self.center) :]
@@ -146,7 +146,7 @@ class Joint(eqx.Module):
         likelihood = self.log_likelihood(self.sites(head, z, batch), u, batch)
         return likelihood + self.log_prior(head, proper=True) - u @ u / 2
 
-    def split(self, position: Any) -> tuple[Any, Any, Any]:
+    def split(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The head, `z` and `u`, from the last axis of a target's position."""
         first = len(self.center) + self.data.num_free
         second = first + self.form.size

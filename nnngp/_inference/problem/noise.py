@@ -1,6 +1,6 @@
 """What the rows say about the field at their sites."""
 
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from ..._parts.neighborhood import Neighborhood
 from ..._process.warping import apply_warp
 from ..._runtime.compiling import compiled, in_chunks
 from ..._runtime.precision import is_traced
-from ..._runtime.shapes import Array, Column
+from ..._runtime.shapes import Array, Column, Tensor
 from .batches import Batch
 from .data import Data, Observed
 
@@ -31,13 +31,13 @@ class Measured(NamedTuple):
         log_density: What that mean leaves out: the rows' scatter, and the warp's Jacobian.
     """
 
-    value: Any
-    nugget: Any
-    design: Any
-    log_density: Any
+    value: Tensor
+    nugget: Tensor
+    design: Tensor
+    log_density: Tensor
 
 
-def warp_rows(model: Model, rows: Observed) -> tuple[Any, Any, Any]:
+def warp_rows(model: Model, rows: Observed) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's warped value, the log Jacobian, and the variance of its known errors."""
     xp = jnp if is_traced((model, rows)) else np
     z = rows.y
@@ -54,7 +54,7 @@ def warp_rows(model: Model, rows: Observed) -> tuple[Any, Any, Any]:
     return z, log_slope, known
 
 
-def measure_rows(model: Model, rows: Observed, b: Any) -> Measured:
+def measure_rows(model: Model, rows: Observed, b: Tensor) -> Measured:
     """Each row under an additive likelihood. A censored row counts as its pseudo-observation."""
     z, log_slope, known = warp_rows(model, rows)
     residual = z - rows.base - (rows.design * b).sum(-1)
@@ -81,7 +81,7 @@ def pool(data: Data, rows: Measured) -> Measured:
     return Measured(value, nugget, design, log_density)
 
 
-def measure(model: Model, data: Data, b: Any) -> Measured:
+def measure(model: Model, data: Data, b: Tensor) -> Measured:
     """Every site's measurement. NumPy stays NumPy."""
     return pool(data, measure_rows(model, data.rows, b))
 
@@ -112,7 +112,7 @@ def log_likelihoods(
     likelihood = model.likelihood
     has_known = rows.error is not None or rows.input_variance is not None
 
-    def one(signal: Array, z: Array, trials: Array, known: Array, censoring: Any) -> Array:
+    def one(signal: Array, z: Array, trials: Array, known: Array, censoring: Tensor) -> Array:
         distribution = likelihood(signal, trials)
         if likelihood.is_additive and has_known:
             distribution = Normal(signal, jnp.sqrt(distribution.variance() + known))

@@ -3,6 +3,7 @@
 from .._geometry.ordering import EXACT_MAXIMIN_SIZE
 from .._parts.model import Model
 from .._parts.trends import has_features
+from .._process.places import has_pair_kernel
 
 # The initial fit and the response form search on a stratified sample of sites, which is enough to
 # find the mode's neighborhood and its curvature. They then polish on a larger one, whose error
@@ -10,6 +11,10 @@ from .._parts.trends import has_features
 SEARCH_SITES = 6144
 POLISH_SITES = 65_536
 SECOND_STAGE_SITES = 16_384
+# A site costs some ten times as much under a kernel over named columns, so its samples are smaller.
+PAIR_SEARCH_SITES = 2048
+PAIR_POLISH_SITES = 8192
+PAIR_TREND_SITES = 1024
 # Beyond this, the ELBO is climbed on minibatches of about this many sites. The inducing variables
 # can then not be integrated out, and presence and counts skip the climb for Newton's method.
 BATCH_SITES = 4096
@@ -33,6 +38,18 @@ EXACT_VARIANCE_SITES = 8192
 KEPT_VALUES = 2**21
 
 
+def search_sites(model: Model) -> int:
+    return min(SEARCH_SITES, PAIR_SEARCH_SITES) if has_pair_kernel(model) else SEARCH_SITES
+
+
+def polish_sites(model: Model) -> int:
+    return min(POLISH_SITES, PAIR_POLISH_SITES) if has_pair_kernel(model) else POLISH_SITES
+
+
+def trend_sites(model: Model) -> int:
+    return PAIR_TREND_SITES if has_pair_kernel(model) else TREND_SITES
+
+
 def num_draws(num_sites: int) -> int:
     return min(max(KEPT_VALUES // num_sites, 64), 512)
 
@@ -44,13 +61,13 @@ def has_few_sites(num_sites: int, num_parameters: int) -> bool:
 def notes(model: Model, num_sites: int, is_censored: bool) -> tuple[str, ...]:
     """The choices that the size alone decided, for a model as the user gave it."""
     ignored = model.two_stage and num_sites < TWO_STAGE_SITES and not is_censored
-    sample = num_sites > SEARCH_SITES
+    sample = num_sites > search_sites(model)
     choices = {
         "the maximin order is approximate": model.ordering == "maximin"
         and num_sites > EXACT_MAXIMIN_SIZE,
-        f"the search used {SEARCH_SITES:,} sites, and the polish up to {POLISH_SITES:,}": sample,
-        f"the trend's variances come from {TREND_SITES:,} sites": has_features(model.trend)
-        and num_sites > TREND_SITES,
+        f"the mode was searched for on a sample of {search_sites(model):,} sites": sample,
+        f"the trend's variances come from {trend_sites(model):,} sites": has_features(model.trend)
+        and num_sites > trend_sites(model),
         f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites": ignored,
         "each censored row was imputed from its neighbors alone": is_censored
         and not model.latent

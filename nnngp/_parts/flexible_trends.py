@@ -24,7 +24,11 @@ from .parameters import Parameter, ParameterLike, as_parameter, constant
 from .row import Row, column_names, columns_of
 from .trends import AbstractTrend
 
-_RELEVANCE_SD = 1.0  # Of the logarithm of a column's factor.
+# The prior s.d. of the logarithm of a column's factor. The factors are estimated and then held, so
+# on few rows they would overfit unless they are kept close together.
+_RELEVANCE_SD = 1.0
+_CAUTIOUS_SD = 0.3
+_FEW_ROWS = 1000
 _RIDGE_COMPONENTS = 48
 _CURVED_COMPONENTS = 10  # Later components are mostly noise, in which no curve can be found.
 _SMOOTH_FEATURES = 240  # About how many cosines all the columns share; each gets three to eight.
@@ -58,7 +62,7 @@ class RidgeTrend(AbstractTrend):
 
     def adapt(self, table: Table) -> Self:
         encoder = Encoder.learn(table, table.numeric(self.columns, "RidgeTrend"), _RIDGE_COMPONENTS)
-        return replace(self, encoder=encoder, relevance=_relevance(encoder.size, self.scale))
+        return replace(self, encoder=encoder, relevance=_relevance(encoder.size, self.scale, table))
 
     def __call__(self, row: Row) -> Float[Array, " features"]:
         assert self.encoder is not None and self.relevance is not None
@@ -94,7 +98,7 @@ class SmoothTrend(AbstractTrend):
     def adapt(self, table: Table) -> Self:
         columns = table.numeric(self.columns, "SmoothTrend")
         encoder = Encoder.learn(table, columns, _CURVED_COMPONENTS)
-        return replace(self, encoder=encoder, relevance=_relevance(encoder.size, self.scale))
+        return replace(self, encoder=encoder, relevance=_relevance(encoder.size, self.scale, table))
 
     def __call__(self, row: Row) -> Float[Array, " features"]:
         assert self.encoder is not None and self.relevance is not None
@@ -150,7 +154,7 @@ class GroupTrend(AbstractTrend):
             sparse=tuple(by_size[count:]),
             labels=tuple(constant(seen[name]) for name in dense),
             sparse_scales=None,
-            relevance=_relevance(count, self.scale),
+            relevance=_relevance(count, self.scale, table),
         )
 
     def estimates(self) -> dict[str, Any]:
@@ -220,6 +224,9 @@ class GPTrend(AbstractTrend):
         num_inducing: How many rows it is projected on.
         scale: Its standard deviation.
 
+    Attributes:
+        levels: For each label among the inducing rows, the number of its column, and its code.
+
     Example:
         >>> trend = nnngp.RidgeTrend() + nnngp.SmoothTrend() + nnngp.GPTrend()
     """
@@ -229,6 +236,7 @@ class GPTrend(AbstractTrend):
     labelled: tuple[str, ...] = eqx.field(static=True)
     encoder: Encoder | None
     inducing: Parameter | None
+    levels: Parameter | None
     length: Parameter
     relevance: Parameter | None
 
@@ -238,7 +246,7 @@ class GPTrend(AbstractTrend):
         self.scale = as_parameter(scale, "gp_scale", lower=0.0)
         self.length = Parameter(lower=0.0, name="gp_length")
         self.labelled = ()
-        self.encoder = self.inducing = self.relevance = None
+        self.encoder = self.inducing = self.levels = self.relevance = None
 
     def adapt(self, table: Table) -> Self:
         few = [name for name in table.labelled if len(table.distinct(name)) <= _GP_LABELS]
@@ -251,14 +259,17 @@ class GPTrend(AbstractTrend):
         distinct = np.unique(sample.matrix([*encoder.columns, *labelled]), axis=0)
         count = encoder.size + len(labelled)
         inducing = rng.permutation(distinct)[: self.num_inducing * (count > 0)]
+        codes = inducing[:, len(encoder.columns) :].T
+        levels = [(owner, code) for owner, column in enumerate(codes) for code in np.unique(column)]
         return replace(
             self,
+            levels=constant(np.reshape(levels, (-1, 2)).T),
             labelled=labelled,
             encoder=encoder,
             inducing=constant(inducing),
             # Two random rows are then about one length apart.
             length=self.length.start_at(math.sqrt(2 * count)) if count else constant(1.0),
-            relevance=_relevance(count, self.length),
+            relevance=_relevance(count, self.length, table),
         )
 
     def __call__(self, row: Row) -> Float[Array, " features"]:
@@ -280,8 +291,16 @@ class GPTrend(AbstractTrend):
         own = math.sqrt(12) * for_numbers * self.encoder.ranked(row)
         others = math.sqrt(12) * for_numbers * jax.vmap(self.encoder.ranked)(inducing)
         squared = own @ own + (others**2).sum(1) - 2 * others @ own
-        differs = columns_of(inducing, self.labelled) != columns_of(row, self.labelled)
-        scaled = safe_sqrt(5 * (squared + 2 * (differs * for_labels**2).sum(1)))
+        if self.labelled:  # By indicators, since a matrix product is quicker than comparing pairs.
+            assert self.levels is not None
+            owner = self.levels.value[0].astype(int)
+            mine, theirs = (
+                1.0 * (columns_of(each, self.labelled)[..., owner] == self.levels.value[1])
+                for each in (row, inducing)
+            )
+            shared = (theirs * for_labels[owner] ** 2) @ mine
+            squared += 2 * (for_labels @ for_labels - shared)
+        scaled = safe_sqrt(5 * squared)
         return (1 + scaled + scaled**2 / 3) * jnp.exp(-scaled)
 
 
@@ -292,12 +311,17 @@ def unexplained_variance(term: AbstractTrend, features: Float[Array, " features"
     return jnp.zeros(())
 
 
-def _relevance(count: int, shared: Parameter) -> Parameter:
+def _relevance(count: int, shared: Parameter, table: Table) -> Parameter:
     """The logarithm of each column's factor. One column, or a scale that is held, needs none."""
     if count < 2 or shared.fixed:
         return constant(np.zeros(count))
-    return Parameter(np.zeros(count), prior=_relevance_prior, name="")
+    prior = _cautious_prior if len(table.covariates) < _FEW_ROWS else _relevance_prior
+    return Parameter(np.zeros(count), prior=prior, name="")
 
 
 def _relevance_prior(log_factors: Array) -> Array:
     return -((log_factors / _RELEVANCE_SD) ** 2).sum() / 2
+
+
+def _cautious_prior(log_factors: Array) -> Array:
+    return -((log_factors / _CAUTIOUS_SD) ** 2).sum() / 2

@@ -41,9 +41,13 @@ class Patch(NamedTuple):
     noise: Tensor = 0.0
 
 
-def block_size(num_sites: int) -> int:
-    """One of two sizes, so that fits of any size share their programs. A block fits the cache."""
-    return 128 if num_sites <= 256 else 512
+def block_size(num_sites: int, num_neighbors: int = 0, num_columns: int = 0) -> int:
+    """One of two sizes, so that fits of any size share their programs.
+
+    A block's work must stay under 32 MB. Beyond that the C allocator maps fresh pages for every
+    call, which costs as much as the arithmetic.
+    """
+    return 128 if num_sites <= 256 or num_neighbors > 20 or num_columns > 32 else 512
 
 
 def for_kriging(model: Model) -> Model:

@@ -39,7 +39,7 @@ def kriging_weights(
         return _weights(model, patch_of(graph, chosen, noise))
 
     count = graph.size if members is None else len(members)
-    return in_chunks(work, np.arange(count), size=block_size(graph.size))
+    return in_chunks(work, np.arange(count), size=block_size(graph.size, graph.neighbors.shape[1]))
 
 
 def innovation_matrix(

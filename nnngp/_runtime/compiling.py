@@ -116,6 +116,8 @@ class _Program:
         entry = cache.entry_for(self._function, *self._arguments, arrays, _QUICK_ON_CPU)
         if entry is not None and (kept := cache.read(entry)) is not None:
             with contextlib.suppress(Exception):  # Then it is compiled again.
+                if b"lapack" in kept[1][0]:
+                    _start_lapack()
                 self._result = kept[0]
                 return deserialize_and_load(*kept[1])
         program = jax.jit(flat, compiler_options=compiler_options())
@@ -126,6 +128,12 @@ class _Program:
             with contextlib.suppress(ValueError, NotImplementedError):  # Not all can be kept.
                 cache.write(entry, (self._result, serialize(executable)))
         return executable
+
+
+@functools.cache
+def _start_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. A loaded program crashes without it."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
 
 
 def _compile(lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, bool]:

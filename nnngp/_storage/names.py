@@ -107,7 +107,7 @@ CLASSES = {
     "trend/group": _entry(GroupTrend, "scale columns dense sparse labels sparse_scales relevance"),
     "trend/seasonal": _entry(SeasonalTrend, "scale column period harmonics"),
     "trend/gp": _entry(
-        GPTrend, "scale columns num_inducing labelled encoder inducing length relevance"
+        GPTrend, "scale columns num_inducing labelled encoder inducing levels length relevance"
     ),
     "trend/encoder": _entry(Encoder, "columns bounds moments rotation strengths knots ranks"),
     "conditional/gaussian": _entry(conditionals.Gaussian, _FAMILY),

@@ -147,3 +147,17 @@ def test_two_processes_at_once_and_a_third_after_them(folder):
     written = {path: path.stat().st_ino for path in folder.iterdir()}
     assert first == second == start().communicate()[0] != b""
     assert written == {path: path.stat().st_ino for path in folder.iterdir()} != {}
+
+
+def test_a_loaded_program_can_call_lapack(folder):
+    """In a process that has lowered no such call itself."""
+    script = """
+import numpy as np, nnngp
+from nnngp._process.features import _features
+x = np.random.default_rng(0).random((9, 1))
+table = nnngp.Table(("a",), (), x, x[:, :0])
+trend = nnngp.GPTrend(scale=1.0).adapt(table)
+print(_features(trend, table.names, x)[0].sum())
+"""
+    first, second = (subprocess.check_output([sys.executable, "-c", script]) for _ in range(2))
+    assert first == second and len(list(folder.iterdir())) == 1

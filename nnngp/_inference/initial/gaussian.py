@@ -103,9 +103,20 @@ def fit_initial(
     if has_pair_kernel(model):
         data = _select_for_search(origin, data, metric)
 
-    def climb(origin: Model, start: Model, stage: str, polish: bool) -> InitialFit:
+    def climb(
+        origin: Model, start: Model, stage: str, polish: bool, earlier: InitialFit | None = None
+    ) -> InitialFit:
         return _climb(
-            origin, start, data, table, metric, COVARIANCE, steps, run.within(stage), polish
+            origin,
+            start,
+            data,
+            table,
+            metric,
+            COVARIANCE,
+            steps,
+            run.within(stage),
+            polish,
+            earlier,
         )
 
     try:
@@ -121,7 +132,7 @@ def fit_initial(
             data = arrange(model, data, metric)
         conditional = within_priors(model.conditional.initialize(describe(fit.model, data, metric)))
         origin = replace(fit.origin, conditional=conditional)
-        fit = climb(origin, fit.model, stage, stage == stages[-1])
+        fit = climb(origin, fit.model, stage, stage == stages[-1], fit)
     if model.local is not None:
         fit = _with_local(fit, steps, run)
     return fit._replace(has_density=has_density)
@@ -146,6 +157,7 @@ def _climb(
     steps: int,
     run: Run,
     polish: bool,
+    earlier: InitialFit | None = None,
 ) -> InitialFit:
     """One fit on one graph. The trend comes first, and is then held but for its coefficients."""
     observed = data.rows.bare()
@@ -156,7 +168,8 @@ def _climb(
     if observed.censoring is not None or not origin.likelihood.is_additive:
         propagation = Propagation.begin(joint, start, origin, observed, metric)
     if has_features(origin.trend):
-        joint, propagation, trend = fit_trend(joint, origin, propagation, table, run)
+        trend = None if earlier is None else earlier.trend
+        joint, propagation, trend = fit_trend(joint, origin, propagation, table, trend, run)
     joint, optimum, propagation = _maximize(
         joint, joint.head(joint.model), propagation, steps, run, polish
     )
@@ -175,7 +188,7 @@ def _maximize(
         joint, head, propagation = settle(joint, head, propagation, run)
     if propagation is None or propagation.is_additive:
         return joint, maximize(joint, head, steps, run, "initial", polish), propagation
-    likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.SEARCH_SITES)
+    likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.search_sites(joint.model))
     here = require_finite(likelihood(head))
     # Each start has pseudo-observations of its own, so only the rows' evidence can compare them.
     value = np.asarray(predictive_checks(joint, head, propagation)[1].sum())
@@ -228,7 +241,8 @@ def _select_for_search(model: Model, data: Data, metric: Metric) -> Data:
     size = data.graph.size
     is_plain = model.likelihood.is_additive and data.rows.censoring is None
     sites = np.union1d(
-        sample_of(size, sizes.SEARCH_SITES).index, np.arange(min(size, sizes.TREND_SITES))
+        sample_of(size, sizes.search_sites(model)).index,
+        np.arange(min(size, sizes.trend_sites(model))),
     )
     nuggets = (
         measure(model, data, 0.0).nugget

@@ -142,7 +142,9 @@ def settle(
             done >= _LEAST_ROUNDS and gain < _SETTLED and move < _RESTLESS
         ):
             joint, propagation, pending, move = _sweep(joint, head, propagation)
-            likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.SEARCH_SITES)
+            likelihood = RestrictedLikelihood(
+                joint, run.placement, head, sizes.search_sites(joint.model)
+            )
             slope = require_finite(likelihood(head)).gradient
             if inverse is None or done % _FRESH_HESSIAN == 0:
                 inverse = damped_inverse(likelihood.hessian(head, free))
@@ -175,7 +177,9 @@ def follow(joint: Joint, head: np.ndarray, propagation: Propagation, run: Run) -
     head = head.copy()
     for _ in range(_FOLLOWING_ROUNDS):
         joint, propagation, *_ = _sweep(joint, head, propagation)
-        likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.SEARCH_SITES)
+        likelihood = RestrictedLikelihood(
+            joint, run.placement, head, sizes.search_sites(joint.model)
+        )
         head[likelihood.b] += likelihood(head).regression_step()
     return joint.read(head)[1]
 

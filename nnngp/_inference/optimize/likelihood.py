@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from ..._parts.local import basis_at, prior_groups
 from ..._process.density import site_distributions
+from ..._process.kriging import block_size
 from ..._runtime.compiling import compiled
 from ..._runtime.devices import Placement
 from ..._runtime.records import replace
@@ -73,7 +74,10 @@ class RestrictedLikelihood:
                 block = block._replace(kriged=kriged_sites(part, placement.share(head), block))
             return _evaluate.given(part, block)
 
-        self._blocks = list(placement.map(prepare, sample.blocks(placement)))
+        width = block_size(
+            len(sample.index), joint.data.graph.neighbors.shape[1], joint.data.num_free
+        )
+        self._blocks = list(placement.map(prepare, sample.blocks(placement.round_up(width))))
 
     def __call__(self, head: np.ndarray) -> Evaluation:
         """The restricted term's gradient needs the covariance of `b`, which lags by a call."""

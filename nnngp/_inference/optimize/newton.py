@@ -68,7 +68,7 @@ def maximize(
     head = found.head
     trace = list(found.trace)
     free = ~joint.network_mask()
-    likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.SEARCH_SITES)
+    likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.search_sites(joint.model))
     here = require_finite(likelihood(head))
     # A sample's own error would swamp any finer search.
     tolerance = max(_TOLERANCE, (likelihood.inflation - 1) / 10)
@@ -133,7 +133,9 @@ def _polish(
 ) -> tuple[np.ndarray, Evaluation]:
     """Until the gain is lost in the sampling error. A rare category's rows are all read."""
     data = joint.data
-    size = sizes.SECOND_STAGE_SITES if joint.parts == ("conditional",) else sizes.POLISH_SITES
+    size = sizes.polish_sites(joint.model)
+    if joint.parts == ("conditional",):
+        size = min(size, sizes.SECOND_STAGE_SITES)
     likelihood = RestrictedLikelihood(joint, run.placement, head, size)
     steps = itertools.count(1)
 

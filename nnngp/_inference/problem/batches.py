@@ -6,8 +6,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._process.kriging import block_size
-from ..._runtime.devices import Placement
 from ..._runtime.shapes import Tensor
 
 
@@ -25,8 +23,7 @@ class Batch(NamedTuple):
         batch = jax.tree.map(lambda part: part[rows], self)
         return batch._replace(weight=batch.weight * (np.arange(size) < len(self.index)))
 
-    def blocks(self, placement: Placement) -> list["Batch"]:
-        size = placement.round_up(block_size(len(self.index)))
+    def blocks(self, size: int) -> list["Batch"]:
         count = -(-len(self.index) // size)
         padded = self.padded(count * size)
         return [

@@ -136,31 +136,35 @@ class Data(eqx.Module):
         moved = self.with_rows(base=rows.base + rows.design @ b, design=rows.design @ factor)
         return replace(moved, regression=regression)
 
-    def around(self, batch: Batch, tight: bool = False) -> tuple[Self, Batch]:
+    def reach(self, batch: Batch) -> tuple[Int[np.ndarray, " used"], Int[np.ndarray, " read"]]:
+        """The sites that a batch reads, and their rows."""
+        neighbors = (
+            self.graph.neighbors[batch.index] if batch.neighbors is None else batch.neighbors
+        )
+        used = np.unique(np.r_[batch.index, neighbors[neighbors >= 0]])
+        return used, used if self.site is None else np.flatnonzero(np.isin(self.site, used))
+
+    def around(self, batch: Batch, room: tuple[int, int] | None = None) -> tuple[Self, Batch]:
         """Only the sites that a batch reads, and the batch renumbered to suit.
 
-        They are padded to one of a few sizes, so that data of any size share a compiled program.
-        `tight` pads less, for work that costs as much for a row that is not read.
+        Args:
+            room: How many sites and rows they are padded to. By default there is room for any batch
+                of this size, so that data of any size share a compiled program.
         """
         graph = self.graph
         neighbors = graph.neighbors[batch.index] if batch.neighbors is None else batch.neighbors
-        used = np.unique(np.r_[batch.index, neighbors[neighbors >= 0]])
+        used, rows = self.reach(batch)
         # Replicates need one spare site, for the rows that pad.
         members = neighbors.shape[1] + 1 + (self.site is not None)
-        size = (
-            snug(len(used) + 1)
-            if tight
-            else len(batch.index) * _MEMBERS_PER_SITE * -(-members // _MEMBERS_PER_SITE)
-        )
+        most = len(batch.index) * _MEMBERS_PER_SITE * -(-members // _MEMBERS_PER_SITE)
+        size, num_rows = room or (most, _round_up(len(rows)))
         sites = np.pad(used, (0, size - len(used)), mode="edge")
-        rows = sites
         site = None
-        if self.site is not None:
-            slot = np.full(graph.size, -1)
-            slot[used] = np.arange(len(used))
-            rows = np.flatnonzero(slot[self.site] >= 0)
-            padding = (0, (snug if tight else _round_up)(len(rows)) - len(rows))
-            site = np.pad(slot[self.site[rows]], padding, constant_values=size - 1)
+        if self.site is None:
+            rows = sites
+        else:
+            padding = (0, num_rows - len(rows))
+            site = np.pad(np.searchsorted(used, self.site[rows]), padding, constant_values=size - 1)
             rows = np.pad(rows, padding)
         unlinked = np.zeros((size, 0), np.int32)
         part = Graph(graph.origin, graph.points[sites], unlinked, size, graph.covariates[sites])

@@ -123,7 +123,7 @@ def features(
 ) -> tuple[Float[np.ndarray, "rows features"], Column]:
     """`row_features` of every row."""
     values = imputer.filled(table).matrix()
-    size = 512 if len(values) < 2**14 else 4096
+    size = 512 if len(values) < 2**14 else 1024
     return in_chunks(lambda some: _features(trend, table.names, some), values, size=size)
 
 

@@ -169,7 +169,7 @@ def _climb(
         propagation = Propagation.begin(joint, start, origin, observed, metric)
     if has_features(origin.trend):
         trend = None if earlier is None else earlier.trend
-        joint, propagation, trend = fit_trend(joint, origin, propagation, table, trend, run)
+        joint, propagation, trend = fit_trend(joint, origin, propagation, table, trend, polish, run)
     joint, optimum, propagation = _maximize(
         joint, joint.head(joint.model), propagation, steps, run, polish
     )

@@ -11,6 +11,7 @@ from ..._geometry.ordering import curve_position
 from ..._parts.model import Model
 from ..._process.sparse import innovation_matrix, kriging_weights
 from ..._runtime.shapes import Column
+from ..problem.batches import Batch
 from ..problem.data import Data
 from ..problem.noise import measure_rows, pool
 
@@ -24,16 +25,27 @@ class RowPrecision:
     `S` takes each site's precision-weighted mean, and `T` those means to their standardized kriging
     residuals. The last two terms are the scatter among replicates, whose precisions are `P`.
 
+    Args:
+        sample: Weighted sites that stand for all, where a rough answer will do.
+
     Attributes:
         residual: The warped response less `base`.
     """
 
-    def __init__(self, model: Model, data: Data) -> None:
+    def __init__(self, model: Model, data: Data, sample: Batch | None = None) -> None:
         rows = measure_rows(model, data.rows._replace(design=data.rows.design[:, :0]), 0.0)
         self.data = data
         self.residual = rows.value
         self.nuggets = pool(data, rows).nugget
-        weights, variances = kriging_weights(model, data.graph, self.nuggets)
+        graph = data.graph
+        if sample is None:
+            weights, variances = kriging_weights(model, graph, self.nuggets)
+        else:
+            members = np.column_stack([graph.neighbors[sample.index], sample.index])
+            weights = np.zeros(graph.neighbors.shape)
+            variances = np.full(graph.size, np.inf)
+            weights[sample.index], found = kriging_weights(model, graph, self.nuggets, members)
+            variances[sample.index] = found / sample.weight
         self.whiten = innovation_matrix(data.graph.neighbors, weights, np.sqrt(variances))
         self.site = data.by_row(np.arange(data.graph.size))
         if data.site is not None:

@@ -126,6 +126,10 @@ def settle(
     joint: Joint, head: np.ndarray, propagation: Propagation, run: Run
 ) -> tuple[Joint, np.ndarray, Propagation]:
     """Alternate updates of the pseudo-observations with Newton steps of the parameters."""
+
+    def on_sample(joint: Joint, head: np.ndarray, size: int) -> RestrictedLikelihood:
+        return RestrictedLikelihood(joint, run.placement, head, size)
+
     free = np.ones(len(head), bool)
     # The rounds done, the gain that was still expected, and how far the signals last moved.
     progress = np.array([0, np.inf, np.inf])
@@ -142,16 +146,19 @@ def settle(
             done >= _LEAST_ROUNDS and gain < _SETTLED and move < _RESTLESS
         ):
             joint, propagation, pending, move = _sweep(joint, head, propagation)
-            likelihood = RestrictedLikelihood(
-                joint, run.placement, head, sizes.search_sites(joint.model)
-            )
+            # A row of presence says little, so the gradient takes the larger sample. That costs
+            # about as much as the sweep has.
+            likelihood = on_sample(joint, head, sizes.polish_sites(joint.model))
             slope = require_finite(likelihood(head)).gradient
             if inverse is None or done % _FRESH_HESSIAN == 0:
-                inverse = damped_inverse(likelihood.hessian(head, free))
+                searched = likelihood
+                if joint.data.graph.size > sizes.search_sites(joint.model):
+                    searched = on_sample(joint, head, sizes.search_sites(joint.model))
+                inverse = damped_inverse(searched.hessian(head, free))
             # A step that overshot shortens the next.
             reach = reach / 2 if slope @ step < 0 else min(2 * reach, _LONGEST_STEP)
             step = inverse @ slope
-            gain = (slope @ step + pending) / likelihood.inflation**2
+            gain = (slope @ step + pending) / searched.inflation**2
             step /= max(1.0, np.abs(step).max(initial=0) / reach)
             head = head + step
             done += 1

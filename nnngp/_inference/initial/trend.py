@@ -23,6 +23,7 @@ from ..._runtime.records import replace
 from ..._runtime.shapes import Column
 from .. import sizes
 from ..optimize.newton import covariance_factor
+from ..problem.batches import Batch, sample_of
 from ..problem.data import Data
 from ..problem.joint import Joint
 from .evidence import maximize_evidence
@@ -59,6 +60,7 @@ def fit_trend(
     propagation: Propagation | None,
     table: Table,
     earlier: TrendFit | None,
+    polish: bool,
     run: Run,
 ) -> tuple[Joint, Propagation | None, TrendFit]:
     """The density with the trend and the covariance estimated, and the features in its regression.
@@ -68,10 +70,12 @@ def fit_trend(
 
     Args:
         earlier: The fit on an earlier graph, whose variances still serve.
+        polish: Whether this graph is the last, so that the coefficients need all the rows.
     """
     imputer = Imputer.learn(table)
     table = table.take(joint.data.rows.source)
     bare = joint.data
+    sample = None if polish else sample_of(bare.graph.size, sizes.polish_sites(joint.model))
     count = features(joint.model.trend, imputer, table.take(slice(1)))[0].shape[1]
     is_additive = origin.likelihood.is_additive
     has_gaps = is_additive and np.isnan(table.covariates).any()
@@ -97,7 +101,7 @@ def fit_trend(
             model, covariance, problems = maximize_evidence(
                 searched, imputer.filled(table), count, is_last, run
             )
-        data, held = _with_features(model, given, imputer, table, is_additive)
+        data, held = _with_features(model, given, imputer, table, is_additive, sample)
         if sparse_columns(model.trend):
             model, labels, drawn = fit_labels(
                 model, data, table, labels, offset, estimate=bool(joint.parts)
@@ -133,7 +137,12 @@ def _with_offset(data: Data, offset: Column, variance: Column | None) -> Data:
 
 
 def _with_features(
-    model: Model, data: Data, imputer: Imputer, table: Table, is_additive: bool
+    model: Model,
+    data: Data,
+    imputer: Imputer,
+    table: Table,
+    is_additive: bool,
+    sample: Batch | None,
 ) -> tuple[Data, np.ndarray]:
     """The data with the features' coefficients at their posterior mean, by all the rows.
 
@@ -154,7 +163,7 @@ def _with_features(
 
     if is_additive and any(isinstance(term, GPTrend) for term in trend_terms(model.trend)):
         data = _with_offset(data, np.zeros(size), np.concatenate([at(rows)[1] for rows in chunks]))
-    precision = RowPrecision(model, data)
+    precision = RowPrecision(model, data, sample)
     design = data.rows.design
     gram, plain = precision.grams(
         lambda rows: np.column_stack([design[rows], at(rows)[0], precision.residual[rows]])

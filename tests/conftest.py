@@ -5,7 +5,6 @@ from pathlib import Path
 import matplotlib
 import pytest
 from hypothesis import settings
-from jaxtyping import install_import_hook
 
 from . import shapes
 
@@ -18,7 +17,7 @@ os.environ["NNNGP_CACHE"] = os.path.join(os.environ["NNNGP_TEST_CACHE"], "nnngp"
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["NNNGP_TEST_CACHE"], "jax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
-install_import_hook("nnngp", f"{shapes.__name__}.check")
+shapes.install()
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

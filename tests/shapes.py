@@ -1,13 +1,14 @@
-"""The type checker behind jaxtyping's import hook."""
+"""Checks jaxtyping's shapes at run time, in every module of the library."""
 
+import inspect
 import typing
 
+import jaxtyping
 from beartype import beartype
-from jaxtyping import AbstractArray
 
 
 def has_shape(hint):
-    own = isinstance(hint, type) and issubclass(hint, AbstractArray)
+    own = isinstance(hint, type) and issubclass(hint, jaxtyping.AbstractArray)
     return own or any(map(has_shape, typing.get_args(hint)))
 
 
@@ -16,3 +17,20 @@ def check(function):
     hints = function.__annotations__
     function.__annotations__ = {name: hint for name, hint in hints.items() if has_shape(hint)}
     return beartype(function)
+
+
+def install():
+    """The hook would wrap every function, which takes a third of the tests' time in Python."""
+    wrap = jaxtyping.jaxtyped
+
+    def where_needed(*, typechecker):
+        def decorate(target):
+            is_plain = inspect.isfunction(target)
+            if is_plain and not any(map(has_shape, target.__annotations__.values())):
+                return target
+            return wrap(target, typechecker=typechecker)
+
+        return decorate
+
+    jaxtyping.jaxtyped = where_needed
+    jaxtyping.install_import_hook("nnngp", f"{__name__}.check")

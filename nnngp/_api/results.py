@@ -94,7 +94,7 @@ class Fit(AbstractFit[Prediction]):
 
         Example:
             >>> summary = fit.summary()
-            >>> low = summary["theta_C"] - 2 * summary.standard_errors["theta_C"]
+            >>> low = summary["df"] - 2 * summary.standard_errors["df"]
         """
         return summarize_fit(self._fitted.posterior, self._fitted.report, self._fitted.schema.terms)
 
@@ -158,7 +158,7 @@ class Fit(AbstractFit[Prediction]):
 
         Example:
             >>> elsewhere = fit.condition(coords + 5, y + 20)
-            >>> elsewhere.summary()["theta_C"] == fit.summary()["theta_C"]
+            >>> elsewhere.summary()["df"] == fit.summary()["df"]
             True
         """
         schema, posterior, report, _ = self._fitted.tree()

@@ -12,7 +12,6 @@ from .._process.sparse import kriging_weights
 from .._runtime.progress import Run
 from .._runtime.seeds import Seed
 from . import sizes
-from .initial.propagation import follow
 from .method import Result
 from .optimize.likelihood import Evaluation, RestrictedLikelihood, invert
 from .optimize.newton import covariance_factor, damped_inverse
@@ -24,7 +23,6 @@ from .target import Target
 
 _CURVATURE_DRAWS = 16
 _SHORTENINGS = 8
-_LINK_STEP = 0.25  # In standard deviations. A whole one overstates the slope where events are few.
 
 
 @final
@@ -185,23 +183,16 @@ def _through_link(target: Target) -> Float[np.ndarray, "free free"]:
     """
     initial = target.initial_fit
     basis = target.whole.data.regression.basis
-    chosen = initial.joint.mask("kernel", "space")
-    is_small = initial.joint.data.graph.size <= sizes.SEARCH_SITES
-    if (
-        initial.propagation is None
-        or initial.propagation.is_additive
-        or not (is_small and basis.size and chosen.any())
-    ):
+    if initial.origin.likelihood.is_additive or not basis.size:
         return np.zeros((basis.shape[1],) * 2)
-    heads = np.tile(initial.optimum.head, (1 + chosen.sum(), 1))
-    covariance = damped_inverse(initial.optimum.hessian)[np.ix_(chosen, chosen)]
-    heads[1:, chosen] += _LINK_STEP * np.linalg.cholesky(covariance).T
-    center, *moved = (
-        follow(initial.joint, head, initial.propagation, target.progress) for head in heads
-    )
-    shifts = initial.joint.data.regression.basis @ (np.array(moved) - center).T / _LINK_STEP
-    shifts = np.linalg.lstsq(basis, shifts)[0]
-    return shifts @ shifts.T
+    chosen = initial.joint.mask("kernel", "space")
+    is_b = initial.joint.mask("b")
+    hessian = initial.optimum.hessian
+    coupling = hessian[np.ix_(is_b, chosen)]
+    slopes = invert(hessian[np.ix_(is_b, is_b)]) @ coupling
+    covariance = damped_inverse(hessian[np.ix_(chosen, chosen)] - coupling.T @ slopes)
+    slopes = np.linalg.lstsq(basis, initial.joint.data.regression.basis @ slopes)[0]
+    return slopes @ covariance @ slopes.T
 
 
 def _balanced(count: int) -> Float[np.ndarray, "draws count"]:

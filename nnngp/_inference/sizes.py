@@ -68,6 +68,9 @@ def notes(model: Model, num_sites: int, is_censored: bool) -> tuple[str, ...]:
         f"the mode was searched for on a sample of {search_sites(model):,} sites": sample,
         f"the trend's variances come from {trend_sites(model):,} sites": has_features(model.trend)
         and num_sites > trend_sites(model),
+        "the kernel's standard errors are too small if the field is strong": num_sites
+        > SEARCH_SITES
+        and not model.likelihood.is_additive,
         f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites": ignored,
         "each censored row was imputed from its neighbors alone": is_censored
         and not model.latent

@@ -19,7 +19,7 @@ from ..distributions import AbstractDistribution
 from .means import AbstractMean, LinearMean
 from .neighborhood import Neighborhood
 from .parameters import AbstractPart, DataSummary, Parameter, ParameterLike, as_parameter, start
-from .variances import AbstractVariance, KrigingVariance
+from .variances import AbstractVariance, KrigingVariance, RoughnessVariance
 
 Values = Float[Array, " neighbors"]
 Shared = Float[Array, " rank"]
@@ -265,6 +265,14 @@ def is_bounded(conditional: AbstractConditional) -> bool:
 def has_kriging_mean(conditional: AbstractConditional) -> bool:
     return isinstance(getattr(conditional, "mean", None), LinearMean) and isinstance(
         conditional, AbstractLocationScale
+    )
+
+
+def takes_any_neighbors(conditional: AbstractConditional) -> bool:
+    """Whether it is known to serve with more neighbors than it was fitted with."""
+    variance = getattr(conditional, "variance", None)
+    return has_kriging_mean(conditional) and isinstance(
+        variance, KrigingVariance | RoughnessVariance
     )
 
 

@@ -82,6 +82,7 @@ def effects(fit: Fit, columns: Sequence[str] | None = None, *, ax: Axes | None =
                 [str(label) for label in effect.values[order]] if len(order) <= _MOST_BARS else []
             )
             panel.set_xticks(range(len(labels)), labels, rotation=45, ha="right", parse_math=False)
+            panel.set_xlim(-0.5, len(labels) - 0.5)
         else:
             panel.fill_between(
                 effect.values,
@@ -239,6 +240,7 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
         xscale="log",
         ylim=(0, max(2, 1.1 * halves.max(initial=0))),
     )
+    panels[2].tick_params("x", which="minor", labelbottom=False)
     return panels
 
 

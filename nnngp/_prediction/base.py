@@ -59,7 +59,7 @@ class AbstractPrediction:
 
         Example:
             >>> fit.predict(new_coords).sample(20, key=key).shape
-            (20, 30)
+            (20, 25)
         """
         count = check_count("count", count)
         drawn = 0

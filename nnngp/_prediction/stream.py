@@ -65,7 +65,7 @@ class Stream:
         transform = None if target == "latent" else posterior.transform()
         self.finish = chunks.Finish(model.latent and target == "response", smooth, transform)
 
-        is_plain = len(self.draws) == 1 and posterior.imputer is None
+        is_plain = len(self.draws) == 1 and posterior.imputer is None and not options.seamless
         size = _PLAIN_CHUNK if is_plain else _MIXED_CHUNK
         self.size = options.placement.round_up(
             _SMALL_CHUNK if rows.usable.sum() <= _FEW_ROWS else size

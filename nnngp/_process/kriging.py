@@ -55,7 +55,9 @@ def for_kriging(model: Model) -> Model:
     return replace(only(model, ("kernel", "space", "local")), latent=False, two_stage=False)
 
 
-def localize(model: Model, patch: Patch) -> tuple[Float[Array, "sites neighbors axes"], Tensor]:
+def localize(
+    model: Model, patch: Patch
+) -> tuple[Float[Array, "sites neighbors axes"], Array | float]:
     """The offsets in the units of the kernel, and each site's factor of its variance."""
     dimension = num_spatial_axes(model, patch.offsets.shape[2])
     local = model.local

@@ -13,6 +13,7 @@ from .._geometry.graph import Graph
 from .._geometry.levels import with_earlier_sites
 from .._geometry.neighbors import build_tree, nearest, ordered_neighbors
 from .._geometry.ordering import order_sites
+from .._parts.conditionals import takes_any_neighbors
 from .._parts.covariance import AbstractCovariance, covariance
 from .._parts.model import Model
 from .._parts.neighborhood import jitter
@@ -32,6 +33,8 @@ _CHUNK = 256
 # many. In a simulated outage this takes the error from 1.8 to 1.1 times that of exact kriging.
 _ANCHOR_RANKS = np.array([0, 2, 5, 11, 23])
 _PER_ANCHOR = 8
+# Between clusters of samples, fewer would fade so fast that the map still had creases.
+_FADING_NEIGHBORS = 45
 _FADE_FROM = 0.7  # A neighbor's distance, over that of the first site that is left out.
 _FADE_VARIANCE = 0.01  # The unit of the noise that a fading neighbor gets, in field variances.
 
@@ -117,7 +120,11 @@ class Search:
         sources: list[tuple[View, KDTree, np.ndarray | None]]
         sources = [(view, tree, None) for view, tree in zip(self.views, self.trees, strict=True)]
         sources += [(self.views[0], tree, members) for members, tree in self.thinned_sets]
-        count = max(2 * self.count // len(sources), 4) if len(sources) > 1 else self.count
+        count = self.count
+        if len(sources) > 1:
+            count = max(2 * count // len(sources), 4)
+        elif takes_any_neighbors(self.model.conditional):
+            count = max(count, _FADING_NEIGHBORS)
         neighbors = []
         ratios = []
         for view, tree, members in sources:

@@ -73,6 +73,9 @@ def test_a_coefficient_under_a_link_shares_the_uncertainty_of_the_fields_scale()
     noise = 4 / np.sqrt(nuts.diagnostics["ess_bulk"]["beta"])
     assert found > 1.05 * least  # Two fits at one scale differ by under 2%.
     assert found == pytest.approx(sampled, rel=noise)
+    noise = 4 / np.sqrt(nuts.diagnostics["ess_bulk"]["sigma_C"])
+    spreads = [each.standard_errors["sigma_C"] / each["sigma_C"] for each in (ours, nuts)]
+    assert spreads[0] == pytest.approx(spreads[1], rel=noise)
 
 
 @pytest.mark.parametrize("name", ["Bernoulli", "Poisson"])

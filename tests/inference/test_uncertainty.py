@@ -61,6 +61,7 @@ def test_the_fit_with_replicates_matches_dense_restricted_likelihood():
     assert fit.trace[-1] == pytest.approx(likelihood, abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside its training range")
 @pytest.mark.parametrize("latent", [False, True])
 def test_intervals_are_those_of_universal_kriging(latent):
     (coords, y), x, new = gaussian_field(20), RNG.normal(size=(20, 4)), np.vstack([NEW, COORDS[:3]])

@@ -72,11 +72,13 @@ def test_format_1_keeps_its_quantiles_and_can_be_saved_again(name, tmp_path):
     np.testing.assert_allclose(prediction.quantile([0.1, 0.9]), expected, atol=tolerance)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FIXTURES.glob("2/*.nnngp")))
-def test_format_2_opens_for_good(name):
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("[2-9]/*.nnngp")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_later_formats_open_for_good(path):
     """Never remake these files either."""
-    case = json.loads((FIXTURES / "2" / "expected.json").read_text())[name]
-    prediction = nnngp.load(FIXTURES / "2" / f"{name}.nnngp").predict(**case["arguments"])
+    case = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    prediction = nnngp.load(path).predict(**case["arguments"])
     np.testing.assert_allclose([prediction.mean, prediction.std], case["moments"], rtol=1e-7)
 
 

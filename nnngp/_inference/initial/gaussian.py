@@ -35,7 +35,13 @@ from ..problem.data import Data, arrange
 from ..problem.joint import COVARIANCE, Joint, gaussian_joint
 from ..problem.noise import measure
 from .local import fit_local
-from .propagation import Propagation, first_pseudo_observations, predictive_checks, settle
+from .propagation import (
+    Propagation,
+    first_pseudo_observations,
+    predictive_checks,
+    settle,
+    settled_hessian,
+)
 from .starts import admit, describe, started, started_from_data
 from .trend import TrendFit, fit_trend
 
@@ -135,6 +141,8 @@ def fit_initial(
         fit = climb(origin, fit.model, stage, stage == stages[-1], fit)
     if model.local is not None:
         fit = _with_local(fit, steps, run)
+    if not model.likelihood.is_additive and data.graph.size <= sizes.SEARCH_SITES:
+        fit = _with_settled_hessian(fit, run)
     return fit._replace(has_density=has_density)
 
 
@@ -258,6 +266,15 @@ def _select(fit: InitialFit, data: Data) -> Data:
     is_noisy = has_pair_kernel(gaussian) or not fit.origin.latent
     nuggets = measure(gaussian, fit.joint.data, b).nugget if is_noisy else None
     return replace(data, graph=with_selected_neighbors(gaussian, data.graph, fit.metric, nuggets))
+
+
+def _with_settled_hessian(fit: InitialFit, run: Run) -> InitialFit:
+    assert fit.propagation is not None
+    if not fit.joint.mask("kernel", "space").any():
+        return fit
+    optimum = fit.optimum
+    hessian = settled_hessian(fit.joint, optimum.head, optimum.hessian, fit.propagation, run)
+    return fit._replace(optimum=optimum._replace(hessian=hessian))
 
 
 def _with_local(fit: InitialFit, steps: int, run: Run) -> InitialFit:

@@ -41,6 +41,7 @@ from ..problem.noise import (
 _ROUNDS = 40
 _LEAST_ROUNDS = 4
 _FOLLOWING_ROUNDS = 5  # Each about halves what is left.
+_PROBE = 0.25  # In standard deviations. A whole one overstates the slope where events are few.
 _FRESH_HESSIAN = 4  # Rounds from one to the next.
 _DAMPING = 0.7  # All rows move at once, so a whole update would overshoot.
 _LONGEST_STEP = 0.6  # Pseudo-observations hold only near the parameters that they were made under.
@@ -179,8 +180,39 @@ def settle(
     return joint, head, propagation._replace(problems=() if is_settled else (problem,))
 
 
-def follow(joint: Joint, head: np.ndarray, propagation: Propagation, run: Run) -> np.ndarray:
-    """Where `b` settles, with the pseudo-observations, if the rest of the head is held."""
+def settled_hessian(
+    joint: Joint, head: np.ndarray, hessian: np.ndarray, propagation: Propagation, run: Run
+) -> Float[np.ndarray, "head head"]:
+    """Minus the evidence's Hessian, from one that held the pseudo-observations.
+
+    Under a link, a stronger field flattens the response. The pseudo-observations and the
+    coefficients then grow to make up for it, so holding them claims too much for the kernel. Here
+    they settle again after a step in each of its parameters.
+    """
+    chosen = joint.mask("kernel", "space")
+    is_b = joint.mask("b")
+    block = np.ix_(chosen, chosen)
+    steps = _PROBE * np.linalg.cholesky(damped_inverse(hessian)[block])
+    heads = np.tile(head, (1 + len(steps), 1))
+    heads[1:, chosen] += steps.T
+    b, gradient = map(
+        np.array, zip(*(_follow(joint, h, propagation, run) for h in heads), strict=True)
+    )
+    slopes = np.linalg.solve(steps.T, b[1:] - b[0])
+    profile = np.linalg.solve(steps.T, (gradient[0] - gradient[1:])[:, chosen])
+    coupling = -slopes @ hessian[np.ix_(is_b, is_b)]
+    found = hessian.copy()
+    found[np.ix_(chosen, is_b)] = coupling
+    found[np.ix_(is_b, chosen)] = coupling.T
+    # A direction in which the evidence is flat, or still curves upward, is as wide as the prior.
+    found[block] = np.linalg.inv(damped_inverse((profile + profile.T) / 2)) - coupling @ slopes.T
+    return found
+
+
+def _follow(
+    joint: Joint, head: np.ndarray, propagation: Propagation, run: Run
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where `b` settles if the rest of the head is held, and the gradient there."""
     head = head.copy()
     for _ in range(_FOLLOWING_ROUNDS):
         joint, propagation, *_ = _sweep(joint, head, propagation)
@@ -188,7 +220,7 @@ def follow(joint: Joint, head: np.ndarray, propagation: Propagation, run: Run) -
             joint, run.placement, head, sizes.search_sites(joint.model)
         )
         head[likelihood.b] += likelihood(head).regression_step()
-    return joint.read(head)[1]
+    return joint.read(head)[1], likelihood(head).gradient
 
 
 def predictive_checks(

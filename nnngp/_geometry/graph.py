@@ -10,7 +10,7 @@ from scipy import sparse
 from .._inputs.arrays import reject_rows
 from .._runtime.shapes import Tensor
 from .neighbors import build_tree, nearest, ordered_neighbors
-from .ordering import order_sites
+from .ordering import lexical_order, order_sites
 
 
 @final
@@ -55,7 +55,7 @@ def connect(
     """The sites in order, with their nearest neighbors; and the old position of each."""
     size = graph.num_reference
     order = np.r_[order_sites(graph.points[:size] @ metric, ordering), size : graph.size]
-    points = graph.points[order]
+    points = graph.points.take(order, 0)
     reference, others = np.split(points @ metric, [size])
     count = min(num_neighbors, size)
     neighbors = ordered_neighbors(reference, count)
@@ -80,11 +80,15 @@ def distinct_sites(
     scaled: Float[np.ndarray, "rows axes"], within: float
 ) -> tuple[Int[np.ndarray, " sites"], Int[np.ndarray, " rows"]]:
     """The first row of each distinct site, in the order of the rows, and each row's site."""
-    order = np.lexsort(scaled.T)
-    is_new = np.r_[True, (np.diff(scaled[order], axis=0) != 0).any(1)]
-    unique = order[is_new]
-    leader = unique.copy()
-    pairs = build_tree(scaled[unique]).query_pairs(within, output_type="ndarray")
+    order = lexical_order(scaled)
+    ordered = scaled.take(order, 0)
+    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(1)]
+    leader = order[is_new]
+    ordered = ordered[is_new]
+    # Only a site that is that close to another along the first axis needs the search.
+    is_close = np.diff(ordered[:, 0]) <= within
+    close = np.flatnonzero(np.r_[is_close, False] | np.r_[False, is_close])
+    pairs = close[build_tree(ordered[close]).query_pairs(within, output_type="ndarray")]
     while (leader[pairs[:, 0]] != leader[pairs[:, 1]]).any():
         np.minimum.at(leader, pairs, leader[pairs].min(1, keepdims=True))
     first = np.empty(len(scaled), int)

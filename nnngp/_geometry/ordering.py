@@ -1,7 +1,7 @@
 """The order in which sites are conditioned on one another."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 ORDERINGS = ("maximin", "coordinate", "random", "given")
 EXACT_MAXIMIN_SIZE = 5000
@@ -12,15 +12,22 @@ def order_sites(points: Float[np.ndarray, "sites axes"], method: str) -> Int[np.
     if method == "given":
         return np.arange(len(points))
     unit = _unit_cube(points)
-    order = np.lexsort(unit.T[::-1])
+    order = lexical_order(unit)
     if method == "random":
         return np.random.default_rng(0).permutation(order)
     if method == "maximin":
         if len(order) > EXACT_MAXIMIN_SIZE:
-            order = order[coarse_to_fine(unit[order])]
+            order = order[coarse_to_fine(unit.take(order, 0))]
         head = order[:EXACT_MAXIMIN_SIZE]
         head[:] = head[exact_maximin(unit[head])]
     return order
+
+
+def lexical_order(points: Real[np.ndarray, "sites axes"]) -> Int[np.ndarray, " sites"]:
+    """By the first axis, then by the next, and last by row."""
+    first = np.ascontiguousarray(points[:, 0])
+    order = np.argsort(first)  # Several times quicker than `lexsort`, and enough without ties.
+    return order if np.diff(first[order]).all() else np.lexsort(points.T[::-1])
 
 
 def exact_maximin(unit: Float[np.ndarray, "sites axes"]) -> Int[np.ndarray, " sites"]:
@@ -47,24 +54,34 @@ def coarse_to_fine(unit: Float[np.ndarray, "sites axes"]) -> Int[np.ndarray, " s
     """
     cells, bits = _cells(unit)
     code = _interleave(cells, bits)
-    active = np.argsort(code, kind="stable")
-    level = np.full(len(unit), bits + 1)
+    level = np.full(len(unit), bits + 1, np.int8)
+    # The sites of cells that still have one to give, along the curve. Their columns are kept in
+    # that order, since reading them at random would cost more than the arithmetic.
+    active = lexical_order(code[:, None])
+    code = code[active]
+    axes = [axis[active].astype(np.int32) for axis in cells.T]
+    is_taken = np.zeros(len(unit), bool)
     for depth in range(bits + 1):
-        if not len(active):
-            break
         shift = bits - depth
-        cell = code[active] >> (shift * cells.shape[1])
-        is_first = np.r_[True, cell[1:] != cell[:-1]]
-        starts = np.flatnonzero(is_first)
-        group = np.cumsum(is_first) - 1
-        within = (cells[active] & ((1 << shift) - 1)) / (1 << shift) - 0.5
-        score = np.where(level[active] < depth, -1.0, np.einsum("ij,ij->i", within, within))
-        best = np.flatnonzero(score == np.minimum.reduceat(score, starts)[group])
-        best = best[np.r_[True, np.diff(group[best]) > 0] & (score[best] >= 0)]
+        cell = code >> (shift * len(axes))
+        starts = np.flatnonzero(np.r_[True, cell[1:] != cell[:-1]])
+        counts = np.diff(np.r_[starts, len(cell)])
+        score = np.zeros(len(cell))
+        for axis in axes:
+            score += ((axis & ((1 << shift) - 1)) - (1 << shift) / 2) ** 2
+        score[is_taken] = -1.0
+        best = np.flatnonzero(score == np.repeat(np.minimum.reduceat(score, starts), counts))
+        best = best[np.r_[True, np.diff(cell[best]) > 0] & ~is_taken[best]]
         level[active[best]] = depth
-        active = active[np.logical_or.reduceat(level[active] > depth, starts)[group]]
+        is_taken[best] = True
+        is_done = np.logical_and.reduceat(is_taken, starts)
+        if is_done.all():
+            break
+        if is_done.any():
+            kept = np.repeat(~is_done, counts)
+            active, code, is_taken, *axes = (x[kept] for x in (active, code, is_taken, *axes))
     shuffled = np.random.default_rng(0).permutation(len(unit))
-    return shuffled[np.argsort(level[shuffled].astype(np.int8), kind="stable")]
+    return shuffled[np.argsort(level[shuffled], kind="stable")]
 
 
 def curve_position(points: Float[np.ndarray, "sites axes"]) -> Int[np.ndarray, " sites"]:

@@ -192,7 +192,7 @@ class Stream:
             chunk = self._from_neighbors(neighbors, chunk)
         if chunk.mask is not None:
             chunk = chunk._replace(values=chunk.values * chunk.mask[..., None])
-        return chunk._replace(offsets=posterior.graph.points[neighbors] - points[:, None])
+        return chunk._replace(offsets=posterior.graph.points.take(neighbors, 0) - points[:, None])
 
     def _from_neighbors(self, neighbors: np.ndarray, chunk: chunks.Chunk) -> chunks.Chunk:
         posterior = self.posterior
@@ -204,10 +204,12 @@ class Stream:
                 else np.column_stack([values[neighbors], np.full(len(neighbors), own)])
             )
 
+        field = posterior.field
+        is_single = field.shape[1] == 1
         return chunk._replace(
-            values=posterior.field[
-                neighbors[..., None], self.draws if posterior.field.shape[1] > 1 else 0
-            ],
+            values=field.take(neighbors, 0)
+            if is_single
+            else field[neighbors[..., None], self.draws],
             shares=with_own(
                 posterior.nuggets, float(self.options.target == "response" or chunk.denoise)
             ),
@@ -215,7 +217,7 @@ class Stream:
             means=None if posterior.mean is None else posterior.mean[neighbors],
             loadings=None
             if posterior.regression is None
-            else posterior.regression.loadings[neighbors],
+            else posterior.regression.loadings.take(neighbors, 0),
         )
 
     def _without_own_row(

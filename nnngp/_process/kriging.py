@@ -172,11 +172,17 @@ def _condition(
 ) -> tuple[Array, Array, Array]:
     """The neighbors' whitener, the weights and the variance, with the sites first again."""
     size = len(diagonal)
-    slot = np.diag(len(pairs) + np.arange(size))
+    slot = np.zeros((size, size), int)
     below = np.tril_indices(size, -1)
     slot[below] = slot.T[below] = np.arange(len(pairs))
-    covariance = jnp.vstack([pairs, diagonal])[slot]
     position = jnp.arange(size)[:, None]
+
+    def gather_row(j: Array) -> Array:
+        return jnp.where(position == j, diagonal[j], pairs[jnp.asarray(slot)[j]])
+
+    # Row by row. XLA would fuse one gather with the kernel, and then evaluate each pair twice and
+    # without vector instructions.
+    covariance = jax.lax.map(gather_row, jnp.arange(size))
 
     def eliminate(j: Array, matrix: Array) -> Array:
         """In place: the lower triangle becomes L⁻¹ and the diagonal D, of L D Lᵀ."""
@@ -184,7 +190,9 @@ def _condition(
         factor = jnp.where(position > j, row / row[j], 0.0)[:, None]
         return jnp.where((position == j) & (position > j)[:, None], -factor, matrix - factor * row)
 
-    matrix = jnp.moveaxis(jax.lax.fori_loop(0, size - 1, eliminate, covariance), -1, 0)
+    # Unrolling spares most copies of the matrix, which a step cannot overwrite as it reads it.
+    matrix = jax.lax.fori_loop(0, size - 1, eliminate, covariance, unroll=3)
+    matrix = jnp.moveaxis(matrix, -1, 0)
     block = matrix[:, :-1, :-1]
     pivots = jnp.diagonal(block, axis1=1, axis2=2)[..., None]
     whitener = (jnp.tril(block, -1) + jnp.eye(size - 1)) * jax.lax.rsqrt(pivots)

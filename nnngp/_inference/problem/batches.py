@@ -59,7 +59,7 @@ class Strata:
         head = total if total <= size else size // 16
         cuts = head * 2 ** np.arange(int(np.ceil(np.log2(total / head))))
         self.strata = [
-            part[np.argsort(rank[part], kind="stable")] if total > size else part
+            part[np.argsort(rank[part])] if total > size else part
             for part in np.split(np.arange(total), cuts)
         ]
         sizes = np.array([len(part) for part in self.strata])

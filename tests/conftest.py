@@ -17,10 +17,28 @@ os.environ["NNNGP_CACHE"] = os.path.join(os.environ["NNNGP_TEST_CACHE"], "nnngp"
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["NNNGP_TEST_CACHE"], "jax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
+# Workers whose threads share the cores keep one another waiting, so each takes cores of its own.
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0))
+if 0 < WORKERS <= len(CORES):
+    os.sched_setaffinity(0, CORES[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % WORKERS :: WORKERS])
+
 shapes.install()
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def all_cores():
+    """For the threads and the processes that a test starts."""
+    if not CORES:
+        yield
+        return
+    own = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, CORES)
+    yield
+    os.sched_setaffinity(0, own)
 
 
 @pytest.fixture

@@ -60,9 +60,7 @@ def kernel_views(model: Model, points: Points, metric: Metric) -> list[View]:
     rates = _decay_rates(model, leaves, points, extents)
     rates[[cycle is not None for cycle in cycles]] = 0.0
 
-    # A factor such as `Same` falls at once, and says nothing about which of two others is nearer.
-    gradual = np.where(rates * extents * _LAGS[1] < 1, rates, 0.0).max(0)
-    balanced = np.maximum(gradual, np.diag(metric))
+    balanced = np.maximum(_typical_rates(rates, extents), np.diag(metric))
     groups = _groups(model, leaves, rates > 0)
     views = []
     for number in range(len(terms)):
@@ -80,6 +78,19 @@ def kernel_views(model: Model, points: Points, metric: Metric) -> list[View]:
         weights = balanced * np.where(group, _EMPHASIS, 1.0)
         views.append(View(_without_repeats(weights, points), is_group=True))
     return views
+
+
+def _typical_rates(
+    rates: Float[np.ndarray, "leaves axes"], extents: np.ndarray
+) -> Float[np.ndarray, " axes"]:
+    """Along each axis, the median of the factors' rates.
+
+    A factor such as `Same` falls at once, and says nothing about which of two others is nearer. One
+    whose range has shrunk below the stations' spacing is no better, so the fastest must not decide.
+    """
+    is_gradual = (rates > 0) & (rates * extents * _LAGS[1] < 1)
+    some = (axis[kept] for axis, kept in zip(rates.T, is_gradual.T, strict=True))
+    return np.array([np.quantile(axis, 0.5, method="lower") if len(axis) else 0.0 for axis in some])
 
 
 def _cycle(

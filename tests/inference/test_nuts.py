@@ -56,6 +56,7 @@ def test_a_sampled_parameter_follows_its_prior_and_reaches_the_predictions(laten
         )
 
 
+@pytest.mark.usefixtures("all_cores")
 def test_short_chains_warn_and_still_predict():
     model = nnngp.Model(
         conditional=nnngp.StudentT(nnngp.GPResidualMean(nnngp.FIC(3))), num_neighbors=3

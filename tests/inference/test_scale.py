@@ -37,6 +37,7 @@ np.save(output, results)
 
 
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.usefixtures("all_cores")
 def test_two_devices_match_one(processes, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -181,6 +181,19 @@ def test_a_kernel_that_cannot_serve_is_named(options, message):
         nnngp.fit(zoo.nngp(**options), ROWS, READINGS, key=KEY)
 
 
+def test_a_term_whose_range_has_collapsed_does_not_hide_the_other_stations():
+    days = nnngp.Exponential(fixed(1.0), fixed(5.0)).on("date")
+    weather = nnngp.Matern32(fixed(1.0), fixed(0.4)).on("x", "y") * days
+    idle = nnngp.Matern32(fixed(0.001), fixed(1e-4)).on("x", "y") * days
+    kernel = weather + nnngp.Same("x", "y", scale=fixed(0.7))
+    noise = nnngp.GaussianNoise(fixed(0.01))
+    spreads = []
+    for each in (kernel, kernel + idle):
+        model = zoo.nngp(kernel=each, likelihood=noise, latent=False, num_neighbors=25)
+        spreads.append(nnngp.fit(model, ROWS[~OUT], READINGS[~OUT], key=KEY).predict(ROWS[OUT]).std)
+    assert spreads[1].mean() < 1.05 * spreads[0].mean()
+
+
 def test_a_seamless_map_has_steps_that_shrink_with_its_cells():
     def largest_step(count, seamless):
         line = np.c_[np.linspace(0, 1, count), np.full(count, 0.5)]

@@ -162,6 +162,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert 'get_context("spawn")' in result.stderr.splitlines()[-1]
 
 
+@pytest.mark.usefixtures("all_cores")
 def test_overlapping_calls_give_blas_its_threads_back():
     """The first call in is the first out, which is what a plain `with` gets wrong."""
     events = [threading.Event() for _ in range(4)]

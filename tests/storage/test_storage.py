@@ -155,6 +155,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         ("nngp", nnngp.NUTS(num_draws=30, num_warmup=25, num_chains=1), "chain0"),
     ],
 )
+@pytest.mark.usefixtures("all_cores")
 def test_an_interrupted_fit_resumes(name, method, stage, tmp_path, monkeypatch):
     data = Y.clip(0) if name == "positive" else Y
 

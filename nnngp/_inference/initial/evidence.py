@@ -20,9 +20,7 @@ from ..._inputs.columns import Table
 from ..._parts.model import Model, only
 from ..._parts.packing import named_mask, pack, part_mask
 from ..._parts.row import Row
-from ..._process.features import (
-    row_features,
-)
+from ..._process.features import row_features
 from ..._runtime.compiling import compiled
 from ..._runtime.errors import FitError
 from ..._runtime.progress import Run
@@ -181,6 +179,7 @@ def _block_terms(
     # gather is a scatter, which is slow.
     kriged = sites.neighborhoods
     means = pool(data, rows).design
+    assert batch.neighbors is not None
     members = jnp.column_stack([batch.neighbors, batch.index])
     weights = jnp.pad(-kriged.weights, ((0, 0), (0, 1)), constant_values=1.0)
     contrasts = _as_dense(len(means), members, weights)

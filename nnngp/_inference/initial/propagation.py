@@ -16,7 +16,7 @@ from scipy import special
 from ..._parts.likelihoods import noise_variance
 from ..._parts.model import Model, only
 from ..._parts.packing import PRIOR_SD, log_prior, network_mask, pack, unpack
-from ..._process.places import Metric
+from ..._process.places import Metric, has_pair_kernel
 from ..._process.search import Search
 from ..._process.sparse import kriging_weights
 from ..._runtime.compiling import compiled, in_chunks
@@ -128,9 +128,11 @@ def settle(
 ) -> tuple[Joint, np.ndarray, Propagation]:
     """Alternate updates of the pseudo-observations with Newton steps of the parameters."""
 
-    def on_sample(joint: Joint, head: np.ndarray, size: int) -> RestrictedLikelihood:
-        return RestrictedLikelihood(joint, run.placement, head, size)
-
+    size = sizes.search_sites(joint.model)
+    # A row of presence says little, so its gradient takes the larger sample, which costs about as
+    # much as a sweep. Normal rows are polished later, and a pair kernel costs too much.
+    is_weak = not (propagation.is_additive or has_pair_kernel(joint.model))
+    gradient_size = sizes.polish_sites(joint.model) if is_weak else size
     free = np.ones(len(head), bool)
     # The rounds done, the gain that was still expected, and how far the signals last moved.
     progress = np.array([0, np.inf, np.inf])
@@ -147,14 +149,12 @@ def settle(
             done >= _LEAST_ROUNDS and gain < _SETTLED and move < _RESTLESS
         ):
             joint, propagation, pending, move = _sweep(joint, head, propagation)
-            # A row of presence says little, so the gradient takes the larger sample. That costs
-            # about as much as the sweep has.
-            likelihood = on_sample(joint, head, sizes.polish_sites(joint.model))
+            likelihood = RestrictedLikelihood(joint, run.placement, head, gradient_size)
             slope = require_finite(likelihood(head)).gradient
             if inverse is None or done % _FRESH_HESSIAN == 0:
                 searched = likelihood
-                if joint.data.graph.size > sizes.search_sites(joint.model):
-                    searched = on_sample(joint, head, sizes.search_sites(joint.model))
+                if size < min(gradient_size, joint.data.graph.size):
+                    searched = RestrictedLikelihood(joint, run.placement, head, size)
                 inverse = damped_inverse(searched.hessian(head, free))
             # A step that overshot shortens the next.
             reach = reach / 2 if slope @ step < 0 else min(2 * reach, _LONGEST_STEP)

@@ -49,6 +49,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             shutil.copy(picture, ROOT / folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DOCSTRINGS)
 def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -63,6 +64,7 @@ def test_every_abstract_family_has_an_example():
     assert [kind.__name__ for kind in families if ">>>" not in kind.__doc__] == []
 
 
+@pytest.mark.slow
 def test_the_demo_scores_three_models_and_draws(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["nnngp", "--sites=1000", f"--output={tmp_path / 'a.png'}"])
     main()

@@ -10,6 +10,7 @@ from nnngp.sklearn import SpatialRegressor
 from .support import COORDS, KEY, NEW, Y
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_check_estimator():
     results = check_estimator(SpatialRegressor())

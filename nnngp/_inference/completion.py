@@ -86,4 +86,12 @@ def _inducing(joint: Joint, heads: Array, z: Array, noise: Array) -> Array:
 
 
 def log_densities(target: Target, positions: Float[np.ndarray, "draws size"]) -> np.ndarray:
-    return np.asarray(jax.jit(lambda each: jax.lax.map(target.log_density, each))(positions))
+    joint = Placement().share(target.joint.lean())
+    return in_chunks(lambda some: _log_densities(joint, some), positions, size=4 * _DRAWS_AT_ONCE)
+
+
+@compiled
+def _log_densities(joint: Joint, positions: Array) -> Array:
+    size = joint.data.graph.size
+    batch = Batch(jnp.arange(size), jnp.ones(size))
+    return jax.lax.map(lambda each: joint.log_density(*joint.split(each), batch), positions)

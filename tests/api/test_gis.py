@@ -155,6 +155,7 @@ def count_loads():
     tiles.loaded, tiles.pickle = 0, type("Counting", (), {"loads": staticmethod(loads)})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 @pytest.mark.usefixtures("all_cores")
 def test_two_worker_processes_load_the_fit_once_each():
@@ -175,6 +176,7 @@ def test_two_worker_processes_load_the_fit_once_each():
     xr.testing.assert_allclose(found, mapped().predict_raster(raster()))
 
 
+@pytest.mark.slow
 def test_polygons_match_dense_block_kriging():
     def box(*bounds):
         return shapely.box(*(np.tile(CORNER, 2) + 1000 * np.array(bounds)))

@@ -106,6 +106,7 @@ def test_noise_on_a_skew_normal_matches_a_numerical_convolution():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [None, 3.0])
 @pytest.mark.parametrize(("mean", "spread"), [(0.01, 1.0), (4.0, 2.0), (300.0, 0.5), (1e6, 0.3)])
 def test_counts_on_an_uncertain_signal_match_brute_force(mean, spread, size):

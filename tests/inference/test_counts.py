@@ -31,6 +31,7 @@ def dense_laplace(covariance, design, slopes):
     return x[size:], np.sqrt(np.diag(np.linalg.inv(hessian))[size:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Poisson", "Bernoulli"])
 def test_the_regression_matches_a_dense_laplace_fit_and_nuts(name):
     rng, coords, x = np.random.default_rng(0), COORDS[:120], X[:120]
@@ -58,6 +59,7 @@ def test_the_regression_matches_a_dense_laplace_fit_and_nuts(name):
         assert ours.standard_errors[term] == pytest.approx(nuts.standard_errors[term], rel=noise)
 
 
+@pytest.mark.slow
 def test_a_coefficient_under_a_link_shares_the_uncertainty_of_the_fields_scale():
     coords, x = COORDS[:150], X[:150]
     y = np.random.default_rng(0).binomial(1, special.expit(2 * x + 2 * W[:150]))
@@ -78,6 +80,7 @@ def test_a_coefficient_under_a_link_shares_the_uncertainty_of_the_fields_scale()
     assert spreads[0] == pytest.approx(spreads[1], rel=noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Bernoulli", "Poisson"])
 def test_rare_events_keep_their_rate(name):
     y = 1.0 * (np.random.default_rng(1).random(700) < special.expit(-3.8 + 0.5 * W))
@@ -85,6 +88,7 @@ def test_rare_events_keep_their_rate(name):
     assert predicted == pytest.approx(y[TRAIN].mean(), rel=1 / np.sqrt(y[TRAIN].sum()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Bernoulli", "Binomial", "Poisson"])
 def test_counts_are_predicted_on_their_own_scale(name):
     rng = np.random.default_rng(0)
@@ -132,6 +136,7 @@ def test_a_handful_of_counts_does_not_make_a_wild_field(seed):
     assert abs(summary["beta[intercept]"] + 4) < 3 * summary.standard_errors["beta[intercept]"] < 3
 
 
+@pytest.mark.slow
 def test_dispersion_is_recovered():
     y = np.random.default_rng(0).negative_binomial(2, 2 / (2 + np.exp(2 + W)))
     result = fit(nnngp.NegativeBinomial(), y)
@@ -141,6 +146,7 @@ def test_dispersion_is_recovered():
     )
 
 
+@pytest.mark.slow
 def test_many_zeros_need_inflation_which_takes_a_users_likelihood(tmp_path):
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(4 + 0.5 * W)) * (rng.random(700) < 0.5)
@@ -156,6 +162,7 @@ def test_many_zeros_need_inflation_which_takes_a_users_likelihood(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Bernoulli", "Poisson"])
 def test_separation_is_named_and_stays_finite(name):
     zone = np.where(np.arange(400) < 30, "dead", "alive")

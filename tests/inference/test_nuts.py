@@ -10,6 +10,7 @@ from ..support import KEY, NEW, dense_posterior, gaussian_field, known_nngp, mat
 COORDS, Y = gaussian_field(20, noise=0.5)
 
 
+@pytest.mark.slow
 def test_the_field_matches_the_closed_form():
     method = nnngp.NUTS(sample_parameters=False, num_draws=1500)
     model = nnngp.zoo.nngp(
@@ -26,6 +27,7 @@ def test_the_field_matches_the_closed_form():
     assert (summary["theta_C"], summary.diagnostics["divergences"]) == (0.3, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latent", [True, False])
 def test_a_sampled_parameter_follows_its_prior_and_reaches_the_predictions(latent):
     scale = nnngp.Parameter(prior=LogNormal(0.5, 0.4))
@@ -56,6 +58,7 @@ def test_a_sampled_parameter_follows_its_prior_and_reaches_the_predictions(laten
         )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("all_cores")
 def test_short_chains_warn_and_still_predict():
     model = nnngp.Model(

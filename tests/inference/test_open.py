@@ -177,6 +177,7 @@ def test_a_discrete_conditional_is_refused_with_the_reason():
         nnngp.testing.check(Whole())
 
 
+@pytest.mark.slow
 def test_unsettled_expectation_propagation_is_not_converged(monkeypatch):
     monkeypatch.setattr(propagation, "_ROUNDS", 1)
     with pytest.warns(nnngp.ConvergenceWarning, match="expectation propagation had not settled"):

@@ -36,6 +36,7 @@ np.save(output, results)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
 @pytest.mark.usefixtures("all_cores")
 def test_two_devices_match_one(processes, tmp_path):

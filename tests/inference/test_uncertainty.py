@@ -83,6 +83,7 @@ def test_intervals_are_those_of_universal_kriging(latent):
     np.testing.assert_allclose(correlation, exact / np.outer(spread, spread), atol=4.5 / 64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "nngp"])
 def test_ten_stations_give_honest_intervals(name):
     covers = []

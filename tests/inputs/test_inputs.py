@@ -103,6 +103,7 @@ def test_replicates_reveal_the_noise(name, gap):
     assert abs(result.predict(COORDS).mean - Y).mean() < 0.08
 
 
+@pytest.mark.slow
 @MODELS
 def test_one_axis_is_the_same_as_a_line(name):
     t, new, model = COORDS[:, 0], NEW[:, 0], getattr(zoo, name)()
@@ -114,6 +115,7 @@ def test_one_axis_is_the_same_as_a_line(name):
     assert abs(flat.mean - np.sin(9 * new)).mean() < 0.08
 
 
+@pytest.mark.slow
 @MODELS
 def test_fewer_sites_than_neighbors(name):
     prediction = fit(COORDS[:5], Y[:5], model=getattr(zoo, name)()).predict(NEW)
@@ -140,6 +142,7 @@ def test_a_constant_column_is_the_intercept():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "frame",
     [

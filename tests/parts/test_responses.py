@@ -47,6 +47,7 @@ class Root(nnngp.AbstractWarp):
         return z ** (1 / self.power.value)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 99), st.sampled_from(["warp", "below", "error_sd"]))
 def test_neutral_options_give_the_plain_model(seed, option):
     coords, y = gaussian_field(150, seed)
@@ -58,6 +59,7 @@ def test_neutral_options_give_the_plain_model(seed, option):
     np.testing.assert_allclose(ours.quantile(0.9), plain.quantile(0.9), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latent", [False, True])
 def test_a_log_warp_is_a_fit_to_the_logs_in_the_callers_units(latent):
     logs = fitted("nngp", latent=latent).predict(NEW)
@@ -86,6 +88,7 @@ def test_a_users_warp_is_learned_simulated_and_saved(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latent", [False, True])
 def test_rain_has_a_point_mass_at_zero(latent):
     y = np.maximum(NOISY, 0) ** 2
@@ -98,6 +101,7 @@ def test_rain_has_a_point_mass_at_zero(latent):
     assert metrics.brier_skill(prediction, y[300:], 0, "right") > 0.4
 
 
+@pytest.mark.slow
 def test_proportions_may_be_exactly_0_and_1():
     y = np.clip(0.5 + NOISY / 2, 0, 1)
     prediction = fit_half(zoo.suggest(y), y).predict(SITES[300:])
@@ -106,6 +110,7 @@ def test_proportions_may_be_exactly_0_and_1():
     assert_calibrated(prediction, y[300:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("latent", "method", "tolerance"),
     [
@@ -163,6 +168,7 @@ def test_known_errors_with_replicates_match_dense_kriging(latent):
     )
 
 
+@pytest.mark.slow
 def test_limits_and_errors_combine_with_a_warp_minibatches_and_cross_validation(monkeypatch):
     y, limit = np.exp(NOISY), np.where(np.arange(600) % 2, 0.5, 0.8)
     rows = {"below": y < limit, "error_sd": 0.05 * np.maximum(y, limit)}
@@ -178,6 +184,7 @@ def test_limits_and_errors_combine_with_a_warp_minibatches_and_cross_validation(
         assert abs(np.log(gap)).mean() < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 def test_nuts_takes_a_warp_with_zeros():
     y, method = np.maximum(Y + 0.5, 0) ** 2, nnngp.NUTS(num_draws=100, num_warmup=100)
@@ -213,6 +220,7 @@ def test_censored_test_values_are_scored_by_their_tails():
     assert (values[drawn < 0] < distribution.cdf(0)[drawn < 0]).all()
 
 
+@pytest.mark.slow
 def test_one_wild_value_does_not_bend_the_map():
     y = np.r_[1000, NOISY[1:]]
     robust, clean = (
@@ -223,6 +231,7 @@ def test_one_wild_value_does_not_bend_the_map():
     assert errors[0] < 1.05 * errors[1]
 
 
+@pytest.mark.slow
 def test_maxima_give_their_return_levels():
     coords, w = gaussian_field(100, length=0.4, noise=0)
     truth = stats.genextreme(-0.15, 30 + 4 * w, 8)
@@ -235,6 +244,7 @@ def test_maxima_give_their_return_levels():
     assert truth.sf(fit.predict(coords).return_level(50)).mean() == pytest.approx(0.02, abs=0.008)
 
 
+@pytest.mark.slow
 def test_a_beta_conditional_keeps_its_bounds():
     y = (
         np.random.default_rng(0)

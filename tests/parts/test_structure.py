@@ -39,6 +39,7 @@ def score(model, coords, y, covariates=None):
     return metrics.crps(fit.predict(coords[800:], parts[1]), y[800:]), fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "zone", [np.where(EAST, "east", "west"), 5.0 * EAST], ids=["label", "number"]
 )
@@ -56,6 +57,7 @@ def test_regions_get_their_own_ellipses(zone, tmp_path):
         fit.predict(SITES[:5], target="latent")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["plane", "sphere", "volume"])
 def test_smooth_change_is_found_in_any_space(where):
     coords, space = SITES, None
@@ -78,6 +80,7 @@ def test_a_stationary_field_stays_stationary():
     assert max(fit.summary()[f"local_{kind}"] for kind in ("scale", "range", "anisotropy")) < 0.1
 
 
+@pytest.mark.slow
 def test_a_latent_model_takes_local_parameters_and_simulates_them():
     (local, fit), (plain, _) = (
         score(zoo.nngp(local=part), SITES, STREAKS) for part in (nnngp.Local(), None)

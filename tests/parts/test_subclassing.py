@@ -81,11 +81,13 @@ def test_kernel_mean_variance_and_guide(tmp_path):
     np.testing.assert_array_equal(loaded.predict(NEW).std, fit.predict(NEW).std)
 
 
+@pytest.mark.slow
 def test_low_rank():
     model = nnngp.Model(conditional=nnngp.Gaussian(nnngp.GPResidualMean(Cosines())))
     assert close_to_kriging(nnngp.fit(model, COORDS, Y, key=KEY))
 
 
+@pytest.mark.slow
 def test_a_mean_that_holds_an_equinox_network(tmp_path):
     mean = Perceptron(eqx.nn.MLP(10, "scalar", 8, 1, key=KEY))
     fit = nnngp.fit(nnngp.Model(conditional=nnngp.Gaussian(mean), latent=False), COORDS, Y, key=KEY)

@@ -153,6 +153,7 @@ def test_more_columns_than_rows():
     assert np.sqrt(np.mean(gap**2)) < oracle.std.mean()
 
 
+@pytest.mark.slow
 def test_a_gaussian_process_finds_an_interaction():
     y = 0.3 * FIELD + (TABLE.slope * TABLE.idle).to_numpy() + NOISY - SIGNAL
     table = TABLE[["slope", "idle"]]

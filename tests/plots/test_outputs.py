@@ -63,6 +63,7 @@ def test_plots_draw_the_right_numbers():
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), fit.trace)
 
 
+@pytest.mark.slow
 def test_plots_of_draws_show_the_draws_and_their_variogram():
     line = np.c_[np.linspace(0, 1, 200), np.full(200, 0.5)]
     prediction = fitted("adaptive").predict(line)

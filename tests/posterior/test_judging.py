@@ -123,6 +123,7 @@ def test_conditioning_moves_only_the_coefficients(name):
     assert after == before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 def test_arviz_gets_each_rows_log_likelihood():
     method = nnngp.NUTS(num_draws=10, num_warmup=10)

@@ -40,6 +40,7 @@ def test_with_all_neighbors_draws_have_the_dense_covariance(seed, length, target
     assert_covariance(fit.predict(new, target=target).sample(4096, key=KEY), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latent", [False, True])
 def test_sequential_draws_are_smooth_and_the_papers_are_not(latent):
     coords, y = gaussian_field(20)
@@ -52,6 +53,7 @@ def test_sequential_draws_are_smooth_and_the_papers_are_not(latent):
     assert (apart[:, 0] - apart[:, 1]).var() > 10 * step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnngp", "nnmp", "adaptive"])
 def test_draws_agree_with_the_map_site_by_site(name):
     prediction = fitted(name).predict(np.vstack([NEW, BLOCK[:30], COORDS[:5]]))
@@ -92,6 +94,7 @@ def test_the_graph_of_a_draw_is_nearest_and_its_levels_are_ordered(seed, size):
     assert len(done) == 9 + size
 
 
+@pytest.mark.slow
 def test_areas_are_statistics_of_the_draws():
     new = np.vstack([BLOCK, [[np.nan, 0], [0.5, 0.5]]])
     labels, weights = [*np.where(WEST, "west", "east"), "void", None], np.arange(146.0)
@@ -130,6 +133,7 @@ def test_bad_areas_are_named(options, message):
         fitted("adaptive").predict(NEW).aggregate(**{"labels": np.zeros(25)} | options, key=KEY)
 
 
+@pytest.mark.slow
 def test_the_memory_of_areas_does_not_follow_the_draws(monkeypatch):
     monkeypatch.setattr(sampling, "_GROUP_VALUES", 2**16)
     prediction = fitted("nngp", latent=False).predict(np.random.default_rng(0).random((2000, 2)))

@@ -79,6 +79,7 @@ def test_fic_on_its_own_inputs_is_exact(seed):
     np.testing.assert_allclose(fic.condition(w).variance, exact.condition(w).variance, atol=1e-5)
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([-50.0, -np.inf]))
 def test_vanishing_tau_gives_nngp_with_finite_gradients(seed, level):
     coords, w, new = case(seed)
@@ -119,6 +120,7 @@ def test_a_site_that_nears_a_neighbor_takes_its_value(seed):
     assert distribution.variance[3] < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("low_rank", [nnngp.FIC(4), nnngp.Nystrom(4), nnngp.Exact()])
 def test_simulation_agrees_with_the_density(low_rank):
     """Stein's identity: under its own density, E[w ∇log p(w)ᵀ] = −I."""

@@ -139,6 +139,7 @@ def test_the_folder_is_bounded_and_other_files_stay(folder, monkeypatch):
     assert not first.exists() and len(list(folder.iterdir())) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("all_cores")
 def test_two_processes_at_once_and_a_third_after_them(folder):
     def start():

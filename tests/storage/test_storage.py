@@ -31,6 +31,7 @@ def quietly(model, method):
         return nnngp.fit(model, COORDS, Y, key=KEY, method=method)
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same_to_the_last_bit(tmp_path):
     fits = {name: fitted(name) for name in ("nngp", "nnngp", "nnmp", "adaptive", "neural")}
     fits["maf"] = quietly(nnngp.zoo.nngp(), nnngp.VI(nnngp.MAFGuide(1, 8), steps=10))
@@ -145,6 +146,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("fit", "old")]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("name", "method", "stage"),

@@ -41,7 +41,7 @@ class RidgeTrend(AbstractTrend):
     """A linear effect of each standardized column, shrunk toward zero.
 
     It takes collinear columns, and more columns than rows. Where columns are that many, as in a
-    spectrum, it uses their principal components.
+    spectrum, it uses their principal components, and learns how fast their effects fall off.
 
     Args:
         columns: By default, all the numeric covariates.
@@ -54,20 +54,25 @@ class RidgeTrend(AbstractTrend):
     columns: tuple[str, ...] = eqx.field(static=True)
     encoder: Encoder | None
     relevance: Parameter | None
+    decay: Parameter | None
 
     def __init__(self, *columns: str, scale: ParameterLike = None) -> None:
         self.columns = column_names(columns, "RidgeTrend")
         self.scale = as_parameter(scale, "ridge_scale", lower=0.0)
-        self.encoder = self.relevance = None
+        self.encoder = self.relevance = self.decay = None
 
     def adapt(self, table: Table) -> Self:
         encoder = Encoder.learn(table, table.numeric(self.columns, "RidgeTrend"), _RIDGE_COMPONENTS)
-        return replace(self, encoder=encoder, relevance=_relevance(encoder.size, self.scale, table))
+        is_learned = encoder.rotation is not None and not self.scale.fixed
+        decay = Parameter(0.5, lower=0.0, name="ridge_decay") if is_learned else None
+        relevance = _relevance(encoder.size, self.scale, table)
+        return replace(self, encoder=encoder, relevance=relevance, decay=decay)
 
     def __call__(self, row: Row) -> Float[Array, " features"]:
         assert self.encoder is not None and self.relevance is not None
-        # The root lies midway between ridge regression and equal weights for all components.
-        weights = jnp.exp(self.relevance.value) * jnp.sqrt(self.encoder.strengths.value)
+        # A power of one is ridge regression, and zero gives all components equal weight.
+        power = 0.5 if self.decay is None else self.decay.value
+        weights = jnp.exp(self.relevance.value) * self.encoder.strengths.value**power
         return weights * self.encoder.standardized(row)
 
 

@@ -102,7 +102,7 @@ CLASSES = {
     "kernel/dot": _entry(Dot, "columns scale"),
     "trend/sum": _entry(TrendSum, "scale terms"),
     "trend/linear": _entry(LinearTrend, "scale columns"),
-    "trend/ridge": _entry(RidgeTrend, "scale columns encoder relevance"),
+    "trend/ridge": _entry(RidgeTrend, "scale columns encoder relevance decay"),
     "trend/smooth": _entry(SmoothTrend, "scale columns encoder relevance"),
     "trend/group": _entry(GroupTrend, "scale columns dense sparse labels sparse_scales relevance"),
     "trend/seasonal": _entry(SeasonalTrend, "scale column period harmonics"),

@@ -56,17 +56,27 @@ def is_missing(value: Any) -> bool:
     return isinstance(value, float | np.floating) and bool(np.isnan(value))
 
 
+def _is_plain_number(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return text.isascii()
+
+
 def as_floats(values: Any, name: str) -> Float[np.ndarray, "..."]:
     """A copy, of any shape. Infinities pass; text, dates and complex numbers do not."""
     array = as_array(values, name)
     if array.dtype.kind == "O":
         flat = [np.nan if is_missing(value) else value for value in array.flat]
+        if texts := [value for value in flat if isinstance(value, str | bytes)]:
+            # One odd cell makes a whole column text, and that is the one to show.
+            example = next((text for text in texts if not _is_plain_number(text)), texts[0])
+            raise TypeError(
+                f"`{name}` holds text, such as {example!r}, where numbers are needed. "
+                "Convert it, for example with `pandas.to_numeric`."
+            )
         for value in flat:
-            if isinstance(value, str | bytes):
-                raise TypeError(
-                    f"`{name}` holds text, such as {value!r}, where numbers are needed. "
-                    "Convert it, for example with `pandas.to_numeric`."
-                )
             if not isinstance(value, numbers.Real | Decimal | np.bool_):
                 raise TypeError(
                     f"`{name}` holds a {type(value).__name__}. Convert it to real numbers."

@@ -22,6 +22,8 @@ _DATE = re.compile(
     rf"|\d{{1,2}}[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d{{1,2}},? \d{{4}})(?:[ T].*)?",
     re.IGNORECASE,
 )
+# What exports leave around a text: Markdown's bold, an HTML tag, a terminal's color, a NUL.
+_MARKUP = re.compile(r"\*\*(.+)\*\*|</?[a-z]+>|\x1b\[[\d;]*m|\x00")
 _NO_VALUE = {"n/a", "#n/a", "nan", "null", "-", "--", "?", "#value!", "#div/0!", "#ref!"}
 
 
@@ -56,6 +58,7 @@ def holds_labels(column: Any, name: str, expected: bool = False) -> bool:
         return False
     if not expected:
         _check_text(Counter(filter(None, map(_tidy, present))), name)
+        _check_breaks(set(present), name)
     return True
 
 
@@ -160,6 +163,15 @@ def _check_text(counts: Counter[str], name: str) -> None:
     )
 
 
+def _check_breaks(texts: set[str], name: str) -> None:
+    if broken := sorted(text for text in texts if re.search(r"[\t\r\n]", text.strip())):
+        warn(
+            f"`{name}` has a label with a tab or a line break in it, {broken[0]!r}, so two cells "
+            "may have run together. Correct it, or give the column a categorical type.",
+            DataWarning,
+        )
+
+
 def _as_text(value: Any) -> str:
     if is_missing(value):
         return ""
@@ -175,4 +187,5 @@ def _tidy(text: str) -> str:
 
 
 def _loose(text: str) -> str:
-    return _tidy(text).casefold().rstrip(".,; ").replace("’", "'") or text
+    plain = _MARKUP.sub(lambda found: found[1] or "", unicodedata.normalize("NFKC", text))
+    return _tidy(plain).casefold().rstrip(".,; ").replace("’", "'") or text

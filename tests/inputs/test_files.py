@@ -250,6 +250,10 @@ def test_areas_keep_their_index_and_a_partial_sum_objects():
         (["2024-01-05", "2024-02-06"], "dates as text"),
         (["7", "12"], "numbers as text"),
         (["clay", "Clay", "clay.", "sand"], "differ only by case or punctuation"),
+        (["clay", "ｃｌａｙ", "loam", "sand"], "differ only by"),
+        (["clay", "<b>clay</b>", "loam", "sand"], "differ only by"),
+        (["clay", "**clay**", "loam", "sand"], "differ only by"),
+        (["clay", "clay\tloam", "loam", "sand"], "a tab or a line break"),
     ],
 )
 def test_text_that_is_no_plain_label_objects(texts, cause):
@@ -258,6 +262,11 @@ def test_text_that_is_no_plain_label_objects(texts, cause):
 
 
 @pytest.mark.filterwarnings("ignore::nnngp.DataWarning")
+def test_the_cell_that_made_a_column_text_is_named():
+    with pytest.raises(TypeError, match="`y` holds text, such as '−2'"):
+        nnngp.fit(nnngp.zoo.nngp(), COORDS[:3], ["1.5", "−2", "3"], key=KEY)
+
+
 def test_spellings_of_one_label_are_one_category_and_a_blank_is_a_gap():
     typed = np.resize(["argile s\u00e8che", "Argile se\u0300che ", "sand", "sand."], 80)
     clean = np.resize(["a", "a", "s", "s"], 80)

@@ -44,7 +44,11 @@ class Summary:
     notes: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> float:
-        return self.estimates[name]
+        """An estimate. Under a sum of kernels, a name without its number is the first term's."""
+        for spelling in (name, f"{name}_1"):
+            if spelling in self.estimates:
+                return self.estimates[spelling]
+        raise KeyError(f"The fit has no estimate {name!r}. Use one of {list(self.estimates)}.")
 
     def __repr__(self) -> str:
         columns = {"estimate": self.estimates, "std. error": self.standard_errors}

@@ -132,3 +132,10 @@ def test_arviz_gets_each_rows_log_likelihood():
     signal = draws["w"].values + draws["beta"].values
     exact = stats.norm.logpdf(Y, signal, np.sqrt(draws["sigma2_eps"].values)[..., None])
     np.testing.assert_allclose(data.log_likelihood["y"], exact, atol=1e-8)
+
+
+def test_a_bare_name_is_the_first_terms_and_a_wrong_one_lists_the_names():
+    summary = fitted("adaptive").summary()
+    assert summary["theta_C"] == summary.estimates["theta_C_1"] != summary["theta_C_2"]
+    with pytest.raises(KeyError, match="'range'.*theta_C_2"):
+        summary["range"]

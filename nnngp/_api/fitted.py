@@ -17,10 +17,11 @@ from .._parts.model import Model, kernel_columns
 from .._parts.spaces import LonLat
 from .._posterior.posterior import Posterior, Report
 from .._prediction.chain import Earlier, JointPrediction
+from .._prediction.full_conditional import as_full_conditionals, needs_full_conditionals
 from .._prediction.left_out import leave_out
 from .._prediction.locator import Locator
 from .._prediction.prediction import Prediction
-from .._prediction.stream import Options, Stream
+from .._prediction.stream import Options, Stream, trend_of
 from .._process.places import embed
 from .._process.warping import apply_warp
 from .._runtime.aliases import Coordinates, Covariates, Values
@@ -149,7 +150,16 @@ class Fitted:
         rows = self.embed(with_known_errors(model, rows)._replace(usable=self.report.rows >= 0))
         schema = self.schema
         sites = Sites(rows.table.coordinates, schema.axes, schema.kinds, schema.crs)
-        return Prediction(Stream(Locator(view), rows, options, left_out), sites, schema.crs)
+        if not needs_full_conditionals(self.posterior, self.report):
+            return Prediction(Stream(Locator(view), rows, options, left_out), sites, schema.crs)
+        by_site = rows.take(chosen[np.argsort(self.report.rows[chosen])])
+        trend = trend_of(by_site, view.coefficients)[:, 0]
+        view = as_full_conditionals(view, by_site.design[:, 1:], trend)
+        # That field holds the noise already, so no more is added.
+        stream = Stream(
+            Locator(view), rows._replace(input_variance=None), options._replace(target="signal")
+        )
+        return Prediction(stream, sites, schema.crs)
 
     @functools.cached_property
     def _ranges(self) -> np.ndarray:

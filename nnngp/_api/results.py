@@ -100,7 +100,7 @@ class Fit(AbstractFit[Prediction]):
 
     @double_precision
     def loo(self, *, progress: bool | None = None) -> Prediction:
-        """Each training row as its nearest other rows predict it, with the parameters held.
+        """Each training row as the other rows predict it, with the parameters held.
 
         The coefficients are corrected for the row's leverage, so a flexible trend is not flattered.
         Every score and plot works on the result. Its draws are independent from row to row.

@@ -1,5 +1,6 @@
 """The log likelihood, leave-one-out, standard errors, and the same parameters on other rows."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -65,6 +66,30 @@ def test_leave_one_out_does_not_see_its_own_row(name):
     ours, kriging = (fit.loo() for fit in (fitted(name), fitted("nngp", latent=False)))
     assert 0.85 < metrics.crps(ours, Y) / metrics.crps(kriging, Y) < 1.4
     assert stats.kstest(metrics.pit(ours, Y), "uniform").pvalue > 0.001
+
+
+class Wavy(nnngp.AbstractConditional):
+    def __call__(self, site, values, shared):
+        mean = site.weights @ values + jnp.sin(3 * values[0])
+        return nnngp.distributions.Normal(mean, jnp.sqrt(site.kriging_variance))
+
+
+def test_leave_one_out_under_a_nonlinear_mean_is_the_joint_densitys_conditional():
+    kernel = nnngp.Matern32(nnngp.fixed(1.0), nnngp.fixed(0.1))
+    noise = nnngp.GaussianNoise(nnngp.fixed(1e-8))
+    model = nnngp.Model(kernel=kernel, conditional=Wavy(), likelihood=noise, latent=False)
+    process = nnngp.Process(model, COORDS)
+    y = np.asarray(process.simulate(KEY))
+    found = nnngp.fit(model, COORDS, y, key=KEY, coefficients=[0]).loo()
+    grid = np.linspace(-7, 7, 1401)
+    for row in (0, 17, 52):
+        with jax.enable_x64(True):
+            fields = np.where(np.arange(80) == row, grid[:, None], y)
+            weights = special.softmax(np.asarray(jax.lax.map(process.log_prob, fields)))
+        mean = weights @ grid
+        spread = np.sqrt(weights @ (grid - mean) ** 2)
+        # The quadrature's nodes are about a fifth of a standard deviation apart.
+        assert (found.mean[row], found.std[row]) == pytest.approx((mean, spread), abs=spread / 10)
 
 
 def test_standard_errors_are_those_of_the_dense_restricted_likelihood():

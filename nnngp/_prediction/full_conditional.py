@@ -68,9 +68,10 @@ def as_full_conditionals(view: Posterior, covariates: np.ndarray, trend: Column)
     # The last node is the value that was seen.
     nodes = np.column_stack([grid, value])
     shared = view.shared[:_DRAWS]
+    errors = np.asarray(view.errors)
 
     def factors(members: np.ndarray) -> Array:
-        patch = patch_of(graph, members, view.errors[members], noise_variance(model.likelihood))
+        patch = patch_of(graph, members, errors[members], noise_variance(model.likelihood))
         given = np.where(members >= 0, value[members], 0.0)
         return _factors(model, patch, trend[members[:, -1]], given, nodes[members], shared)
 

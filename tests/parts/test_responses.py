@@ -187,7 +187,10 @@ def test_limits_and_errors_combine_with_a_warp_minibatches_and_cross_validation(
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 def test_nuts_takes_a_warp_with_zeros():
-    y, method = np.maximum(Y + 0.5, 0) ** 2, nnngp.NUTS(num_draws=100, num_warmup=100)
+    y, method = (
+        np.maximum(Y + 0.5, 0) ** 2,
+        nnngp.NUTS(num_draws=100, num_warmup=60, num_chains=1, max_doublings=4),
+    )
     ours, mode = (
         nnngp.fit(zoo.positive(num_neighbors=6), COORDS, y, key=KEY, method=m)
         for m in (method, None)

@@ -137,7 +137,7 @@ def test_a_cube_of_dates_is_a_map_for_each_and_polygons_take_a_date():
 def test_a_network_takes_each_kind_of_response(kind):
     counts = np.random.default_rng(0).poisson(np.exp(1 + READINGS))
     y = {"suggested": READINGS, "rain": np.maximum(READINGS + 0.5, 0) ** 2, "counts": counts}[kind]
-    kernel = {} if kind == "suggested" else {"kernel": KERNEL}
+    kernel = {} if kind == "suggested" else {"kernel": KERNEL, "num_neighbors": 12}
     model = zoo.suggest(y[~OUT], coords=ROWS[~OUT], **kernel)
     prediction = nnngp.fit(model, ROWS[~OUT], y[~OUT], key=KEY).predict(ROWS[OUT])
     assert np.corrcoef(prediction.quantile(0.5), y[OUT])[0, 1] > 0.6

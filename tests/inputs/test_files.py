@@ -261,12 +261,12 @@ def test_text_that_is_no_plain_label_objects(texts, cause):
         fit(covariates={"lab": np.resize(texts, 80)})
 
 
-@pytest.mark.filterwarnings("ignore::nnngp.DataWarning")
 def test_the_cell_that_made_a_column_text_is_named():
     with pytest.raises(TypeError, match="`y` holds text, such as '−2'"):
         nnngp.fit(nnngp.zoo.nngp(), COORDS[:3], ["1.5", "−2", "3"], key=KEY)
 
 
+@pytest.mark.filterwarnings("ignore::nnngp.DataWarning")
 def test_spellings_of_one_label_are_one_category_and_a_blank_is_a_gap():
     typed = np.resize(["argile s\u00e8che", "Argile se\u0300che ", "sand", "sand."], 80)
     clean = np.resize(["a", "a", "s", "s"], 80)

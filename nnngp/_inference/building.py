@@ -121,7 +121,8 @@ def _refine(
     last = np.inf
     for _ in range(_NEWTON_STEPS):
         rows = measure_rows(gaussian, working.rows, b)
-        field = LinearPosterior(prior, working, 1 / rows.nugget, accuracy=_NEWTON_SETTLED / 4)
+        # A solve's error must be far below the test for settling, or the steps cycle.
+        field = LinearPosterior(prior, working, 1 / rows.nugget, accuracy=_NEWTON_SETTLED / 20)
         step, mode, *_ = field.joint_mode(rows.value, b)
         signal = data.rows.base + data.rows.design @ (b + step) + data.by_row(mode)
         spread = data.by_row(field.rough_spreads())

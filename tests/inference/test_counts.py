@@ -4,6 +4,7 @@ import pytest
 from scipy import special, stats
 
 import nnngp
+from experiments import datasets
 from nnngp import distributions, fixed, metrics, zoo
 
 from ..support import KEY, gaussian_field, matern
@@ -182,3 +183,16 @@ def test_separation_is_named_and_stays_finite(name):
 def test_all_zero_counts_are_refused():
     with pytest.raises(ValueError, match="every value is 0"):
         fit(nnngp.Poisson(), np.zeros(700))
+
+
+@pytest.mark.slow
+def test_many_counts_settle_by_newtons_method_without_a_guide():
+    split = datasets.cosine_counts("poisson", new=2000)
+    model = zoo.nngp(likelihood=nnngp.Poisson())
+    found = nnngp.fit(model, split.coords, split.y, key=KEY)
+    assert found.converged
+    # A guide would leave hundreds of stochastic steps in the trace.
+    assert len(found.trace) < 50
+    assert found.predict(split.coords[:5000]).mean.mean() == pytest.approx(
+        split.y[:5000].mean(), abs=4 * np.sqrt(split.y.mean() / 5000)
+    )

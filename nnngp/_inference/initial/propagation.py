@@ -25,7 +25,7 @@ from ..._runtime.records import replace
 from ..._runtime.shapes import Array, Column, Tensor
 from .. import sizes
 from ..optimize.likelihood import RestrictedLikelihood
-from ..optimize.newton import CONVERGED, damped_inverse, require_finite
+from ..optimize.newton import CONVERGED, damped_inverse, require_finite, secant_update
 from ..problem.batches import Batch, whole
 from ..problem.data import Data, Observed
 from ..problem.joint import Joint
@@ -46,9 +46,7 @@ _FRESH_HESSIAN = 4  # Rounds from one to the next.
 _DAMPING = 0.7  # All rows move at once, so a whole update would overshoot.
 _LONGEST_STEP = 0.6  # Pseudo-observations hold only near the parameters that they were made under.
 _SETTLED = 0.02  # In nats: twice the gain that a Newton step still expects.
-_RESTLESS = (
-    0.1  # The root mean square move of the signals in a round, in their standard deviations.
-)
+_RESTLESS = 0.1  # The signals' root mean square move in a round, in their standard deviations.
 _LEAST_SHARE = 0.003  # Of the usual precision, the least that a pseudo-observation keeps.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 
@@ -142,7 +140,7 @@ def settle(
     propagation = propagation._replace(parameters=parameters, information=information)
     done, gain, move = progress
     inverse = None
-    step = np.zeros(len(head))
+    step = last = np.zeros(len(head))
     reach = _LONGEST_STEP
     with run.bar("Expectation propagation", _ROUNDS, int(done)) as bar:
         while done < _ROUNDS and not (
@@ -156,6 +154,11 @@ def settle(
                 if size < min(gradient_size, joint.data.graph.size):
                     searched = RestrictedLikelihood(joint, run.placement, head, size)
                 inverse = damped_inverse(searched.hessian(head, free))
+            # That Hessian holds the pseudo-observations. Once they have caught up with the start,
+            # the change of the slope also shows how they follow the parameters.
+            if done >= 2 and (last - slope) @ step > 0:
+                inverse = secant_update(inverse, step, last - slope)
+            last = slope
             # A step that overshot shortens the next.
             reach = reach / 2 if slope @ step < 0 else min(2 * reach, _LONGEST_STEP)
             step = inverse @ slope

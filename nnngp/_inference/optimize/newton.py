@@ -120,6 +120,18 @@ def damped_inverse(hessian: Float[np.ndarray, "entries entries"]) -> np.ndarray:
     return vectors / np.maximum(np.abs(values), PRIOR_SD**-2) @ vectors.T
 
 
+def secant_update(
+    inverse: Float[np.ndarray, "entries entries"],
+    step: Float[np.ndarray, " entries"],
+    change: Float[np.ndarray, " entries"],
+) -> Float[np.ndarray, "entries entries"]:
+    """BFGS's update of an inverse Hessian, after a step along which the slope fell by `change`."""
+    curvature = change @ step
+    pushed = inverse @ change / curvature
+    inverse = inverse - np.outer(step, pushed) - np.outer(pushed, step)
+    return inverse + (1 + change @ pushed) / curvature * np.outer(step, step)
+
+
 def covariance_factor(
     information: Float[np.ndarray, "free free"],
 ) -> Float[np.ndarray, "free free"]:
@@ -185,13 +197,10 @@ def _bfgs(
         else:
             return head, here
         step = length * step
-        change = slope - there.gradient[free]
         is_linear = there.value - here.value > 0.9 * slope @ step
         longest = 2 * longest if is_linear and length == 1 else _LONGEST_STEP
-        if (curvature := change @ step) > 0:
-            pushed = inverse @ change / curvature
-            inverse = inverse - np.outer(step, pushed) - np.outer(pushed, step)
-            inverse += (1 + change @ pushed) / curvature * np.outer(step, step)
+        if (change := slope - there.gradient[free]) @ step > 0:
+            inverse = secant_update(inverse, step, change)
         else:  # The objective curves upward here, so longer steps are due.
             inverse = inverse + np.outer(step, step) / (slope @ step)
         head = moved

@@ -102,7 +102,7 @@ class Fit(AbstractFit[Prediction]):
     def loo(self, *, progress: bool | None = None) -> Prediction:
         """Each training row as the other rows predict it, with the parameters held.
 
-        The coefficients are corrected for the row's leverage, so a flexible trend is not flattered.
+        A flexible trend is corrected for the row's leverage, so that it is not flattered.
         Every score and plot works on the result. Its draws are independent from row to row.
 
         Example:

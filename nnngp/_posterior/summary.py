@@ -22,6 +22,16 @@ _MARGINALIZED_SITES = 8192  # Integrating out the inducing variables needs all s
 
 
 @final
+class _ByName(dict[str, float]):
+    """Under a sum of kernels, a name without its number is the first term's."""
+
+    def __missing__(self, name: str) -> float:
+        if f"{name}_1" in self:
+            return self[f"{name}_1"]
+        raise KeyError(f"The fit has no estimate {name!r}. Use one of {list(self)}.")
+
+
+@final
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
     """Estimates in the paper's notation and the caller's units. Print it, or index it by name.
@@ -45,10 +55,7 @@ class Summary:
 
     def __getitem__(self, name: str) -> float:
         """An estimate. Under a sum of kernels, a name without its number is the first term's."""
-        for spelling in (name, f"{name}_1"):
-            if spelling in self.estimates:
-                return self.estimates[spelling]
-        raise KeyError(f"The fit has no estimate {name!r}. Use one of {list(self.estimates)}.")
+        return _ByName(self.estimates)[name]
 
     def __repr__(self) -> str:
         columns = {"estimate": self.estimates, "std. error": self.standard_errors}
@@ -110,7 +117,7 @@ def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Sum
         f"{posterior.graph.neighbors.shape[1]} neighbors; {report.method}, {status}"
     )
     notes = (_likelihood_note(posterior, report, len(terms)), *report.notes)
-    return Summary(heading, estimates, errors, diagnostics, notes)
+    return Summary(heading, estimates, _ByName(errors), diagnostics, notes)
 
 
 def likelihood_kind(posterior: Posterior, report: Report) -> str | None:

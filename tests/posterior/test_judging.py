@@ -162,5 +162,6 @@ def test_arviz_gets_each_rows_log_likelihood():
 def test_a_bare_name_is_the_first_terms_and_a_wrong_one_lists_the_names():
     summary = fitted("adaptive").summary()
     assert summary["theta_C"] == summary.estimates["theta_C_1"] != summary["theta_C_2"]
+    assert summary.standard_errors["theta_C"] == summary.standard_errors["theta_C_1"]
     with pytest.raises(KeyError, match="'range'.*theta_C_2"):
         summary["range"]

@@ -8,13 +8,13 @@ from jaxtyping import Float
 from .._process.density import marginalize
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.devices import Placement
-from .._runtime.seeds import Seed
+from .._runtime.seeds import Seed, antithetic_normals
 from .._runtime.shapes import Array
 from .laplace import Draws
 from .method import Result
-from .problem.batches import Batch
+from .problem.batches import every_site
 from .problem.joint import Joint
-from .target import Target
+from .target import Target, log_density_at
 
 _DRAWS_AT_ONCE = 16
 
@@ -46,8 +46,7 @@ def complete(
 
 def _draw_inducing(joint: Joint, heads: np.ndarray, z: np.ndarray, seed: Seed) -> np.ndarray:
     """From `u | w`, which is normal, in antithetic pairs."""
-    noise = np.random.default_rng(seed).standard_normal((-(-len(z) // 2), joint.rank))
-    noise = np.stack([noise, -noise], 1).reshape(-1, joint.rank)[: len(z)]
+    noise = antithetic_normals(seed, len(z), joint.rank)
     shared = Placement().share(joint.lean())
     if len(heads) == 1:
         return in_chunks(
@@ -67,22 +66,19 @@ def _fields(joint: Joint, heads: Array, z: Array) -> Array:
 
 @compiled
 def _inducing(joint: Joint, heads: Array, z: Array, noise: Array) -> Array:
-    size = joint.data.graph.size
-    batch = Batch(jnp.arange(size), jnp.ones(size))
+    batch = every_site(joint.data.graph.size)
     if heads.ndim == 1:  # The sites are kriged once for all draws.
         batch = batch._replace(kriged=joint.sites(heads, z[0], batch).neighborhoods)
 
     def one(head: Array, z: Array, noise: Array) -> Array:
         conditional, kriged, members = joint.sites(head, z, batch)
         values = members.values
-        return marginalize(conditional, kriged, values[:, :-1], values[:, -1], batch.weight)[
-            1
-        ].transform(noise)
+        _, posterior = marginalize(conditional, kriged, values[:, :-1], values[:, -1], batch.weight)
+        return posterior.transform(noise)
 
     # Not `vmap`: two batched LAPACK calls at once can deadlock XLA's CPU thread pool.
-    return jax.lax.map(
-        lambda draw: one(*draw), (jnp.broadcast_to(heads, (len(z), heads.shape[-1])), z, noise)
-    )
+    heads = jnp.broadcast_to(heads, (len(z), heads.shape[-1]))
+    return jax.lax.map(lambda draw: one(*draw), (heads, z, noise))
 
 
 def log_densities(target: Target, positions: Float[np.ndarray, "draws size"]) -> np.ndarray:
@@ -92,6 +88,4 @@ def log_densities(target: Target, positions: Float[np.ndarray, "draws size"]) ->
 
 @compiled
 def _log_densities(joint: Joint, positions: Array) -> Array:
-    size = joint.data.graph.size
-    batch = Batch(jnp.arange(size), jnp.ones(size))
-    return jax.lax.map(lambda each: joint.log_density(*joint.split(each), batch), positions)
+    return jax.lax.map(lambda position: log_density_at(joint, position), positions)

@@ -19,7 +19,7 @@ from .._runtime.records import replace
 from .._runtime.shapes import Array, Column, Scalar
 from .initial.screening import screen
 from .optimize.likelihood import invert
-from .problem.batches import Batch, whole
+from .problem.batches import Batch, every_site, whole
 from .problem.data import Data, Observed, Regression, only_copies
 from .problem.forms import ResponseForm
 from .problem.joint import Joint
@@ -51,12 +51,8 @@ def training_data(posterior: Posterior, report: Report, rows: Rows) -> tuple[Dat
         for some in np.array_split(chosen, -(-len(chosen) // 2**15))
     ]
     base, variance = np.concatenate(parts, axis=1)
-    own = screen(
-        model,
-        rows.take(chosen),
-        not (rows.trials == 1).all() or isinstance(model.likelihood, Binomial),
-        adapt=False,
-    )[1]
+    has_trials = not (rows.trials == 1).all() or isinstance(model.likelihood, Binomial)
+    _, own = screen(model, rows.take(chosen), has_trials, adapt=False)
     observed = Observed(
         own.y, own.trials, base, np.zeros((len(base), 0)), own.censoring, own.error, variance
     )
@@ -80,9 +76,8 @@ def training_data(posterior: Posterior, report: Report, rows: Rows) -> tuple[Dat
         np.asarray(float(size)),
     )
     covariates = np.column_stack([np.zeros((size, 0)), *map(data.site_means, own.design.T[1:])])
-    return replace(
-        data, graph=replace(data.graph, covariates=covariates), offset=data.site_means(base)
-    ), chosen
+    graph = replace(data.graph, covariates=covariates)
+    return replace(data, graph=graph, offset=data.site_means(base)), chosen
 
 
 def as_measurements(model: Model, data: Data) -> Measured:
@@ -186,9 +181,8 @@ def _latent_gaussian(posterior: Posterior, data: Data) -> float:
 
     def measured(field: np.ndarray) -> float:
         gaps = rows.value - data.by_row(field)
-        return (
-            rows.log_density - (gaps**2 / rows.nugget + np.log(2 * np.pi * rows.nugget)) / 2
-        ).sum()
+        deviances = gaps**2 / rows.nugget + np.log(2 * np.pi * rows.nugget)
+        return (rows.log_density - deviances / 2).sum()
 
     determinants = np.log(variances).sum() + np.log(factor.U.diagonal()).sum()
     value = measured(mode) - (((innovations @ mode) ** 2).sum() + determinants) / 2
@@ -218,9 +212,8 @@ def _integrated_trend(posterior: Posterior, report: Report, num_linear: int) -> 
     value = (np.linalg.slogdet(given)[1] - coefficients @ coefficients) / 2
     for effects in posterior.labels:
         if effects.variance.any():
-            value += (
-                np.log(effects.variance / effects.scale**2) - (effects.mean / effects.scale) ** 2
-            ).sum() / 2
+            shrinkage = np.log(effects.variance / effects.scale**2)
+            value += (shrinkage - (effects.mean / effects.scale) ** 2).sum() / 2
     return float(value)
 
 
@@ -231,8 +224,7 @@ def _terms(joint: Joint, batch: Batch, inducing: Array) -> Array:
 
 @compiled
 def _marginal(joint: Joint) -> Scalar:
-    size = joint.data.graph.size
-    batch = Batch(jnp.arange(size), jnp.ones(size))
+    batch = every_site(joint.data.graph.size)
     return joint.log_likelihood(joint.sites(jnp.zeros(0), jnp.zeros(0), batch), jnp.zeros(0), batch)
 
 

@@ -10,7 +10,7 @@ from .._parts.model import only
 from .._parts.packing import named_mask
 from .._process.sparse import kriging_weights
 from .._runtime.progress import Run
-from .._runtime.seeds import Seed
+from .._runtime.seeds import Seed, antithetic_normals
 from . import sizes
 from .method import Result
 from .optimize.likelihood import Evaluation, RestrictedLikelihood, invert
@@ -65,12 +65,8 @@ def parameter_information(
 
     is_additive = whole.model.likelihood.is_additive
     free = ~initial.joint.network_mask()[: len(initial.joint.center)]
-    fill(
-        np.flatnonzero(whole.mask(*COVARIANCE) if is_additive else whole.mask("kernel", "space"))[
-            free
-        ],
-        initial.optimum.hessian,
-    )
+    fitted = whole.mask(*COVARIANCE) if is_additive else whole.mask("kernel", "space")
+    fill(np.flatnonzero(fitted)[free], initial.optimum.hessian)
     if initial.propagation is not None and not is_additive:
         fill(np.flatnonzero(whole.mask("likelihood", "warp")), initial.propagation.information)
     if result.curvature is not None:
@@ -165,14 +161,10 @@ def with_parameters(
 
 def _covers_all(target: Target, result: Result) -> bool:
     """Whether the method gave the curvature of everything that the whole density leaves unknown."""
-    if (
-        result.curvature is None
-        or target.joint is not target.whole
-        or target.whole.rank
-        or target.whole.form.size
-    ):
+    whole = target.whole
+    if result.curvature is None or target.joint is not whole or whole.rank or whole.form.size:
         return False
-    return not np.isnan(np.diag(result.curvature)[~target.whole.network_mask()]).any()
+    return not np.isnan(np.diag(result.curvature)[~whole.network_mask()]).any()
 
 
 def _through_link(target: Target) -> Float[np.ndarray, "free free"]:
@@ -232,11 +224,8 @@ def _redraw_field(
     target: Target, draws: Draws, heads: np.ndarray, seed: Seed
 ) -> tuple[Draws, np.ndarray]:
     """Carry each draw of the field, by the map between two normal posteriors, to its parameters."""
-    assert (
-        draws.factors is not None
-        and draws.loadings is not None
-        and target.field_approximation is not None
-    )
+    assert draws.factors is not None and draws.loadings is not None
+    assert target.field_approximation is not None
     whole = target.whole
     working = target.field_approximation.data
     size = working.graph.size
@@ -246,22 +235,14 @@ def _redraw_field(
     def posterior(head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of `(w, b)`, and the Cholesky factor of their precision."""
         model = whole.read(head)[0]
-        rows = measure_rows(
-            model if model.likelihood.is_additive else target.initial_fit.joint.model,
-            working.rows,
-            0.0,
-        )
-        precision, reads = dense_joint(
-            kriging_weights(model, working.graph), working, 1 / rows.nugget
-        )
+        gaussian = model if model.likelihood.is_additive else target.initial_fit.joint.model
+        rows = measure_rows(gaussian, working.rows, 0.0)
+        prior = kriging_weights(model, working.graph)
+        precision, reads = dense_joint(prior, working, 1 / rows.nugget)
         factor = np.linalg.cholesky(precision)
         return cho_solve((factor, True), reads @ rows.value), factor
 
-    noise = np.random.default_rng(seed).standard_normal(
-        (-(-len(draws.field) // 2), working.num_free)
-    )
-    paired = np.stack([noise, -noise], 1).reshape(2 * len(noise), working.num_free)
-    b = paired[: len(draws.field)] @ draws.factors[0].T
+    b = antithetic_normals(seed, len(draws.field), working.num_free) @ draws.factors[0].T
     both = np.hstack([draws.field - b @ draws.loadings.T, center[count:] + b])
     middle = both.mean(0)
     base, factor = posterior(center)

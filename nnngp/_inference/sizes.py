@@ -60,22 +60,20 @@ def has_few_sites(num_sites: int, num_parameters: int) -> bool:
 
 def notes(model: Model, num_sites: int, is_censored: bool) -> tuple[str, ...]:
     """The choices that the size alone decided, for a model as the user gave it."""
-    ignored = model.two_stage and num_sites < TWO_STAGE_SITES and not is_censored
-    sample = num_sites > search_sites(model)
-    choices = {
-        "the maximin order is approximate": model.ordering == "maximin"
-        and num_sites > EXACT_MAXIMIN_SIZE,
-        f"the mode was searched for on a sample of {search_sites(model):,} sites": sample,
-        f"the trend's variances come from {trend_sites(model):,} sites": has_features(model.trend)
-        and num_sites > trend_sites(model),
-        "the kernel's standard errors are too small if the field is strong": num_sites
-        > SEARCH_SITES
-        and not model.likelihood.is_additive,
-        f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites": ignored,
-        "each censored row was imputed from its neighbors alone": is_censored
-        and not model.latent
-        and num_sites > CENSORED_SITES,
-        "the field's variances at the sites are partly from draws": model.latent
-        and num_sites > EXACT_VARIANCE_SITES,
-    }
-    return tuple(note for note, holds in choices.items() if holds)
+    searched = search_sites(model)
+    found = []
+    if model.ordering == "maximin" and num_sites > EXACT_MAXIMIN_SIZE:
+        found.append("the maximin order is approximate")
+    if num_sites > searched:
+        found.append(f"the mode was searched for on a sample of {searched:,} sites")
+    if has_features(model.trend) and num_sites > trend_sites(model):
+        found.append(f"the trend's variances come from {trend_sites(model):,} sites")
+    if not model.likelihood.is_additive and num_sites > SEARCH_SITES:
+        found.append("the kernel's standard errors are too small if the field is strong")
+    if model.two_stage and not is_censored and num_sites < TWO_STAGE_SITES:
+        found.append(f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites")
+    if is_censored and not model.latent and num_sites > CENSORED_SITES:
+        found.append("each censored row was imputed from its neighbors alone")
+    if model.latent and num_sites > EXACT_VARIANCE_SITES:
+        found.append("the field's variances at the sites are partly from draws")
+    return tuple(found)

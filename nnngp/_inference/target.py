@@ -17,7 +17,7 @@ from .._runtime.seeds import from_key
 from .._runtime.shapes import Array, Scalar, Tensor
 from . import sizes
 from .initial.gaussian import InitialFit
-from .problem.batches import Batch
+from .problem.batches import every_site
 from .problem.forms import LatentForm
 from .problem.joint import Joint
 from .problem.linear import LinearPosterior
@@ -78,7 +78,7 @@ class Target:
         A parameter without a `prior` has the default that `NUTS` describes.
         """
         self.require_density()
-        return _log_density(self.joint.lean(), position)
+        return log_density_at(self.joint.lean(), position)
 
     def model(self, position: Float[Array, " size"]) -> Model:
         """The model with the parameters of this position."""
@@ -145,9 +145,8 @@ def match_moments(
 
 
 @compiled
-def _log_density(joint: Joint, position: Array) -> Scalar:
-    size = joint.data.graph.size
-    return joint.log_density(*joint.split(position), Batch(jnp.arange(size), jnp.ones(size)))
+def log_density_at(joint: Joint, position: Array) -> Scalar:
+    return joint.log_density(*joint.split(position), every_site(joint.data.graph.size))
 
 
 @compiled
@@ -160,6 +159,5 @@ def simulate_residuals(joint: Joint, position: Array, key: PRNGKeyArray) -> Arra
     if not model.latent:
         return simulate_field(model, data.graph, trend, key, nuggets)
     own, added = jr.split(key)
-    return simulate_field(model, data.graph, trend, own) + jnp.sqrt(nuggets) * jr.normal(
-        added, nuggets.shape
-    )
+    field = simulate_field(model, data.graph, trend, own)
+    return field + jnp.sqrt(nuggets) * jr.normal(added, nuggets.shape)

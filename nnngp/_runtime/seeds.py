@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.random as jr
 import numpy as np
-from jaxtyping import Key, PRNGKeyArray, UInt32
+from jaxtyping import Float, Key, PRNGKeyArray, UInt32
 
 Seed = UInt32[Any, "2"]
 
@@ -22,3 +22,10 @@ def derive(
 
 def to_key(seed: UInt32[Any, "*shape 2"]) -> Key[Any, "*shape"]:
     return jr.wrap_key_data(seed, impl="threefry2x32")
+
+
+def antithetic_normals(seed: Seed, count: int, size: int) -> Float[np.ndarray, "count size"]:
+    """Standard normal rows, of which each second is minus the one before."""
+    pairs = -(-count // 2)
+    half = np.random.default_rng(seed).standard_normal((pairs, size))
+    return np.stack([half, -half], 1).reshape(2 * pairs, size)[:count]

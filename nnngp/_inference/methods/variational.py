@@ -20,7 +20,7 @@ from ..._runtime.devices import Placement
 from ..._runtime.errors import check_count, check_instance, check_memory
 from ..._runtime.fingerprint import computation
 from ..._runtime.records import replace
-from ..._runtime.seeds import Seed, derive, from_key, to_key
+from ..._runtime.seeds import Seed, antithetic_normals, derive, from_key, to_key
 from ..._runtime.shapes import Array
 from ..._runtime.threads import in_threads
 from .. import sizes
@@ -137,13 +137,9 @@ class VI(AbstractMethod):
                 target, approximation.guide, target.joint.split(positions)[1], derive(seed, 1)
             )
         if approximation.inducing is not None:
-            noise = np.random.default_rng(derive(seed, 2)).standard_normal(
-                (-(-count // 2), target.joint.rank)
-            )
-            paired = np.stack([noise, -noise], 1).reshape(-1, target.joint.rank)[:count]
-            target.joint.split(positions)[2][:] = _transform_inducing(
-                approximation.inducing, paired
-            )
+            noise = antithetic_normals(derive(seed, 2), count, target.joint.rank)
+            inducing = target.joint.split(positions)[2]
+            inducing[:] = _transform_inducing(approximation.inducing, noise)
         return dataclasses.replace(result, positions=positions)
 
 

@@ -1,14 +1,14 @@
 """Steps of an optax optimizer up the evidence lower bound (ELBO)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, final
+from typing import TYPE_CHECKING, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from ..._runtime.compiling import compiled
 from ..._runtime.devices import Placement
@@ -20,6 +20,9 @@ from ..guides.inducing import InducingGuide
 from ..problem.batches import Batch
 from ..problem.forms import LatentForm
 from ..problem.joint import Joint
+
+if TYPE_CHECKING:
+    import optax
 
 SEGMENT = 50  # Steps in one compiled call: between them a fit can be interrupted and recorded.
 _WARM_UP = 10  # Steps, while Adam's estimates of the gradient's size are still poor.
@@ -49,7 +52,7 @@ class Optimizer(NamedTuple):
         head: The factor for each entry of the head. Zero holds it.
     """
 
-    transformation: Any
+    transformation: "optax.GradientTransformation | None"
     head: Float[np.ndarray, " head"]
     guide: Float[np.ndarray, ""]
     inducing: Float[np.ndarray, ""]
@@ -60,7 +63,7 @@ class Ascent(NamedTuple):
     """An ascent under way. `gradients` holds the head's mean gradient in each segment."""
 
     approximation: Approximation
-    state: Any
+    state: PyTree
     trace: Float[np.ndarray, " steps"]
     gradients: Float[np.ndarray, "segments head"]
 
@@ -69,11 +72,8 @@ class Ascent(NamedTuple):
         arrays = eqx.filter(approximation, eqx.is_inexact_array)
         if optimizer.transformation is None:
             zeros = jax.tree.map(np.zeros_like, arrays)
-            state = (
-                np.zeros((), np.int32),
-                zeros,
-                zeros,
-            )  # As optax makes it, but without importing it.
+            # Adam's state as optax makes it, but without the slow import.
+            state = np.zeros((), np.int32), zeros, zeros
         else:
             state = optimizer.transformation.init(jax.tree.map(jnp.asarray, arrays))
         return cls(approximation, state, np.zeros(0), np.zeros((0, len(approximation.head))))
@@ -150,13 +150,13 @@ def _segment(
     joint: Joint,
     batches: Batch,
     approximation: Approximation,
-    state: Any,
+    state: PyTree,
     optimizer: Optimizer,
     decay: Array,
     count: Array,
     seeds: Array,
     noise: bool,
-) -> tuple[Approximation, Any, Array, Array]:
+) -> tuple[Approximation, PyTree, Array, Array]:
     import optax  # Slow to import, and not needed once this program is in the cache.
 
     arrays, rest = eqx.partition(approximation, eqx.is_inexact_array)
@@ -166,7 +166,7 @@ def _segment(
         jax.tree.map(lambda _: optimizer.inducing, arrays.inducing),
     )
 
-    def update(gradient: Any, state: Any, arrays: Any, **extras: Any) -> tuple[Any, Any]:
+    def update(gradient: PyTree, state: PyTree, arrays: PyTree, **extras: object) -> tuple:
         if optimizer.transformation is not None:  # The extras serve line searches.
             own = optax.with_extra_args_support(optimizer.transformation)
             return own.update(gradient, state, arrays, grad=gradient, **extras)
@@ -179,7 +179,7 @@ def _segment(
         arrays, state, values, total = carry
         batch = jax.tree.map(lambda part: part[i], batches)
 
-        def loss(arrays: Any) -> tuple[Scalar, Scalar]:
+        def loss(arrays: PyTree) -> tuple[Scalar, Scalar]:
             objective, bound = elbo(joint, eqx.combine(arrays, rest), batch, seeds[i], noise)
             return -objective, bound
 

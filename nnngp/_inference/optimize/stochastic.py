@@ -1,6 +1,6 @@
 """Rounds of stochastic gradient ascent, until the ELBO has stopped rising."""
 
-from typing import Any, final
+from typing import TYPE_CHECKING, final
 
 import numpy as np
 from jaxtyping import Bool
@@ -14,6 +14,9 @@ from .. import sizes
 from ..problem.batches import Batch, Strata
 from ..problem.joint import Joint
 from .steps import SEGMENT, Approximation, Ascent, Optimizer, advance
+
+if TYPE_CHECKING:
+    import optax
 
 DEFAULT_RATE = 0.03
 _WHOLE_STEPS = 600
@@ -41,7 +44,12 @@ class StochasticAscent:
     """
 
     def __init__(
-        self, joint: Joint, transformation: Any, rate: float, seed: Seed, run: Run
+        self,
+        joint: Joint,
+        transformation: "optax.GradientTransformation | None",
+        rate: float,
+        seed: Seed,
+        run: Run,
     ) -> None:
         graph = joint.data.graph
         self.size = graph.size

@@ -1,11 +1,13 @@
 """Weighted samples of sites whose sum estimates the sum over all sites."""
 
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._parts.neighborhood import Neighborhood
 from ..._runtime.shapes import Tensor
 
 
@@ -16,7 +18,7 @@ class Batch(NamedTuple):
     index: Int[Tensor, "*steps sites"]
     weight: Float[Tensor, "*steps sites"]
     neighbors: Int[Tensor, "*steps sites neighbors"] | None = None
-    kriged: Any = None
+    kriged: Neighborhood | None = None
 
     def padded(self, size: int) -> "Batch":
         rows = np.minimum(np.arange(size), len(self.index) - 1)
@@ -34,6 +36,11 @@ class Batch(NamedTuple):
 
 def whole(index: Int[np.ndarray, " sites"], neighbors: np.ndarray | None = None) -> Batch:
     return Batch(index, np.ones(len(index)), neighbors)
+
+
+def every_site(num_sites: int) -> Batch:
+    """For use inside a compiled program, which then holds no constant of the data's size."""
+    return Batch(jnp.arange(num_sites), jnp.ones(num_sites))
 
 
 def sample_of(num_sites: int, size: int) -> Batch:

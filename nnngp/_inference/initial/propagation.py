@@ -162,7 +162,8 @@ def settle(
             # A step that overshot shortens the next.
             reach = reach / 2 if slope @ step < 0 else min(2 * reach, _LONGEST_STEP)
             step = inverse @ slope
-            gain = (slope @ step + pending) / searched.inflation**2
+            # The samples' own errors, in the slope and the Hessian, would swamp a finer search.
+            gain = (slope @ step + pending) / (likelihood.inflation * searched.inflation)
             step /= max(1.0, np.abs(step).max(initial=0) / reach)
             head = head + step
             done += 1

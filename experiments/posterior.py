@@ -40,6 +40,8 @@ def against_truth(size: int, length: float, noise: float, method: nnngp.VI | nnn
     if isinstance(method, nnngp.NUTS):
         return row | {"least_ess": fitted.summary().diagnostics["ess_bulk"]["w"]}
     evidence = stats.multivariate_normal.logpdf(y, cov=(marginal + marginal.T) / 2)
+    if method.guide is None:
+        return row | {"kl_per_site": (evidence - fitted.log_likelihood) / size}
     gaps = (evidence - fitted.trace[-50:]) / size
     return row | {"kl_per_site": gaps.mean(), "kl_error": stats.sem(gaps)}
 
@@ -52,7 +54,8 @@ def compare(found: nnngp.Prediction, mean: np.ndarray, std: np.ndarray) -> Row:
 
 def closed_form(study: Study) -> dict[str, Row]:
     methods = {
-        "Vecchia": nnngp.VI(num_draws=2000),
+        "closed form": nnngp.VI(num_draws=2000),
+        "Vecchia": nnngp.VI(nnngp.VecchiaGuide(), num_draws=2000),
         "mean field": nnngp.VI(nnngp.MeanFieldGuide(), num_draws=2000),
         "NUTS": nnngp.NUTS(sample_parameters=False),
     }

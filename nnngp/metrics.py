@@ -285,6 +285,5 @@ def _width(interval: np.ndarray, used: np.ndarray) -> float:
 
 
 def _mean_crps(prediction: Prediction, test: HeldOut, low: float, high: float) -> float:
-    return float(
-        crps_by_row(prediction, np.where(test.used, test.y, 0.0), low, high)[test.used].mean()
-    )
+    by_row = crps_by_row(prediction, np.where(test.used, test.y, 0.0), low, high)
+    return float(by_row[test.used].mean())

@@ -148,8 +148,5 @@ def _read_reference(reference: Any, model: Model, schema: Schema) -> np.ndarray 
         )
     sites = complete_coordinates(reference, "reference", schema.axes, schema.kinds)
     points = schema.locate(reference, "reference")[1]
-    return embed(
-        model,
-        schema.table(np.zeros((len(sites.coords), len(schema.design.columns))), points),
-        "reference",
-    )
+    blank = np.zeros((len(sites.coords), len(schema.design.columns)))
+    return embed(model, schema.table(blank, points), "reference")

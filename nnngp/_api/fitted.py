@@ -236,9 +236,8 @@ class Responses(NamedTuple):
         )
         check_indexes(new_coords=coords, **columns, trials=trials)
         sites, points = self.first.locate(coords, name)
-        pairing = next(
-            (i for i in map(index_of, (coords, *columns.values())) if i is not None), None
-        )
+        indexes = map(index_of, (coords, *columns.values()))
+        pairing = next((each for each in indexes if each is not None), None)
         sites = dataclasses.replace(sites, pairing=pairing)
         rows = {}
         for response, fit in self.fits.items():

@@ -107,9 +107,8 @@ def predict_raster(fit: Responses, given: Any, job: Job, progress: bool | None) 
     )
 
     if any(layer.chunks for layer in layers.values()):
-        result = _lazily(
-            tile, fit, layers.unify_chunks(), dims, 2 + len(job.levels) + len(job.thresholds)
-        )
+        num_maps = 2 + len(job.levels) + len(job.thresholds)
+        result = _lazily(tile, fit, layers.unify_chunks(), dims, num_maps)
     else:
         values = [layer.variable for layer in layers.values()]
         result = tile(fit, layers[x].values, layers[y].values, *values, progress=progress)

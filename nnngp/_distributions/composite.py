@@ -119,9 +119,8 @@ class Noisy(AbstractDistribution):
 
     def log_prob(self, x: Scalar) -> Scalar:
         gaps, log_weights = self._nodes(x)
-        return special.logsumexp(log_weights - gaps**2 / 2) - jnp.log(
-            self.noise * (2 * np.pi) ** 0.5
-        )
+        normalizer = self.noise * (2 * np.pi) ** 0.5
+        return special.logsumexp(log_weights - gaps**2 / 2) - jnp.log(normalizer)
 
     def cdf(self, x: Scalar) -> Scalar:
         gaps, log_weights = self._nodes(x)
@@ -162,11 +161,8 @@ def add_noise(distribution: AbstractDistribution, variance: Scalar) -> AbstractD
         return Normal(distribution.loc, jnp.sqrt(distribution.scale**2 + variance))
     if isinstance(distribution, SkewNormal):
         scale = jnp.sqrt(distribution.scale**2 + variance)
-        shape = (
-            distribution.shape
-            * distribution.scale
-            / jnp.sqrt(scale**2 + distribution.shape**2 * variance)
-        )
+        dilution = jnp.sqrt(scale**2 + distribution.shape**2 * variance)
+        shape = distribution.shape * distribution.scale / dilution
         return SkewNormal(distribution.loc, scale, shape)
     if isinstance(distribution, Mixture):
         return Mixture(

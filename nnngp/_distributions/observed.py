@@ -122,9 +122,8 @@ class Observed(AbstractDistribution):
             distribution, change = jax.jvp(moments, (center,), (jnp.ones_like(center),))
             gain = change[0] / distribution[1]
             precision = gain * change[0] + signal.spread**-2
-            step = (
-                gain * (x - distribution[0]) + (signal.center - center) / signal.spread**2
-            ) / precision
+            pull = (signal.center - center) / signal.spread**2
+            step = (gain * (x - distribution[0]) + pull) / precision
             moved = center + jnp.clip(step, -signal.spread, signal.spread)
             moved, good = jnp.clip(moved, points[0], points[-1]), jnp.isfinite(moved + precision)
             return jnp.where(good, moved, center), jnp.where(good, precision**-0.5, width)

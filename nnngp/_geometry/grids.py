@@ -43,9 +43,8 @@ def _fill(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def is_regular(ticks: np.ndarray) -> bool:
     even = np.linspace(ticks[0], ticks[-1], len(ticks))
-    return bool(
-        np.abs(ticks - even).max() <= 2 * _ROUNDING * np.ptp(ticks) / max(len(ticks) - 1, 1)
-    )
+    step = np.ptp(ticks) / max(len(ticks) - 1, 1)
+    return bool(np.abs(ticks - even).max() <= 2 * _ROUNDING * step)
 
 
 def spread(values: np.ndarray, ticks: list[np.ndarray], cells: tuple) -> np.ndarray:

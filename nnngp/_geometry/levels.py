@@ -40,6 +40,5 @@ def levels(neighbors: Int[np.ndarray, "new count"], num_old: int) -> list[np.nda
             own[:] = found
         start = stop
     order = np.argsort(depth[num_old:], kind="stable")
-    return (
-        np.split(order, np.flatnonzero(np.diff(depth[num_old:][order])) + 1) if len(order) else []
-    )
+    cuts = np.flatnonzero(np.diff(depth[num_old:][order])) + 1
+    return np.split(order, cuts) if len(order) else []

@@ -25,6 +25,6 @@ def semivariogram(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, n
     bins = np.digitize(distances, 0.999 * edges)
     members = [bins == k for k in range(1, len(edges)) if (bins == k).sum() >= 10]
     halves = (values[:, i] - values[:, j]) ** 2 / 2
-    return np.array([distances[m].mean() for m in members]), np.array(
-        [halves[:, m].mean(1) for m in members]
-    ).reshape(-1, len(values)).T
+    lags = np.array([distances[m].mean() for m in members])
+    semivariances = np.array([halves[:, m].mean(1) for m in members])
+    return lags, semivariances.reshape(-1, len(values)).T

@@ -111,9 +111,8 @@ def _posterior(
 ) -> Posterior:
     trend = target.initial_fit.trend
     # Priors are code, which a saved fit cannot hold, and prediction has no use for them.
-    whole = replace(
-        target.whole, model=map_parameters(lambda p: replace(p, prior=None), target.whole.model)
-    )
+    without_priors = map_parameters(lambda p: replace(p, prior=None), target.whole.model)
+    whole = replace(target.whole, model=without_priors)
     model = whole.read(head)[0]
     basis = data.regression.basis
     held = basis[:, :0] if trend is None else trend.held

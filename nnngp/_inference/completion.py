@@ -34,9 +34,8 @@ def complete(
         model, b = joint.read(heads[0])
         field = np.atleast_2d(joint.form.field(model, joint.data, b, z))
     else:
-        field = in_chunks(
-            lambda *some: _fields(joint.lean(), *some), heads, z, size=4 * _DRAWS_AT_ONCE
-        )
+        lean = joint.lean()
+        field = in_chunks(lambda *some: _fields(lean, *some), heads, z, size=4 * _DRAWS_AT_ONCE)
     if joint.marginalizes:
         inducing = _draw_inducing(joint, heads, z, seed)
     elif not joint.rank and len(heads) == len(field) == 1:

@@ -205,10 +205,8 @@ def _integrated_trend(posterior: Posterior, report: Report, num_linear: int) -> 
     covariance = report.covariance
     scale = np.sqrt(np.diag(covariance)[linear].clip(1e-300))
     coupling = covariance[own, linear] / scale
-    given = (
-        covariance[own, own]
-        - coupling @ invert(covariance[linear, linear] / np.outer(scale, scale)) @ coupling.T
-    )
+    correlation = covariance[linear, linear] / np.outer(scale, scale)
+    given = covariance[own, own] - coupling @ invert(correlation) @ coupling.T
     value = (np.linalg.slogdet(given)[1] - coefficients @ coefficients) / 2
     for effects in posterior.labels:
         if effects.variance.any():

@@ -59,9 +59,8 @@ def parameter_information(
         own = len(entries)
         coupling = hessian[:own, own:]
         information[entries] = information[:, entries] = 0.0
-        information[np.ix_(entries, entries)] = (
-            hessian[:own, :own] - coupling @ invert(hessian[own:, own:]) @ coupling.T
-        )
+        through_b = coupling @ invert(hessian[own:, own:]) @ coupling.T
+        information[np.ix_(entries, entries)] = hessian[:own, :own] - through_b
 
     is_additive = whole.model.likelihood.is_additive
     free = ~initial.joint.network_mask()[: len(initial.joint.center)]
@@ -101,9 +100,8 @@ def with_coefficients(target: Target, result: Result, draws: Draws) -> Draws:
         kriging_weights(model, data.graph), data, np.maximum(curvature, 0.0)
     )
     loadings, gram = posterior.regress(data.rows.design)
-    return draws._replace(
-        loadings=loadings, factors=covariance_factor(gram + data.regression.precision())[None]
-    )
+    root = covariance_factor(gram + data.regression.precision())
+    return draws._replace(loadings=loadings, factors=root[None])
 
 
 def varies_parameters(target: Target) -> bool:

@@ -181,9 +181,8 @@ def _as_text(value: Any) -> str:
 
 def _tidy(text: str) -> str:
     """Without the differences that nobody can see."""
-    return " ".join(
-        unicodedata.normalize("NFC", text).replace("\u200b", "").replace("\ufeff", "").split()
-    )
+    visible = unicodedata.normalize("NFC", text).replace("\u200b", "").replace("\ufeff", "")
+    return " ".join(visible.split())
 
 
 def _loose(text: str) -> str:

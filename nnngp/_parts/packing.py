@@ -154,9 +154,8 @@ def log_prior(
             weak[span] = proper or (parameter.lower, parameter.upper) != (None, None)
         else:
             total += own_log_prior(parameter, position[span].reshape(parameter.value.shape))
-    return total - weak @ (position[: len(center)] - center) ** 2 / (
-        2 * (SAMPLED_SD if proper else PRIOR_SD) ** 2
-    )
+    width = SAMPLED_SD if proper else PRIOR_SD
+    return total - weak @ (position[: len(center)] - center) ** 2 / (2 * width**2)
 
 
 def within_priors(model: Part) -> Part:

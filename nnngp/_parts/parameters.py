@@ -94,13 +94,13 @@ class Parameter(eqx.Module):
         low = -np.inf if self.lower is None else self.lower
         high = np.inf if self.upper is None else self.upper
         if np.any((start <= low) | (start >= high)):  # The caller's bounds exclude our guess.
-            bounded = np.isfinite(high - low)
-            start = np.full_like(
-                start,
-                (low + high) / 2
-                if bounded
-                else (low + (abs(low) or 1) if self.upper is None else high - (abs(high) or 1)),
-            )
+            if np.isfinite(high - low):
+                inside = (low + high) / 2
+            elif self.upper is None:
+                inside = low + (abs(low) or 1)
+            else:
+                inside = high - (abs(high) or 1)
+            start = np.full_like(start, inside)
         return replace(self, value=start)
 
 

@@ -135,26 +135,17 @@ def conditional(
     steps = np.linspace(-1, 1, _SWEEP)
     low, high = np.quantile(field, [0.005, 0.995])
     levels = low + (high - low) * (steps + 1) / 2
+    factors = 2 + 2 * steps
+    nearest_moved = np.where(np.arange(len(seen)) == 0, levels[:, None], seen)
+    all_moved = seen + (levels[:, None] - kriged) * neighborhood.mask
+    stretched = neighborhood.mask * (kriged + factors[:, None] * (seen - kriged))
     sweeps = [
-        (
-            "The nearest neighbor's value",
-            levels,
-            np.where(np.arange(len(seen)) == 0, levels[:, None], seen),
-        ),
-        (
-            "The neighbors' kriged value",
-            levels,
-            seen + (levels[:, None] - kriged) * neighborhood.mask,
-        ),
-        (
-            "The neighbors' spread, over that seen",
-            2 + 2 * steps,
-            neighborhood.mask * (kriged + (2 + 2 * steps[:, None]) * (seen - kriged)),
-        ),
+        ("The nearest neighbor's value", levels, nearest_moved),
+        ("The neighbors' kriged value", levels, all_moved),
+        ("The neighbors' spread, over that seen", factors, stretched),
     ]
-    ensemble = ensemble_of(posterior, np.arange(min(_DRAWS, posterior.num_draws)))._replace(
-        varying=None
-    )
+    draws = np.arange(min(_DRAWS, posterior.num_draws))
+    ensemble = ensemble_of(posterior, draws)._replace(varying=None)
     panels = new_panels(ax, 3)
     usual = np.sqrt(neighborhood.kriging_variance)
     for panel, (label, x, values) in zip(panels, sweeps, strict=True):
@@ -217,13 +208,10 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
         panels[0].plot(places[:, 0], means, ".")
     label_axes(panels[0], [*names, "Normal score"])
 
-    shown = np.unique(
-        np.r_[
-            : min(200, len(scores)),
-            np.linspace(0, len(scores) - 1, 1000).astype(int),
-            max(len(scores) - 200, 0) : len(scores),
-        ]
-    )
+    # The whole of both tails, and a thousand points between them.
+    tail = np.arange(min(200, len(scores)))
+    between = np.linspace(0, len(scores) - 1, 1000).astype(int)
+    shown = np.unique(np.r_[tail, between, len(scores) - 1 - tail])
     expected = special.ndtri((shown + 0.5) / len(scores))
     panels[1].plot(expected, np.sort(scores)[shown], ".", markersize=4)
     panels[1].axline((0, 0), slope=1, color="black", linestyle="--", linewidth=1)
@@ -289,7 +277,6 @@ def _moments(
         distribution = as_distribution(own(site, values, inducing))
         return distribution.mean(), distribution.variance()
 
-    means, variances = jax.vmap(lambda each: jax.vmap(one, (None, 0))(each, ensemble.shared))(
-        values
-    )
+    over_draws = jax.vmap(one, (None, 0))
+    means, variances = jax.vmap(over_draws, (0, None))(values, ensemble.shared)
     return means.mean(1), jnp.sqrt(variances.mean(1) + means.var(1))

@@ -65,9 +65,8 @@ def effect_of(
     size = len(background.y)
     averages = []
     for some in np.array_split(values, -(-len(values) * size // 2**13)):
-        moved = _with_column(
-            background.take(np.tile(np.arange(size), len(some))), column, np.repeat(some, size)
-        )
+        copies = background.take(np.tile(np.arange(size), len(some)))
+        moved = _with_column(copies, column, np.repeat(some, size))
         seen = _seen_by_trend(schema, posterior, moved)
         by_row = np.column_stack([seen.design, seen.offset, label_variance(posterior, moved.table)])
         averages.append(by_row.reshape(len(some), size, -1).mean(1))
@@ -89,9 +88,8 @@ def importances(schema: Schema, posterior: Posterior, rows: Rows) -> dict[str, f
         name for term in trend_terms(posterior.model.trend) for name in getattr(term, "columns", ())
     }
     columns = [*schema.design.columns, *sorted(named - set(schema.design.columns))]
-    sample = _sample(
-        posterior, rows, int(np.clip(_PERMUTED_VALUES // max(len(columns), 1) ** 1.3, 64, 2048))
-    )
+    size = np.clip(_PERMUTED_VALUES // max(len(columns), 1) ** 1.3, 64, 2048)
+    sample = _sample(posterior, rows, int(size))
     coefficients = posterior.coefficients.mean(0)
 
     def trend(rows: Rows) -> np.ndarray:

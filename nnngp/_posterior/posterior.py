@@ -83,11 +83,9 @@ class Posterior(eqx.Module):
 
     def model_at(self, draw: int) -> Model:
         model, varying = self.without_trend()
-        return (
-            model
-            if varying is None
-            else eqx.combine(jax.tree.map(lambda values: values[draw], varying), model)
-        )
+        if varying is None:
+            return model
+        return eqx.combine(jax.tree.map(lambda values: values[draw], varying), model)
 
     def transform(self) -> Transform | None:
         if self.knots is None:

@@ -178,10 +178,8 @@ def _standard_errors(model: Model, covariance: np.ndarray | None) -> dict[str, f
     here = flat_estimates(model)
     steps = (_DIFFERENCE * (np.arange(len(position)) == entry) for entry in named)
     moved = [list(flat_estimates(unpack(model, position + step)).values()) for step in steps]
+    unmoved = list(flat_estimates(unpack(model, position)).values())
     with np.errstate(invalid="ignore"):  # A held value may be infinite.
-        slopes = (
-            np.nan_to_num(np.array(moved) - list(flat_estimates(unpack(model, position)).values()))
-            / _DIFFERENCE
-        )
+        slopes = np.nan_to_num(np.array(moved) - unmoved) / _DIFFERENCE
     variances = (slopes * (covariance @ slopes)).sum(0)
     return {name: float(np.sqrt(v)) for name, v in zip(here, variances, strict=True) if v > 0}

@@ -163,9 +163,8 @@ def reduce_draws(
                 f"`of` returned shape {values.shape} for a draw of shape {draw.shape}. Return a "
                 "value for each site, as `lambda z: z > 500` does."
             )
-        bad = used & ~np.isfinite(values).reshape(len(used), values.size // max(len(used), 1)).all(
-            1
-        )
+        by_site = values.reshape(len(used), values.size // max(len(used), 1))
+        bad = used & ~np.isfinite(by_site).all(1)
         reject_rows(
             bad, "of", "is not finite for a draw", "Make it finite over all that is predicted."
         )

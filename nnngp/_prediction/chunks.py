@@ -191,9 +191,8 @@ def draw_sites(
         def one(
             site: Neighborhood, values: Array, trend: Array, shared: Array, key: Array
         ) -> Array:
-            return as_distribution(conditional(replace(site, trend=trend), values, shared)).sample(
-                key
-            )
+            distribution = conditional(replace(site, trend=trend), values, shared)
+            return as_distribution(distribution).sample(key)
 
         columns = jax.vmap(one, (None, 1, 0, 1, 0))
         sites = ensemble.sites_at(number, chunk)
@@ -305,9 +304,7 @@ def _mix(ensemble: Ensemble, component: Callable, trials: Array, finish: Finish)
 
 def _smooth(components: AbstractDistribution) -> AbstractDistribution:
     """Widen them and draw them together, which keeps their mixture's mean and variance."""
-    means, variances = eqx.filter_vmap(
-        lambda distribution: (distribution.mean(), distribution.variance())
-    )(components)
+    means, variances = eqx.filter_vmap(lambda each: (each.mean(), each.variance()))(components)
     moved = jnp.maximum(SMOOTHING**2 * (means.var() + variances.mean()) - variances.mean(), 0.0)
     shrink = jnp.sqrt(1 - moved / jnp.maximum(means.var(), 1e-300))
     centers = means.mean() + shrink * (means - means.mean())

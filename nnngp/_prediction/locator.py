@@ -26,9 +26,8 @@ class Locator:
         model = posterior.model
         nuggets = posterior.errors
         if posterior.nuggets is not None and is_selective(model):
-            nuggets = posterior.nuggets * np.asarray(noise_variance(model.likelihood)) + (
-                0.0 if nuggets is None else nuggets
-            )
+            noise = posterior.nuggets * np.asarray(noise_variance(model.likelihood))
+            nuggets = noise if nuggets is None else noise + nuggets
         self.search = Search(model, graph, posterior.metric, nuggets)
         corners = np.stack([graph.points.min(0), graph.points.max(0)])
         # The metric may rotate, so the box is that of the box's corners.

@@ -198,11 +198,9 @@ class Stream:
         posterior = self.posterior
 
         def with_own(values: np.ndarray | None, own: float) -> np.ndarray | None:
-            return (
-                None
-                if values is None
-                else np.column_stack([values[neighbors], np.full(len(neighbors), own)])
-            )
+            if values is None:
+                return None
+            return np.column_stack([values[neighbors], np.full(len(neighbors), own)])
 
         field = posterior.field
         is_single = field.shape[1] == 1

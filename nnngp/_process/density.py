@@ -50,9 +50,7 @@ def site_distributions(
 def site_log_probs(
     distributions: AbstractDistribution, x: Float[Array, " sites"]
 ) -> Float[Array, " sites"]:
-    return eqx.filter_vmap(lambda distribution, value: distribution.log_prob(value))(
-        distributions, x
-    )
+    return eqx.filter_vmap(lambda each, value: each.log_prob(value))(distributions, x)
 
 
 def marginalize(
@@ -70,9 +68,7 @@ def marginalize(
     features = jax.vmap(conditional.shared_features)(sites, values)
     rank = features.shape[1]
     distributions = site_distributions(conditional, sites, values, jnp.zeros(rank))
-    means, variances = eqx.filter_vmap(
-        lambda distribution: (distribution.mean(), distribution.variance())
-    )(distributions)
+    means, variances = eqx.filter_vmap(lambda each: (each.mean(), each.variance()))(distributions)
     scaled = features * (weight / variances)[:, None]
     factor = jnp.linalg.cholesky(jnp.eye(rank) + scaled.T @ features)
     half = solve_triangular(factor, (field - means) @ scaled, lower=True)

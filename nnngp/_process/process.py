@@ -318,9 +318,7 @@ def _condition(
             factor, jax.vmap(conditional.shared_features)(*new).T, lower=True
         ).T
     distributions = site_distributions(conditional, new[0], new[1], shared)
-    mean, variance = eqx.filter_vmap(
-        lambda distribution: (distribution.mean(), distribution.variance())
-    )(distributions)
+    mean, variance = eqx.filter_vmap(lambda each: (each.mean(), each.variance()))(distributions)
     return ConditionalLaw(mean, variance + (loadings**2).sum(1), distributions, loadings)
 
 

@@ -51,9 +51,8 @@ def innovation_matrix(
     size, count = neighbors.shape
     entries = np.column_stack([-weights, np.ones(size)]) / scales[:, None]
     columns = np.column_stack([np.maximum(neighbors, 0), np.arange(size, dtype=neighbors.dtype)])
-    matrix = sparse.csr_array(
-        (entries.ravel(), columns.ravel(), (count + 1) * np.arange(size + 1)), (size, size)
-    )
+    row_starts = (count + 1) * np.arange(size + 1)
+    matrix = sparse.csr_array((entries.ravel(), columns.ravel(), row_starts), (size, size))
     matrix.sum_duplicates()
     return matrix
 

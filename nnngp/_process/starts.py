@@ -28,9 +28,8 @@ def summarize(
     distances = np.linalg.norm(offsets @ metric, axis=-1)
     apart = distances[:, 0][distances[:, 0] > 0]
     sample = graph.points[np.r_[:first, index]]
-    extent = np.linalg.norm(
-        np.ptp((sample if has_pair_kernel(model) else graph.points) @ metric, axis=0)
-    )
+    spanning = sample if has_pair_kernel(model) else graph.points
+    extent = np.linalg.norm(np.ptp(spanning @ metric, axis=0))
     spread = float(np.sqrt(np.mean(field**2)))
     steps = field[index] - field[neighbors[:, 0]]
     return DataSummary(

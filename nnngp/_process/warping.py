@@ -22,9 +22,8 @@ def _apply(warp: AbstractWarp, y: Array) -> tuple[Array, Array]:
     (low, high) = warp.support
     flat = y.ravel()
     inside = (low < flat) & (flat < high)
-    safe = jnp.where(
-        inside, flat, (low + high) / 2 if high - low < np.inf else np.clip(0, low + 1, high - 1)
-    )
+    harmless = (low + high) / 2 if high - low < np.inf else np.clip(0, low + 1, high - 1)
+    safe = jnp.where(inside, flat, harmless)
     forward = jax.vmap(lambda value: warp(value))
     z, slope = jax.jvp(forward, (safe,), (jnp.ones_like(safe),))
     if np.isfinite([low, high]).any():

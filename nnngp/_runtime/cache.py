@@ -157,9 +157,8 @@ def _describe(value: Any) -> Any:
         if is_ours and "<" not in value.__qualname__:  # A closure may hold anything.
             return f"{value.__module__}.{value.__qualname__}"
     elif type(value).__module__.startswith("equinox._module") and hasattr(value, "__dict__"):
-        return _describe(
-            sorted(vars(value).items())
-        )  # Equinox's record of a module's static fields.
+        # Equinox's record of a module's static fields.
+        return _describe(sorted(vars(value).items()))
     elif type(value) is object:  # Equinox's mark for a field that is not set.
         return "unset"
     raise _Foreign

@@ -179,9 +179,8 @@ def _names(unknown: Model) -> list[str]:
     here = flat_estimates(unknown)
     names = []
     for entry in np.flatnonzero(named_mask(unknown)):
-        moved = flat_estimates(
-            unpack(unknown, position + 0.1 * (np.arange(len(position)) == entry))
-        )
+        nudge = 0.1 * (np.arange(len(position)) == entry)
+        moved = flat_estimates(unpack(unknown, position + nudge))
         changed = (
             name
             for name in here
@@ -197,6 +196,6 @@ def _p_value(ranks: np.ndarray) -> float:
     scores = special.ndtri(ranks.clip(0.002, 0.998))
     center = 2 * stats.norm.sf(abs(scores.mean()) * np.sqrt(len(ranks)))
     below = stats.chi2.cdf(scores @ scores, len(ranks))
-    return float(
-        min(1.0, 3 * min(stats.kstest(ranks, "uniform").pvalue, center, 2 * min(below, 1 - below)))
-    )
+    spread = 2 * min(below, 1 - below)
+    uniform = stats.kstest(ranks, "uniform").pvalue
+    return float(min(1.0, 3 * min(uniform, center, spread)))  # Bonferroni's correction.

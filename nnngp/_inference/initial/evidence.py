@@ -186,9 +186,8 @@ def _block_terms(
     left = jnp.sqrt(batch.weight / kriged.kriging_variance + 1e-300)[:, None] * (contrasts @ means)
     if data.site is not None:
         within = rows.design[repeats] - means[data.site[repeats]]
-        left = jnp.vstack(
-            [left, ((repeats >= 0) / jnp.sqrt(rows.nugget[repeats]))[:, None] * within]
-        )
+        whitening = (repeats >= 0) / jnp.sqrt(rows.nugget[repeats])
+        left = jnp.vstack([left, whitening[:, None] * within])
     gram = left.T @ left
     prior = batch.weight.sum() / data.num_sites * joint.log_prior(head)
     return own.log_likelihood(sites, nothing, batch) + prior, gram

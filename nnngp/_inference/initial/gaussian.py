@@ -248,10 +248,8 @@ def _select_for_search(model: Model, data: Data, metric: Metric) -> Data:
     """Neighbors under the starting kernel, for only those sites that a first fit will read."""
     size = data.graph.size
     is_plain = model.likelihood.is_additive and data.rows.censoring is None
-    sites = np.union1d(
-        sample_of(size, sizes.search_sites(model)).index,
-        np.arange(min(size, sizes.trend_sites(model))),
-    )
+    searched = sample_of(size, sizes.search_sites(model)).index
+    sites = np.union1d(searched, np.arange(min(size, sizes.trend_sites(model))))
     nuggets = (
         measure(model, data, 0.0).nugget
         if is_plain

@@ -106,9 +106,8 @@ def _solve(
         dtype=float,
     )
     right = precision.times(residual + indicators @ last) @ indicators
-    mean = cg(
-        matrix, right, last, rtol=1e-6, maxiter=500, M=sparse.diags_array(1 / (information + ridge))
-    )[0]
+    jacobi = sparse.diags_array(1 / (information + ridge))
+    mean, _ = cg(matrix, right, last, rtol=1e-6, maxiter=500, M=jacobi)
     return mean, inflation / (information + ridge), scale
 
 

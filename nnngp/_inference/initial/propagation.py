@@ -199,9 +199,8 @@ def settled_hessian(
     steps = _PROBE * np.linalg.cholesky(damped_inverse(hessian)[block])
     heads = np.tile(head, (1 + len(steps), 1))
     heads[1:, chosen] += steps.T
-    b, gradient = map(
-        np.array, zip(*(_follow(joint, h, propagation, run) for h in heads), strict=True)
-    )
+    followed = [_follow(joint, moved, propagation, run) for moved in heads]
+    b, gradient = map(np.array, zip(*followed, strict=True))
     slopes = np.linalg.solve(steps.T, b[1:] - b[0])
     profile = np.linalg.solve(steps.T, (gradient[0] - gradient[1:])[:, chosen])
     coupling = -slopes @ hessian[np.ix_(is_b, is_b)]
@@ -252,9 +251,8 @@ def cavities(joint: Joint, head: np.ndarray, propagation: Propagation) -> Cavity
     trend = data.rows.base + data.rows.design @ b
     if data.site is None:
         return Cavity(trend + mean, variance)
-    precision = data.by_row(1 / variance) + np.maximum(
-        data.by_row(1 / sites.nugget) - 1 / rows.nugget, 0
-    )
+    of_replicates = np.maximum(data.by_row(1 / sites.nugget) - 1 / rows.nugget, 0)
+    precision = data.by_row(1 / variance) + of_replicates
     score = data.by_row(mean / variance + sites.value / sites.nugget) - rows.value / rows.nugget
     return Cavity(trend + score / precision, 1 / precision)
 

@@ -67,9 +67,8 @@ def describe(model: Model, data: Data, metric: Metric) -> DataSummary:
     graph = data.graph
     field = data.site_means(data.rows.residual)
     summary = summarize(model, graph, field, metric)
-    scatter = ((data.rows.residual - data.by_row(field)) ** 2).sum() / max(
-        len(data.rows.y) - graph.size, 1
-    )
+    within_sites = data.rows.residual - data.by_row(field)
+    scatter = (within_sites**2).sum() / max(len(data.rows.y) - graph.size, 1)
     # The sites with all of their neighbors that lie farthest from them come early in any order.
     full = np.flatnonzero(graph.neighbors[: sizes.POLISH_SITES, -1] >= 0)
     gaps = graph.points[full] - graph.points[graph.neighbors[full, 0]]

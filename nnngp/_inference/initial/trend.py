@@ -176,9 +176,8 @@ def _with_features(
         ridge=np.r_[old.ridge, np.ones(count)],
     )
     factor = covariance_factor(gram[:-1, :-1] + regression.precision())
-    mean = (
-        factor @ factor @ (gram[:-1, -1] - (regression.ridge * regression.beta) @ regression.basis)
-    )
+    shrinkage = (regression.ridge * regression.beta) @ regression.basis
+    mean = factor @ factor @ (gram[:-1, -1] - shrinkage)
     # In these coordinates the posterior is white. A direction that still moves the trend much is
     # one that the field can mimic.
     factor = factor @ np.linalg.eigh(factor @ plain[:-1, :-1] @ factor)[1][:, ::-1]

@@ -257,9 +257,8 @@ def _optimize(
 
         def loss(arrays: Any, values: Array, truths: Array) -> Array:
             network = eqx.combine(arrays, rest)
-            return -jax.vmap(lambda *example: network.log_prob(layout_on_device, *example))(
-                values, truths
-            ).mean()
+            log_probs = jax.vmap(lambda *example: network.log_prob(layout_on_device, *example))
+            return -log_probs(values, truths).mean()
 
         def step(carry: tuple, batch: tuple) -> tuple[tuple, Array]:
             arrays, state = carry

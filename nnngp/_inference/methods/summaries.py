@@ -72,42 +72,22 @@ class PosteriorNetwork(eqx.Module):
         gaps = jnp.log(layout.variances)
         gaps = (gaps - gaps.mean()) / (gaps.std() + 1e-6)
         surprise = innovations**2 - 1
-        statistics = jnp.stack(
-            [
-                *(innovations, surprise, jnp.abs(innovations), jnp.log1p(innovations**2), gaps),
-                *(
-                    surprise * gaps,
-                    surprise * (gaps**2 - 1),
-                    surprise * jnp.tanh(2 * gaps),
-                    kriged / spread,
-                ),
-                *(innovations * kriged / spread, innovations * (given[:, 0] - kriged) / spread),
-                innovations * (given.sum(1) / mask.sum(1).clip(1) - kriged) / spread,
-            ],
-            axis=1,
-        )
-        edges = jnp.stack(
-            [
-                (given - kriged[:, None]) / spread,
-                given / spread,
-                2 * layout.weights,
-                layout.distances,
-            ],
-            2,
-        )
+        level = kriged / spread
+        nearest = (given[:, 0] - kriged) / spread
+        average = (given.sum(1) / mask.sum(1).clip(1) - kriged) / spread
+        # These tell of the innovations' shape, of how their size follows the distance to the
+        # neighbors, and of what kriging left in the neighbors' values.
+        of_shape = innovations, surprise, jnp.abs(innovations), jnp.log1p(innovations**2)
+        of_size = gaps, surprise * gaps, surprise * (gaps**2 - 1), surprise * jnp.tanh(2 * gaps)
+        of_mean = level, innovations * level, innovations * nearest, innovations * average
+        statistics = jnp.stack([*of_shape, *of_size, *of_mean], axis=1)
+        deviations = (given - kriged[:, None]) / spread
+        edges = jnp.stack([deviations, given / spread, 2 * layout.weights, layout.distances], 2)
         messages = mask[..., None] * jax.nn.hard_swish(jax.vmap(jax.vmap(self.edge))(edges))
         pooled = messages.mean(1), (layout.weights[..., None] * messages).sum(1)
         sites = jax.vmap(self.site)(jnp.hstack([*pooled, jnp.arcsinh(statistics)]))
-        return self.whole(
-            jnp.hstack(
-                [
-                    4 * sites.mean(0),
-                    4 * statistics.mean(0),
-                    jnp.log(roughness),
-                    jnp.log(spread / roughness),
-                ]
-            )
-        )
+        scales = jnp.log(roughness), jnp.log(spread / roughness)
+        return self.whole(jnp.hstack([4 * sites.mean(0), 4 * statistics.mean(0), *scales]))
 
     def log_prob(self, layout: Layout, values: Array, parameters: Array) -> Array:
         return self.flow.log_prob(parameters, self.summarize(layout, values))

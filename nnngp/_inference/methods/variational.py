@@ -219,14 +219,12 @@ def _ascend(
             "optimizer", [cell.cell_contents for cell in own.update.__closure__ or ()]
         )
         with contextlib.suppress(TypeError):  # One with a line search needs more arguments.
-            target.progress.identify(
-                "update", computation(lambda x: own.update(x, own.init(x), x)[0], ones)
-            )
+            update = computation(lambda x: own.update(x, own.init(x), x)[0], ones)
+            target.progress.identify("update", update)
     ascent = StochasticAscent(joint, method.optimizer, method.learning_rate, seed, target.progress)
     approximation, trace, problems = ascent.climb(start, method.steps)
-    chosen = joint.mask("conditional") & np.pad(
-        named_mask(only(joint.model, joint.parts)), (0, joint.data.num_free)
-    )
+    is_named = named_mask(only(joint.model, joint.parts))
+    chosen = joint.mask("conditional") & np.pad(is_named, (0, joint.data.num_free))
     curvature = _scatter(ascent.curvature(approximation, chosen), chosen)
     # The trace averages over the coefficients, which costs half a nat for each.
     bound = float(np.nanmean(trace[-max(len(trace) // 6, 1) :])) + joint.data.num_free / 2

@@ -140,9 +140,8 @@ def advance(
         joint, placement.split(stacked, 1), *inputs, noise
     )
     trace = np.r_[ascent.trace, np.asarray(values)[:count]]
-    return Ascent(
-        approximation, state, trace, np.vstack([ascent.gradients, np.asarray(gradient) / count])
-    )
+    gradients = np.vstack([ascent.gradients, np.asarray(gradient) / count])
+    return Ascent(approximation, state, trace, gradients)
 
 
 @compiled

@@ -76,8 +76,8 @@ class Strata:
 
     def batch(self, phase: float) -> Batch:
         """Unbiased when `phase` is uniform on [0, 1)."""
-        runs = [
-            part[(int(phase * len(part)) * (quota < len(part)) + np.arange(quota)) % len(part)]
-            for part, quota in zip(self.strata, self.quotas, strict=True)
-        ]
+        runs = []
+        for part, quota in zip(self.strata, self.quotas, strict=True):
+            start = int(phase * len(part)) if quota < len(part) else 0
+            runs.append(part[(start + np.arange(quota)) % len(part)])
         return Batch(np.concatenate(runs), self.weight)

@@ -173,7 +173,6 @@ def _shrinkage(
     shares = weights**2
     for _ in range(_PASSES):
         passed = information / (1 + variances * information)
-        information = curvature + np.bincount(
-            parents, (shares * passed[:, None]).ravel(), len(curvature)
-        )
+        received = np.bincount(parents, (shares * passed[:, None]).ravel(), len(curvature))
+        information = curvature + received
     return 1 / (1 + variances * information)

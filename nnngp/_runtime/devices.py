@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from .threads import in_threads
 
@@ -20,7 +21,7 @@ _SMALL_BYTES = 2**15
 class Placement:
     """The devices that share a job. Every process holds all of the data on its host."""
 
-    def __init__(self, devices: Sequence[Any] | None = None) -> None:
+    def __init__(self, devices: Sequence[jax.Device] | None = None) -> None:
         if devices is not None and not (
             isinstance(devices, Sequence)
             and devices
@@ -41,7 +42,7 @@ class Placement:
         """A slice of the sites on every device."""
         return self._put(tree, PartitionSpec(*[None] * axis, "sites"))
 
-    def fetch(self, tree: Any) -> Any:
+    def fetch(self, tree: PyTree) -> PyTree:
         """The whole result, as NumPy, in every process."""
 
         def whole(leaf: Any) -> Any:

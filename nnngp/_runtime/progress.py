@@ -2,11 +2,12 @@
 
 import threading
 import time
-from typing import Any, Self, TypeVar, final
+from typing import Self, TypeVar, final
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from tqdm import tqdm
 
 from . import archive
@@ -38,7 +39,7 @@ class Run:
         placement: Placement,
         progress: bool | None,
         checkpoint: archive.PathLike | None,
-        identity: Any,
+        identity: PyTree,
     ) -> None:
         self.placement = placement
         self._progress = progress
@@ -65,7 +66,7 @@ class Run:
         """The same run, for one of several fits that it is made of."""
         return replace(self, _prefix=f"{self._prefix}{name}-")
 
-    def identify(self, name: str, identity: Any) -> None:
+    def identify(self, name: str, identity: PyTree) -> None:
         if self.resumable:
             found = fingerprint(identity)
             if self._identities.setdefault(self._prefix + name, found) != found:
@@ -87,7 +88,7 @@ class Run:
         leaves = [self._arrays[f"{stage}.{i}"] for i in range(len(old))]
         return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
 
-    def record(self, stage: str, state: Any) -> None:
+    def record(self, stage: str, state: PyTree) -> None:
         if not self.resumable:
             return
         stage = self._prefix + stage

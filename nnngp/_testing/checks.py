@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jaxtyping import PyTree
 
 from .._distributions.foreign import lacks_density
+from .._geometry.graph import Graph
 from .._inference.guides.base import AbstractGuide
 from .._inference.guides.layout import FieldLayout
 from .._parts.conditionals import AbstractConditional, Gaussian, is_bounded
@@ -94,7 +96,7 @@ def check(part: eqx.Module, *, num_covariates: int = 2, num_neighbors: int | Non
 
 
 def _process_around(
-    part: Any, num_covariates: int, num_neighbors: int | None
+    part: eqx.Module, num_covariates: int, num_neighbors: int | None
 ) -> tuple[Process, Row]:
     """A small process that holds the part, with the columns and the neighbors that it needs."""
     counts = [check_count("num_neighbors", num_neighbors)] if num_neighbors is not None else _COUNTS
@@ -133,7 +135,7 @@ def _process_around(
     raise errors[0]
 
 
-def _model_around(part: Any, num_neighbors: int) -> Model:
+def _model_around(part: eqx.Module, num_neighbors: int) -> Model:
     if isinstance(part, AbstractLowRank):
         part = GPResidualMean(part)
     if isinstance(part, AbstractMean):
@@ -171,7 +173,7 @@ def _check_conditional(process: Process) -> None:
 
 
 @compiled
-def _gradients(inputs: tuple, graph: Any, trend: Any) -> tuple:
+def _gradients(inputs: tuple, graph: Graph, trend: Array) -> tuple:
     def log_density(inputs: tuple) -> tuple:
         model, field, shared = inputs
         sites = replace(neighborhoods(model, graph), trend=trend)
@@ -302,11 +304,11 @@ def _guide_draws(guide: AbstractGuide, layout: FieldLayout) -> tuple:
     return eqx.filter_grad(bound, has_aux=True)(guide)
 
 
-def _require_finite(gradients: Any, of: str) -> None:
+def _require_finite(gradients: PyTree, of: str) -> None:
     finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
     _require(finite, f"A gradient of {of} is not finite. Guard roots and logarithms at zero.")
 
 
-def _require(holds: Any, message: str) -> None:
+def _require(holds: object, message: str) -> None:
     if not holds:
         raise AssertionError(message)

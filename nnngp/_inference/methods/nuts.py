@@ -2,13 +2,13 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from ..._parts.model import Model
 from ..._parts.packing import map_parameters
@@ -193,7 +193,7 @@ class NUTS(AbstractMethod):
         seed: Seed,
         run: Run,
         stage: str,
-        tick: Callable[[int], Any],
+        tick: Callable[[int], object],
         stop: threading.Event,
     ) -> Float[np.ndarray, "draws width"]:
         """For each draw: the log density, whether its transition diverged, and the position."""
@@ -290,7 +290,7 @@ def _sample(
 
     kernel = blackjax.nuts(lambda each: density(each), step_size, mass, max_num_doublings=doublings)
 
-    def step(state: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
+    def step(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
         state, info = kernel.step(key, state)
         return state, jnp.hstack(
             [state.logdensity, info.is_divergent, density.position(state.position)]

@@ -1,7 +1,7 @@
 """Simulation-based inference, by neural posterior estimation (Papamakarios and Murray, 2016)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -201,7 +201,7 @@ def _identity(unknown: Model, data: Data, project: np.ndarray) -> tuple:
 
 
 def _simulate_all(
-    target: Target, heads: np.ndarray, seed: Seed, tick: Callable[[int], Any]
+    target: Target, heads: np.ndarray, seed: Seed, tick: Callable[[int], object]
 ) -> np.ndarray:
     program = jax.jit(jax.vmap(lambda head, seed: target.simulate(head, to_key(seed))))
 
@@ -237,7 +237,7 @@ def _optimize(
     parameters: np.ndarray,
     steps: int,
     seed: Seed,
-    tick: Callable[[int], Any],
+    tick: Callable[[int], object],
 ) -> tuple[PosteriorNetwork, np.ndarray]:
     """Adam on the flow's log density of the parameters that made each data set."""
     import optax
@@ -255,7 +255,7 @@ def _optimize(
             PosteriorNetwork(parameters.shape[1], to_key(seed)), eqx.is_inexact_array
         )
 
-        def loss(arrays: Any, values: Array, truths: Array) -> Array:
+        def loss(arrays: PosteriorNetwork, values: Array, truths: Array) -> Array:
             network = eqx.combine(arrays, rest)
             log_probs = jax.vmap(lambda *example: network.log_prob(layout_on_device, *example))
             return -log_probs(values, truths).mean()

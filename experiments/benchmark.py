@@ -64,13 +64,14 @@ def small(study: Study) -> dict[str, Row]:
 
 def counts(study: Study) -> dict[str, Row]:
     """Ours is the best of three. GPBoost takes minutes, and runs once."""
-    return {
-        kind: beside(
-            study.job(f"counts {kind} ours", best, 3, ("counts", kind, "ours")),
-            study.job(f"counts {kind} gpboost", fresh, "counts", kind, "gpboost"),
-        )
-        for kind in ("bernoulli", "poisson")
-    }
+    rows = {}
+    for kind in ("bernoulli", "poisson"):
+        job = "counts", kind, "ours"
+        theirs = study.job(f"counts {kind} gpboost", fresh, "counts", kind, "gpboost")
+        for state, earlier in (("first fit", ()), ("after other data", (*job, 12_000))):
+            ours = study.job(f"counts {kind} {state}", best, 3, job, earlier)
+            rows[f"{kind}, {state}"] = beside(ours, theirs)
+    return rows
 
 
 def heaton(study: Study) -> dict[str, Row]:

@@ -98,9 +98,9 @@ def gpboost(data: str, folder: str) -> Row:
     return {"seconds": seconds, "peak_gb": memory_gb(), "crps": scores["crps"]}
 
 
-def counts(kind: str, library: str) -> Row:
-    """30,000 sites of presence or of counts, and the error of 10,000 predicted means."""
-    split = datasets.cosine_counts(kind)
+def counts(kind: str, library: str, size: int = 30_000) -> Row:
+    """Presence or counts, and the error of 10,000 predicted means."""
+    split = datasets.cosine_counts(kind, size)
 
     def with_ours() -> np.ndarray:
         import jax.random as jr

@@ -96,8 +96,13 @@ class StochasticAscent:
             start = ascent.approximation
             problems = _problems(ascent, self.free, self.size)
             traces.append(ascent.trace)
-            if not problems or steps or len(traces) == _MOST_ROUNDS:
-                return self.run.placement.fetch(start), np.concatenate(traces), problems
+            if steps or len(traces) == _MOST_ROUNDS:
+                break
+            # A noisy trace can hide a rise. Another round needs less proof of one than a warning.
+            gain, error = _late_gain(ascent.trace)
+            if not problems and gain <= _RISING * self.size + error:
+                break
+        return self.run.placement.fetch(start), np.concatenate(traces), problems
 
     def curvature(self, at: Approximation, chosen: Bool[np.ndarray, " head"]) -> np.ndarray:
         """Minus the ELBO's Hessian in some entries, with the guides held.
@@ -160,13 +165,18 @@ def _diverged(trace: np.ndarray, size: int) -> bool:
     return bool(len(trace) >= SEGMENT and (last.max() < first - size / 2 - 10).any())
 
 
+def _late_gain(trace: np.ndarray) -> tuple[float, float]:
+    """From the last fifth but one to the last, with its standard error."""
+    before, after = np.array_split(trace[3 * len(trace) // 5 :], 2)
+    error = np.sqrt(np.nanvar(before) / len(before) + np.nanvar(after) / len(after))
+    return float(np.nanmean(after) - np.nanmean(before)), float(error)
+
+
 def _problems(ascent: Ascent, free: np.ndarray, size: int) -> tuple[str, ...]:
     """The decay flattens any trace, so the gradient is checked too."""
     if len(ascent.trace) < 2 * SEGMENT:
         return (f"{len(ascent.trace)} steps are too few to tell; raise `steps`",)
-    before, after = np.array_split(ascent.trace[3 * len(ascent.trace) // 5 :], 2)
-    error = np.sqrt(np.nanvar(before) / len(before) + np.nanvar(after) / len(after))
-    gain = np.nanmean(after) - np.nanmean(before)
+    gain, error = _late_gain(ascent.trace)
     if gain > _RISING * size + 3 * error:
         return (f"the bound was still rising, by {gain / size:.2f} a site; raise `steps`",)
     late = ascent.gradients[-max(len(ascent.gradients) // 4, 2) :, free]

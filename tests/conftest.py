@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -22,6 +23,9 @@ CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else
 WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0))
 if 0 < WORKERS <= len(CORES):
     os.sched_setaffinity(0, CORES[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % WORKERS :: WORKERS])
+
+# Tracing makes many short-lived objects, and each full collection walks all the kept programs.
+gc.set_threshold(50_000, 20, 20)
 
 shapes.install()
 matplotlib.use("Agg")

@@ -178,7 +178,7 @@ def test_an_interrupted_fit_resumes(name, method, stage, tmp_path, monkeypatch):
         fit(checkpoint=path)
     done, stages, stop = len(stages), [], -1
     resumed = fit(checkpoint=path).predict(NEW)
-    if stage in ("likelihood", "propagation"):  # These resume without their Hessian.
+    if stage == "likelihood":  # It resumes without its Hessian.
         assert stages[0] == stage and stages.count(stage) < unbroken.count(stage)
         np.testing.assert_allclose(resumed.std, whole.std, rtol=0.03)
     else:

@@ -26,7 +26,7 @@ from ..._runtime.shapes import Array, Column, Tensor
 from .. import sizes
 from ..optimize.likelihood import RestrictedLikelihood
 from ..optimize.newton import CONVERGED, damped_inverse, require_finite, secant_update
-from ..problem.batches import Batch, whole
+from ..problem.batches import Batch, sample_of, whole
 from ..problem.data import Data, Observed
 from ..problem.joint import Joint
 from ..problem.noise import (
@@ -42,7 +42,7 @@ _ROUNDS = 40
 _LEAST_ROUNDS = 4
 _FOLLOWING_ROUNDS = 5  # Each about halves what is left.
 _PROBE = 0.25  # In standard deviations. A whole one overstates the slope where events are few.
-_FRESH_HESSIAN = 4  # Rounds from one to the next.
+_FRESH_HESSIAN = 4  # Rounds from one to the next. Between them, secants correct it.
 _DAMPING = 0.7  # All rows move at once, so a whole update would overshoot.
 _LONGEST_STEP = 0.6  # Pseudo-observations hold only near the parameters that they were made under.
 _SETTLED = 0.02  # In nats: twice the gain that a Newton step still expects.
@@ -131,17 +131,20 @@ def settle(
     # much as a sweep. Normal rows are polished later, and a pair kernel costs too much.
     is_weak = not (propagation.is_additive or has_pair_kernel(joint.model))
     gradient_size = sizes.polish_sites(joint.model) if is_weak else size
+    inflation = sample_of(joint.data.graph.size, size).weight.max()
     free = np.ones(len(head), bool)
-    # The rounds done, the gain that was still expected, and how far the signals last moved.
-    progress = np.array([0, np.inf, np.inf])
-    state = progress, head, joint.data.rows, propagation.parameters, propagation.information
-    progress, head, rows, parameters, information = run.restore("propagation", state)
+    # The rounds done, the gain that was still expected, how far the signals last moved, and the
+    # longest step allowed.
+    progress = np.array([0, np.inf, np.inf, _LONGEST_STEP])
+    # The inverse Hessian, and the last step and slope.
+    search = np.eye(len(head)), np.zeros(len(head)), np.zeros(len(head))
+    own = propagation.parameters, propagation.information
+    state = progress, search, head, joint.data.rows, own
+    progress, search, head, rows, own = run.restore("propagation", state)
+    done, gain, move, reach = progress
+    inverse, step, last = search
     joint = _with_rows(joint, rows)
-    propagation = propagation._replace(parameters=parameters, information=information)
-    done, gain, move = progress
-    inverse = None
-    step = last = np.zeros(len(head))
-    reach = _LONGEST_STEP
+    propagation = propagation._replace(parameters=own[0], information=own[1])
     with run.bar("Expectation propagation", _ROUNDS, int(done)) as bar:
         while done < _ROUNDS and not (
             done >= _LEAST_ROUNDS and gain < _SETTLED and move < _RESTLESS
@@ -149,7 +152,7 @@ def settle(
             joint, propagation, pending, move = _sweep(joint, head, propagation)
             likelihood = RestrictedLikelihood(joint, run.placement, head, gradient_size)
             slope = require_finite(likelihood(head)).gradient
-            if inverse is None or done % _FRESH_HESSIAN == 0:
+            if done % _FRESH_HESSIAN == 0:
                 searched = likelihood
                 if size < min(gradient_size, joint.data.graph.size):
                     searched = RestrictedLikelihood(joint, run.placement, head, size)
@@ -163,18 +166,13 @@ def settle(
             reach = reach / 2 if slope @ step < 0 else min(2 * reach, _LONGEST_STEP)
             step = inverse @ slope
             # The samples' own errors, in the slope and the Hessian, would swamp a finer search.
-            gain = (slope @ step + pending) / (likelihood.inflation * searched.inflation)
+            gain = (slope @ step + pending) / (likelihood.inflation * inflation)
             step /= max(1.0, np.abs(step).max(initial=0) / reach)
             head = head + step
             done += 1
-            state = (
-                np.array([done, gain, move]),
-                head,
-                joint.data.rows,
-                propagation.parameters,
-                propagation.information,
-            )
-            run.record("propagation", state)
+            progress = np.array([done, gain, move, reach])
+            own = propagation.parameters, propagation.information
+            run.record("propagation", (progress, (inverse, step, last), head, joint.data.rows, own))
             bar.update()
     problem = (
         f"expectation propagation had not settled after {_ROUNDS} rounds; try another likelihood "

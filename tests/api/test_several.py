@@ -65,6 +65,7 @@ def test_the_chain_matches_dense_formulas():
     np.testing.assert_allclose(correlations, fresh * 2 / np.sqrt(5), atol=4.5 / 64)
 
 
+@pytest.mark.slow
 def test_each_response_has_its_own_model_through_every_door(tmp_path):
     y = measured(True).assign(
         dear=lambda t: np.exp(t.dear / 2),

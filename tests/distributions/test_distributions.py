@@ -85,6 +85,7 @@ def test_far_tails_match_scipy(ours, theirs, x):
     np.testing.assert_allclose(ours.upper_tail(x), theirs.sf(x), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.01, 0.5, 20.0])
 def test_noise_on_a_heavy_tail_is_a_true_convolution(noise):
     x, ours = (

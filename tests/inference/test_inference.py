@@ -21,6 +21,7 @@ from ..support import (
 SMALL, SMALL_Y = gaussian_field(20, noise=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("guide", "tolerance"),
     [
@@ -122,6 +123,7 @@ def test_fixed_parameters_stay_and_units_are_the_callers():
     assert summary["sigma_C"] == pytest.approx(50, rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_papers_parameters_map_between_units():
     a, b = (
         fitted("nnngp").summary(),

@@ -128,6 +128,7 @@ class Recurrent(nnngp.AbstractMean):
         return site.weights @ values + self.norm(state)[0]
 
 
+@pytest.mark.slow
 def test_any_layer_is_trained_on_few_sites_traced_and_loaded(tmp_path):
     mean = Recurrent(eqx.nn.GRUCell(7, 3, key=KEY), eqx.nn.LayerNorm(3))
     nnngp.testing.check(mean)  # It takes seven neighbors, and no other number.

@@ -92,6 +92,7 @@ def test_zero_new_sites(name):
     assert fitted(name).predict([]).mean.shape == (0,)
 
 
+@pytest.mark.slow
 @MODELS
 @pytest.mark.parametrize("gap", [0.0, 1e-10, pytest.param(1e-6, marks=pytest.mark.slow)])
 def test_replicates_reveal_the_noise(name, gap):

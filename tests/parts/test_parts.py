@@ -67,6 +67,7 @@ MEMBERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", MEMBERS, ids=lambda part: type(part).__name__)
 def test_every_member_passes_the_shared_checks(part):
     assert nnngp.testing.check(part) is None

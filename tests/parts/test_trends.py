@@ -140,6 +140,7 @@ def test_a_gap_keeps_its_row_and_widens_it():
     assert stats.kstest(metrics.pit(prediction, NOISY[TEST]), "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows():
     rng = np.random.default_rng(0)
     sources = rng.normal(size=(105, 3))

@@ -27,6 +27,7 @@ def assert_covariance(draws, exact):
     assert (abs(np.cov(draws.T) - exact) < 4.5 * error).all()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.floats(0.05, 0.6), st.sampled_from(["signal", "response"]))
 def test_with_all_neighbors_draws_have_the_dense_covariance(seed, length, target):
     """Sites outnumber the neighbors only by some that are too far away to matter."""
@@ -146,6 +147,7 @@ def test_the_memory_of_areas_does_not_follow_the_draws(monkeypatch):
     assert peaks[2] - peaks[1] < 8 * 2000 * 448 / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latent", [False, True])
 def test_informative_neighbors_see_across_survey_lines(latent, tmp_path):
     rng = np.random.default_rng(0)

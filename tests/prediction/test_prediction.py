@@ -30,6 +30,7 @@ def test_the_response_form_is_kriging(target):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnngp", "nnmp", "adaptive"])
 def test_joint_draws_agree_with_the_marginals(name):
     prediction = fitted(name).predict(np.vstack([NEW, COORDS[:5]]))
@@ -97,6 +98,7 @@ def test_scores_match_closed_forms():
         assert metrics.extreme_width(*arguments) == pytest.approx(widths[event].mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "nnmp"])
 @pytest.mark.parametrize(("tail", "ends"), [("left", (-12, -0.2)), ("right", (-0.2, 12))])
 def test_tail_crps_matches_a_fine_grid(name, tail, ends):

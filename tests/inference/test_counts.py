@@ -187,7 +187,7 @@ def test_all_zero_counts_are_refused():
 
 @pytest.mark.slow
 def test_many_counts_settle_by_newtons_method_without_a_guide():
-    split = datasets.cosine_counts("poisson", new=2000)
+    split = datasets.cosine_counts("poisson")
     model = zoo.nngp(likelihood=nnngp.Poisson())
     found = nnngp.fit(model, split.coords, split.y, key=KEY)
     assert found.converged

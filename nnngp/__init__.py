@@ -37,11 +37,13 @@ from ._parts.likelihoods import (
     AbstractLikelihood,
     Bernoulli,
     Binomial,
+    Gamma,
     GaussianNoise,
     GEVNoise,
     NegativeBinomial,
     Poisson,
     StudentTNoise,
+    Tweedie,
     ZeroInflated,
 )
 from ._parts.local import Local
@@ -68,7 +70,7 @@ from ._prediction.prediction import Prediction
 from ._process.process import ConditionalLaw, Process
 from ._runtime.errors import ConvergenceWarning, DataWarning, FitError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "FIC",
@@ -113,6 +115,7 @@ __all__ = [
     "GEVNoise",
     "GPResidualMean",
     "GPTrend",
+    "Gamma",
     "Gaussian",
     "GaussianNoise",
     "GroupTrend",
@@ -157,6 +160,7 @@ __all__ = [
     "Summary",
     "Table",
     "Target",
+    "Tweedie",
     "VecchiaGuide",
     "ZeroInflated",
     "cross_validate",

@@ -1,5 +1,6 @@
 """Distributions of one number, which conditionals and likelihoods return."""
 
+from ._distributions.amounts import Gamma, LogNormal, Tweedie
 from ._distributions.base import AbstractDistribution
 from ._distributions.composite import Mixture
 from ._distributions.continuous import GEV, Beta, Normal, SkewNormal, StudentT
@@ -11,11 +12,14 @@ __all__ = [
     "AbstractDistribution",
     "Beta",
     "Binomial",
+    "Gamma",
+    "LogNormal",
     "Mixture",
     "NegativeBinomial",
     "Normal",
     "Poisson",
     "SkewNormal",
     "StudentT",
+    "Tweedie",
     "ZeroInflated",
 ]

@@ -12,7 +12,8 @@ from typing import Any, TypedDict, TypeVar, Unpack, cast, final
 
 import numpy as np
 
-from ._api.suggestions import is_clearly_better, is_in_degrees, suggest_trend
+from ._api.fitted import for_response
+from ._api.suggestions import is_clearly_better, is_in_degrees, lie_in_strings, suggest_trend
 from ._inputs.arrays import as_floats, named_columns
 from ._inputs.dates import NUMBERS
 from ._inputs.responses import refuse_classes
@@ -20,14 +21,22 @@ from ._inputs.table import read_training
 from ._parts.conditionals import Gaussian, StudentT
 from ._parts.covariance import AbstractCovariance, AbstractPairKernel
 from ._parts.kernels import Exponential, Matern32
-from ._parts.likelihoods import AbstractLikelihood, Bernoulli, NegativeBinomial, ZeroInflated
+from ._parts.likelihoods import (
+    AbstractLikelihood,
+    Bernoulli,
+    Binomial,
+    Gamma,
+    NegativeBinomial,
+    Tweedie,
+    ZeroInflated,
+)
 from ._parts.local import Local
 from ._parts.low_rank import FIC
 from ._parts.means import GPResidualMean, LinearMean
 from ._parts.model import Model
 from ._parts.neighbor_mixture import NeighborMixture
 from ._parts.networks import NetworkMean, NetworkVariance
-from ._parts.spaces import AbstractSpace, LonLat
+from ._parts.spaces import AbstractSpace, Anisotropic, LonLat
 from ._parts.trends import AbstractTrend
 from ._parts.variances import RoughnessVariance
 from ._parts.warps import AbstractWarp, BoxCox, Logit
@@ -194,6 +203,8 @@ def suggest(
     *,
     coords: Coordinates | None = None,
     covariates: Covariates | None = None,
+    offset: Values | None = None,
+    trials: Values | None = None,
     **options: Unpack[_Options],
 ) -> Model | Any:
     """A sound model for your data, or a dictionary of them for a frame `y`. Print it to see it.
@@ -208,15 +219,21 @@ def suggest(
 
     | Also given | The change |
     |---|---|
+    | `trials` | `nngp(likelihood=Binomial())` |
+    | `offset`, with `y` not negative | A log link: `NegativeBinomial`, `Tweedie` or `Gamma` |
     | Covariates | `RidgeTrend`, `SmoothTrend`, `GroupTrend` and `GPTrend`, as they suit |
     | Dates | `space_time()`, with a `SeasonalTrend` if they span over a year and a half |
     | Columns named longitude and latitude | `space=LonLat()` |
+    | A third axis, such as depth | `space=Anisotropic(rotate=False)`, so it has its own range |
+    | Samples in strings, as in drill holes | `neighbors="informative"` |
     | Neither covariates nor dates | `Local` stays only if it wins a trial fit on held-out rows |
 
     Args:
         y: The response. Missing values are ignored.
         coords: As for `fit`.
         covariates: As for `fit`.
+        offset: As for `fit`, where you must pass it again. It is taken for a log effort.
+        trials: Likewise.
         options: For the entry that is chosen. They overrule the choices above.
 
     Example:
@@ -226,20 +243,27 @@ def suggest(
     """
     if (columns := named_columns(y, "y")) is not None and len(columns) > 1:
         return {
-            name: suggest(column, coords=coords, covariates=covariates, **options)
+            name: suggest(
+                column,
+                coords=coords,
+                covariates=covariates,
+                offset=for_response(offset, "offset", name, list(columns)),
+                trials=for_response(trials, "trials", name, list(columns)),
+                **options,
+            )
             for name, column in columns.items()
         }
     lone = next(iter(columns.values())) if columns else y
     refuse_classes(lone)
     if coords is None and covariates is None:
-        entry, choices = _by_support(as_floats(lone, "y"))
+        entry, choices = _by_support(as_floats(lone, "y"), offset is not None, trials is not None)
         return entry(**choices | options)
 
     sites = np.arange(len(as_floats(lone, "y"))) if coords is None else coords
     unused: dict[str, Any] = dict.fromkeys(("offset", "trials", "below", "above", "error_sd"))
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit will say it.
         schema, rows = read_training(sites, lone, covariates, **unused)
-    entry, choices = _by_support(rows.y)
+    entry, choices = _by_support(rows.y, offset is not None, trials is not None)
     choices["trend"] = suggest_trend(schema, rows)
     if is_in_degrees(schema, rows):
         choices["space"] = LonLat()
@@ -249,6 +273,10 @@ def suggest(
             choices.setdefault("warp", BoxCox())
         choices |= options
         return space_time(**choices)
+    if len(schema.kinds) > 2:
+        choices.setdefault("space", Anisotropic(rotate=False))
+    if lie_in_strings(rows.coords[rows.usable]):
+        choices["neighbors"] = "informative"
     choices |= options
     if entry is local and "local" not in options:
         # A trend with features leaves too little of the field for its parameters to vary.
@@ -262,14 +290,23 @@ def suggest(
     return entry(**choices)
 
 
-def _by_support(values: np.ndarray) -> tuple[Callable[..., Model], dict[str, Any]]:
+def _by_support(
+    values: np.ndarray, has_offset: bool, has_trials: bool
+) -> tuple[Callable[..., Model], dict[str, Any]]:
     """The entry that suits these values, and its options."""
     values = values[~np.isnan(values)]
     if not len(values):
         raise ValueError("`y` has no values. Pass the response that you will fit.")
     if values.min() < 0:
         return local, {}
-    if (values == np.floor(values)).all() and np.quantile(values, 0.1) <= _SMALL_COUNT:
+    is_whole = (values == np.floor(values)).all()
+    likelihood: AbstractLikelihood
+    if has_trials:
+        likelihood = Binomial()
+    elif is_whole and (has_offset or np.quantile(values, 0.1) <= _SMALL_COUNT):
         likelihood = Bernoulli() if values.max() <= 1 else NegativeBinomial()
-        return nngp, {"likelihood": likelihood, "kernel": _two_scales()}
-    return positive, {"warp": Logit()} if values.max() <= 1 else {}
+    elif has_offset:  # Only under a log link does a log effort multiply the mean.
+        likelihood = Tweedie() if values.min() == 0 else Gamma()
+    else:
+        return positive, {"warp": Logit()} if values.max() <= 1 else {}
+    return nngp, {"likelihood": likelihood, "kernel": _two_scales()}

@@ -58,11 +58,12 @@ class AbstractFit(Generic[Predicted]):
             new_coords: Shape `(sites, axes)`, points with a CRS, or a raster. Frames are matched
                 by column name.
             new_covariates: The covariates that the fit used, matched likewise, or a raster of them.
-            target: `"response"` for a new observation, `"signal"` for `trend + offset + w`, or
-                `"latent"` for the field `w` alone, which needs no covariates. A warp is undone for
-                the first two.
+            target: `"response"` for a new observation. `"mean"` for its mean given the field: a
+                prevalence, a rate, or an amount without its noise. `"signal"` for
+                `trend + offset + w`; a warp is undone, which gives the response's median given the
+                field, but a link is not. `"latent"` for the field `w`, which needs no covariates.
             offset: Needed if the fit had one.
-            trials: Needed if the fit had them.
+            trials: Needed for the response if the fit had them. The mean is that of one trial.
             num_components: How many posterior draws each site's distribution mixes.
             devices: JAX devices to share the work, such as `jax.devices()`.
             progress: Whether to show progress bars; by default, only on a terminal.

@@ -139,7 +139,8 @@ class Fitted:
             )
         return Prediction(Stream(self.locator, self.embed(rows), options), sites, self.schema.crs)
 
-    def leave_one_out(self, options: Options) -> Prediction:
+    def left_out_stream(self, options: Options, wanted: np.ndarray | None = None) -> Stream:
+        """Each training row, or each that is `wanted`, from its nearest other rows."""
         rows = self.training_rows("loo")
         model = self.posterior.model
         data, chosen = training_data(self.posterior, self.report, rows)
@@ -147,14 +148,23 @@ class Fitted:
         view, left_out = leave_out(
             self.posterior, self.report, rows, chosen, measured.value, measured.nugget
         )
-        rows = self.embed(with_known_errors(model, rows)._replace(usable=self.report.rows >= 0))
+        usable = self.report.rows >= 0
+        if wanted is not None:
+            usable = np.isin(np.arange(len(usable)), wanted)
+        rows = self.embed(with_known_errors(model, rows)._replace(usable=usable))
+        return Stream(Locator(view), rows, options, left_out)
+
+    def leave_one_out(self, options: Options) -> Prediction:
+        stream = self.left_out_stream(options)
+        rows = stream.rows
         schema = self.schema
         sites = Sites(rows.table.coordinates, schema.axes, schema.kinds, schema.crs)
         if not needs_full_conditionals(self.posterior, self.report):
-            return Prediction(Stream(Locator(view), rows, options, left_out), sites, schema.crs)
-        by_site = rows.take(chosen[np.argsort(self.report.rows[chosen])])
-        trend = trend_of(by_site, view.coefficients)[:, 0]
-        view = as_full_conditionals(view, by_site.design[:, 1:], trend)
+            return Prediction(stream, sites, schema.crs)
+        used = np.flatnonzero(rows.usable)
+        by_site = rows.take(used[np.argsort(self.report.rows[used])])
+        trend = trend_of(by_site, stream.posterior.coefficients)[:, 0]
+        view = as_full_conditionals(stream.posterior, by_site.design[:, 1:], trend)
         # That field holds the noise already, so no more is added.
         stream = Stream(
             Locator(view), rows._replace(input_variance=None), options._replace(target="signal")
@@ -230,7 +240,7 @@ class Responses(NamedTuple):
         name: str | None,
     ) -> Any:
         """`name` is as for `Fitted.locate`."""
-        check_choice("target", options.target, ("response", "signal", "latent"))
+        check_choice("target", options.target, ("response", "mean", "signal", "latent"))
         columns = (
             {} if options.target == "latent" else {"new_covariates": covariates, "offset": offset}
         )

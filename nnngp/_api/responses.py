@@ -26,6 +26,7 @@ from .._runtime.progress import Run
 from .._runtime.records import replace
 from .._runtime.seeds import Seed, derive
 from .fitted import Fitted, Responses, for_response
+from .totals import warn_of_offset, with_right_total
 
 #: For each response: its model, bound to its rows, and what those rows held.
 Bound = dict[str, tuple[Model, Schema, Rows]]
@@ -86,6 +87,7 @@ def bind_models(model: Any, tables: dict[str, tuple[Schema, Rows]], name: str) -
         with blaming(response):
             bound[response] = bind(chosen, schema, rows)
             screen(bound[response][0], rows, schema.has_trials)
+            warn_of_offset(chosen, schema)
     return bound
 
 
@@ -109,7 +111,8 @@ def fit_responses(
         if held is not None and (len(held) != len(schema.terms) or not np.isfinite(held).all()):
             raise ValueError(f"`coefficients` is {held}. Pass a number for each of {schema.terms}.")
         embedded = rows._replace(coords=embed(model, rows.table, "coords"))
-        return Fitted(schema, *infer(model, schema, embedded, method, seed, run, **own), rows)
+        posterior, report = infer(model, schema, embedded, method, seed, run, **own)
+        return with_right_total(Fitted(schema, posterior, report, rows))
 
     def fit_given(name: str, earlier: Earlier, given: list[str], run: Run) -> Fitted:
         """Where an earlier response is uncertain, a second fit weighs each row by how much."""

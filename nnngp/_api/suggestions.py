@@ -1,7 +1,9 @@
 """What the sites and the covariates say about the model, for `zoo.suggest`."""
 
 import numpy as np
+from jaxtyping import Float
 
+from .._geometry.neighbors import build_tree
 from .._inference.methods.variational import VI
 from .._inputs.axes import is_latitude, is_longitude
 from .._inputs.dates import NUMBERS
@@ -21,6 +23,10 @@ from .responses import fit_responses
 _YEARLY_SPAN = 548  # In days. A year and a half shows some of the cycle twice.
 _LEAST_LOCAL_SITES = 300  # Fewer cannot show that parameters vary across the map.
 _MOST_TRIAL_ROWS = 6000
+# Ten scattered sites are typically 0.7 times as wide as they are long, and seldom under 0.3.
+_STRING_SITES = 10
+_STRING_WIDTH = 0.15
+_PROBES = 2000
 
 
 def suggest_trend(schema: Schema, rows: Rows) -> AbstractTrend | None:
@@ -41,6 +47,22 @@ def suggest_trend(schema: Schema, rows: Rows) -> AbstractTrend | None:
         if kind != NUMBERS and np.ptp(table.coordinates[:, position]) > _YEARLY_SPAN:
             terms.append(SeasonalTrend(axes[position]))
     return sum(terms[1:], terms[0]) if terms else None
+
+
+def lie_in_strings(coords: Float[np.ndarray, "rows axes"]) -> bool:
+    """Whether most sites have their nearest neighbors on one line, as in a drill hole."""
+    sites = np.unique(coords, axis=0)
+    if len(sites) < 4 * _STRING_SITES or _flatness(sites[None])[0] < _STRING_WIDTH:
+        return False  # On a single transect there is nothing off the line to choose.
+    probes = sites[:: 1 + len(sites) // _PROBES]
+    near = sites[build_tree(sites).query(probes, _STRING_SITES)[1]]
+    return bool(np.median(_flatness(near)) < _STRING_WIDTH)
+
+
+def _flatness(clouds: Float[np.ndarray, "clouds sites axes"]) -> Float[np.ndarray, " clouds"]:
+    """Each cloud's width over its length. It is zero on a line."""
+    extents = np.linalg.svd(clouds - clouds.mean(1, keepdims=True), compute_uv=False)
+    return np.linalg.norm(extents[:, 1:], axis=1) / extents[:, 0]
 
 
 def is_in_degrees(schema: Schema, rows: Rows) -> bool:

@@ -3,19 +3,26 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+import jax.random as jr
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
 
-from .._runtime.shapes import Scalar
+from .._runtime.shapes import Array, Scalar
 from .special import invert_cdf, invert_discrete_cdf
+
+_PLACING_DRAWS = 16
+_EDGES = np.sinh(np.linspace(-6.0, 6.0, 601))  # In mean deviations: out to two hundred.
 
 
 class AbstractDistribution(eqx.Module):
     """The distribution of one number.
 
-    Write `log_prob`, `cdf`, `sample`, `mean` and `variance`, for scalars. Quantiles follow from
-    them. Override `discrete` for a distribution on the non-negative integers, and `upper_tail` to
-    keep the digits of chances below 1e-16.
+    Write `log_prob`, `cdf` and `sample`, for scalars. The quantiles follow from them, and so do
+    `mean` and `variance`, by quadrature; write those two as well if they have a closed form.
+    Override `discrete` for a distribution on the non-negative integers, `is_amount` for one on the
+    non-negative reals, and `upper_tail` to keep the digits of chances below 1e-16.
     """
 
     @abc.abstractmethod
@@ -27,14 +34,21 @@ class AbstractDistribution(eqx.Module):
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray) -> Scalar: ...
 
-    @abc.abstractmethod
-    def mean(self) -> Scalar: ...
+    def mean(self) -> Scalar:
+        points, weights = self._quadrature()
+        return weights @ points
 
-    @abc.abstractmethod
-    def variance(self) -> Scalar: ...
+    def variance(self) -> Scalar:
+        points, weights = self._quadrature()
+        return weights @ (points - weights @ points) ** 2
 
     @property
     def discrete(self) -> bool:
+        return False
+
+    @property
+    def is_amount(self) -> bool:
+        """Whether it has a density above zero, perhaps a point mass at zero, and nothing below."""
         return False
 
     def upper_tail(self, x: Scalar) -> Scalar:
@@ -45,10 +59,14 @@ class AbstractDistribution(eqx.Module):
         spread = jnp.sqrt(self.variance())
         if self.discrete:
             return invert_discrete_cdf(self.cdf, level, self.mean(), spread)
+        if self.is_amount:
+            return self._amount_quantile(level)
         return invert_cdf(self.cdf, self.log_prob, level, self.mean(), spread)
 
     def point_mass(self, x: Scalar) -> Scalar:
         """`P(Y = x)`."""
+        if self.is_amount:
+            return jnp.where(x == 0, self.cdf(jnp.zeros(())), 0.0)
         return jnp.exp(self.log_prob(x)) if self.discrete else jnp.zeros(())
 
     def log_tail(self, x: Scalar, upper: Scalar) -> Scalar:
@@ -64,3 +82,38 @@ class AbstractDistribution(eqx.Module):
     def core_scale(self) -> Scalar:
         """The scale of the distribution's center, which heavy tails do not inflate."""
         return jnp.minimum(jnp.sqrt(self.variance()), 0.4 * jnp.exp(-self.log_prob(self.mean())))
+
+    def _amount_quantile(self, level: Scalar) -> Scalar:
+        """The search runs over the logarithm of the positive part, from a lognormal's quantile."""
+        at_zero = self.cdf(jnp.zeros(()))
+        positive = jnp.maximum(1 - at_zero, 1e-300)
+        share = jnp.where(level > at_zero, (level - at_zero) / positive, 0.5)
+        mean = self.mean() / positive
+        square = (self.variance() + self.mean() ** 2) / positive
+        log_variance = jnp.maximum(jnp.log(square / mean**2), 1e-12)
+        found = invert_cdf(
+            lambda u: (self.cdf(jnp.exp(u)) - at_zero) / positive,
+            lambda u: self.log_prob(jnp.exp(u)) + u - jnp.log(positive),
+            share,
+            jnp.log(mean) - log_variance / 2,
+            jnp.sqrt(log_variance),
+            (jnp.asarray(-700.0), jnp.log(mean / (1 - share))),  # The second is Markov's bound.
+        )
+        return jnp.where(level > at_zero, jnp.exp(found), 0.0)
+
+    def _quadrature(self) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
+        """Cells that widen away from the median. The CDF gives their chances, so these sum to one.
+
+        A few draws place the cells, since nothing else is known of where the distribution lies.
+        """
+        draws = jax.vmap(lambda key: self.sample(key))(jr.split(jr.key(0), _PLACING_DRAWS))
+        draws = jax.lax.stop_gradient(draws.astype(float))
+        center = jnp.median(draws)
+        scale = jnp.abs(draws - center).mean() + (0.5 if self.discrete else 0.0)
+        edges = center + scale * _EDGES
+        points = (edges[1:] + edges[:-1]) / 2
+        if self.discrete:  # A cell holds the counts above one edge, up to the next.
+            edges = jnp.floor(edges)
+            points = (edges[1:] + edges[:-1] + 1) / 2
+        chances = jnp.diff(jax.vmap(lambda x: self.cdf(x))(edges))
+        return points, chances / chances.sum()

@@ -22,7 +22,10 @@ _NOISE_REACH = 7.0
 
 @final
 class Mixture(AbstractDistribution):
-    """A finite mixture. Every array in `components` has a leading axis, like `log_weights`."""
+    """A finite mixture. Every array in `components` has a leading axis, like `log_weights`.
+
+    The log weights are normalized, so a network's logits may be passed as they are.
+    """
 
     log_weights: Float[Array, "*batch components"]
     components: AbstractDistribution
@@ -31,8 +34,13 @@ class Mixture(AbstractDistribution):
     def discrete(self) -> bool:
         return self.components.discrete
 
+    @property
+    def is_amount(self) -> bool:
+        return self.components.is_amount
+
     def log_prob(self, x: Scalar) -> Scalar:
-        return special.logsumexp(self.log_weights + self._each(lambda c: c.log_prob(x)))
+        log_weights = jax.nn.log_softmax(self.log_weights)
+        return special.logsumexp(log_weights + self._each(lambda c: c.log_prob(x)))
 
     def cdf(self, x: Scalar) -> Scalar:
         return jnp.minimum(self._average(lambda c: c.cdf(x)), 1.0)
@@ -57,7 +65,7 @@ class Mixture(AbstractDistribution):
         return eqx.filter_vmap(function)(self.components)
 
     def _average(self, function: Any) -> Scalar:
-        return (jnp.exp(self.log_weights) * self._each(function)).sum()
+        return (jax.nn.softmax(self.log_weights) * self._each(function)).sum()
 
 
 @final

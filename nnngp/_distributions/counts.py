@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._runtime.shapes import Array, Scalar, Stacked
 from .base import AbstractDistribution
-from .special import enough_blocks, incomplete_beta, poisson_tails
+from .special import enough_blocks, incomplete_beta, incomplete_gamma
 
 _NORMAL_FROM = 1e4  # JAX draws Poisson counts in float32, which distorts them at higher rates.
 
@@ -92,7 +92,8 @@ class Poisson(AbstractCounts):
         return count * self.log_rate - self.mean() - gammaln(count + 1)
 
     def _tails(self, count: Scalar) -> tuple[Array, Array]:
-        return poisson_tails(count, self.log_rate)
+        above, below = incomplete_gamma(count + 1, self.log_rate)
+        return below, above
 
 
 @final

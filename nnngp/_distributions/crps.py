@@ -21,6 +21,10 @@ def crps(distribution: AbstractDistribution, arguments: Float[Array, "3"]) -> Sc
     y, low, high = arguments
     if distribution.discrete:
         return _over_counts(distribution, y, low, high)
+    if distribution.is_amount:  # Below zero the CDF is zero, and it may jump there.
+        outside = jnp.maximum(jnp.minimum(0.0, high) - jnp.maximum(y, low), 0.0)
+        limits = jnp.maximum(low, 0.0), jnp.maximum(high, 0.0)
+        return outside + _over_line(distribution, y, *limits, jnp.ones_like)
     if not isinstance(distribution, Warped):
         return _over_line(distribution, y, low, high, jnp.ones_like)
     transform = distribution.transform

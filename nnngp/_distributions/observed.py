@@ -72,6 +72,11 @@ class Observed(AbstractDistribution):
     likelihood: Any
     trials: Stacked
     counts: bool = eqx.field(static=True)
+    amounts: bool = eqx.field(static=True, default=False)
+
+    @property
+    def is_amount(self) -> bool:
+        return self.amounts
 
     @property
     def discrete(self) -> bool:

@@ -11,7 +11,8 @@ from jaxtyping import Float
 
 from .._runtime.shapes import Array, Scalar
 
-_POISSON_TERMS = 32  # From this count on, the asymptotic expansion is good to 1e-9.
+_LARGE_SHAPE = 32  # From here on, the incomplete gamma function's expansion is good to 1e-9.
+_GAMMA_TERMS = 48  # Below it, this many terms of the series or the fraction are as good.
 
 
 def legendre(low: Scalar | float, high: Scalar | float, count: int) -> Float[Array, "2 count"]:
@@ -47,27 +48,32 @@ def enough_blocks(a: Scalar, b: Scalar) -> Array:
     return jnp.ceil(4 + 2 * jnp.cbrt(jnp.minimum(a, b))).astype(int)
 
 
-def poisson_tails(count: Scalar, log_rate: Scalar) -> tuple[Array, Array]:
-    """`P(Y ≤ count)` and `P(Y > count)`, at one cost for any rate.
+def incomplete_gamma(a: Scalar, log_x: Scalar) -> tuple[Array, Array]:
+    """The regularized function and its complement, at one cost for any arguments.
 
-    Small counts sum the lesser tail. Large ones use three terms of Temme's expansion (DLMF 8.12).
+    The lesser of the two is computed, so both keep their digits. A small shape takes the power
+    series or the continued fraction (DLMF 8.7.1 and 8.9.2), and a large one three terms of Temme's
+    expansion (DLMF 8.12). XLA's own function loops until its slowest entry has converged.
     """
-    a = count + 1
-    rate = jnp.exp(log_rate)
-    upward = 2 * rate < a
+    x = jnp.exp(log_x)
+    is_direct = (a < _LARGE_SHAPE) | (2 * x < a)
+    is_series = x < a + 1
 
-    def term(j: Array, total: Array) -> Array:
-        j = _POISSON_TERMS - j
-        return 1 + total * jnp.where(upward, rate / (a + j), jnp.maximum(a - j, 0) / rate)
+    def term(step: Array, tail: Array) -> Array:
+        """Both are summed from the far end, and share one division."""
+        j = _GAMMA_TERMS - step
+        numerator = jnp.where(is_series, x * tail, j * (a - j))
+        denominator = jnp.where(is_series, a + j, tail)
+        return jnp.where(is_series, 1.0, x - a + 2 * j - 1) + numerator / denominator
 
-    first = jnp.where(upward, a, count)
-    summed = jnp.exp(first * log_rate - rate - gammaln(first + 1))
-    summed *= jax.lax.fori_loop(0, _POISSON_TERMS, term, jnp.ones_like(summed))
+    last = jnp.where(is_series, 1.0, x - a + 2 * _GAMMA_TERMS + 1)
+    tail = jax.lax.fori_loop(0, _GAMMA_TERMS, term, last, unroll=6)
+    summed = jnp.exp(a * log_x - x - gammaln(a)) * jnp.where(is_series, tail / a, 1 / tail)
 
-    gap = rate / a - 1
+    gap = x / a - 1
     near = jnp.abs(gap) < 0.05  # Here the closed forms lose their digits.
     series = jnp.polyval(np.array([1 / 4, -2 / 7, 1 / 3, -2 / 5, 1 / 2, -2 / 3, 1]), gap)
-    eta = gap * jnp.sqrt(jnp.where(near, series, 2 * (gap - log_rate + jnp.log(a)) / gap**2))
+    eta = gap * jnp.sqrt(jnp.where(near, series, 2 * (gap - log_x + jnp.log(a)) / gap**2))
     g = 1 / gap
     e = 1 / eta
     closed = (
@@ -87,11 +93,9 @@ def poisson_tails(count: Scalar, log_rate: Scalar) -> tuple[Array, Array]:
     correction = jnp.sign(gap + 1e-300) * terms * jnp.exp(-a * eta**2 / 2)
     expanded = erfc(jnp.abs(eta) * jnp.sqrt(a / 2)) / 2 + correction / jnp.sqrt(2 * math.pi * a)
 
-    direct = (count < _POISSON_TERMS) | upward
-    lesser = jnp.where(direct, summed, expanded)
-    is_upper = jnp.where(direct, upward, gap < 0)
-    lesser = jnp.clip(lesser, 0.0, 1.0)
-    return jnp.where(is_upper, 1 - lesser, lesser), jnp.where(is_upper, lesser, 1 - lesser)
+    lesser = jnp.clip(jnp.where(is_direct, summed, expanded), 0.0, 1.0)
+    is_lower = jnp.where(is_direct, is_series, gap < 0)
+    return jnp.where(is_lower, lesser, 1 - lesser), jnp.where(is_lower, 1 - lesser, lesser)
 
 
 def invert_cdf(
@@ -100,8 +104,13 @@ def invert_cdf(
     level: Scalar,
     mean: Scalar,
     spread: Scalar,
+    bracket: tuple[Scalar, Scalar] | None = None,
 ) -> Scalar:
-    """Newton's method on the log odds, which are nearly linear, kept in a bracket by bisection."""
+    """Newton's method on the log odds, which are nearly linear, kept in a bracket by bisection.
+
+    Args:
+        bracket: Needed where `mean` and `spread` are only guesses.
+    """
     tolerance = jnp.sqrt(jnp.finfo(jnp.result_type(float)).eps) * 10
 
     def improve(state: tuple) -> tuple:
@@ -116,7 +125,7 @@ def invert_cdf(
         moved = jnp.where(trusted, newton, middle)
         return moved, low, high, jnp.abs(moved - z), count + 1
 
-    low, high = _cantelli(level)
+    low, high = _cantelli(level) if bracket is None else ((end - mean) / spread for end in bracket)
     guess = jnp.clip(0.54 * logit(level), low, high)
     state = (guess, low, high, jnp.full_like(guess, jnp.inf), 0)
     z = jax.lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < 80), improve, state)[0]

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._runtime.shapes import Scalar, Tensor
+from .._runtime.shapes import Array, Scalar, Tensor
 from .base import AbstractDistribution
+from .observed import Signal
 from .special import legendre
 
 # Between the knots, and beyond one.
@@ -27,11 +28,16 @@ class Transform(eqx.Module):
     A strong warp of a heavy tail has no mean, and some warps do not reach every real number.
     Infinite knots leave the warp as it is. Near a limit that a warp never reaches, its tangent is
     all but flat, so given a `middle` of the data the slope is kept from falling far.
+
+    Attributes:
+        tail: A warped value, and the factor by which the upper tail beyond it is stretched before
+            the warp is undone. A fit chooses the factor so that its means add up.
     """
 
     warp: Any
     knots: Float[Tensor, "*batch 2"]
     middle: Float[Tensor, "*batch"] | None = None
+    tail: Float[Tensor, "*batch 2"] | None = None
 
     def forward(self, y: Scalar) -> tuple[Scalar, Scalar]:
         """The warped value, and the warp's slope. `y` is first clipped to the support."""
@@ -39,10 +45,15 @@ class Transform(eqx.Module):
         inside = jnp.clip(y, self.knots[0], self.knots[1])
         z, slope, onward = self._slopes(inside)
         beyond = y != inside
-        return jnp.where(beyond, z + onward * (y - inside), z), jnp.where(beyond, onward, slope)
+        z = jnp.where(beyond, z + onward * (y - inside), z)
+        slope = jnp.where(beyond, onward, slope)
+        if self.tail is not None:
+            slope = jnp.where(z > self.tail[0], slope / self.tail[1], slope)
+        return self._stretched(z, -1), slope
 
     def inverse(self, z: Scalar) -> Scalar:
-        (low, high), (low_slope, high_slope) = self.bends()
+        (low, high), (low_slope, high_slope) = self._tangents()
+        z = self._stretched(z, 1)
         y = self.warp.inverse(jnp.clip(z, low, high))
         y = jnp.where(z <= low, self.knots[0] + (z - low) / low_slope, y)
         y = jnp.where(z >= high, self.knots[1] + (z - high) / high_slope, y)
@@ -56,7 +67,17 @@ class Transform(eqx.Module):
         )
         return low, high
 
-    def bends(self) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]:
+    def bends(self) -> Float[Array, "2"]:
+        """The values that are mapped to the knots."""
+        return jnp.stack([self._stretched(z, -1) for z in self._tangents()[0]])
+
+    def _stretched(self, z: Scalar, power: int) -> Scalar:
+        if self.tail is None:
+            return z
+        start, factor = self.tail
+        return jnp.where(z > start, start + factor**power * (z - start), z)
+
+    def _tangents(self) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]:
         """The warped knots, and the slopes beyond them."""
         (low, _, low_slope), (high, _, high_slope) = (self._slopes(self.knots[i]) for i in (0, 1))
         low = jnp.where(jnp.isnan(low), -jnp.inf, low)
@@ -74,10 +95,15 @@ class Transform(eqx.Module):
 
 @final
 class Warped(AbstractDistribution):
-    """`transform.inverse(base)`. At a point mass, `log_prob` is the log of the mass."""
+    """`transform.inverse(base)`. At a point mass, `log_prob` is the log of the mass.
+
+    Attributes:
+        tamed: Whether the moments thin the far tails of `base`, as those of `Observed` do.
+    """
 
     base: AbstractDistribution
     transform: Transform
+    tamed: bool = eqx.field(static=True, default=False)
 
     def log_prob(self, x: Scalar) -> Scalar:
         (low, high) = self.transform.warp.support
@@ -109,9 +135,13 @@ class Warped(AbstractDistribution):
 
     def moments(self) -> tuple[Scalar, Scalar]:
         """By Gauss–Legendre between the point masses, on an axis that reaches into heavy tails."""
+        if self.tamed:
+            z, mass = Signal.tabulate(self.base, tame=True).nodes()
+            y = jax.vmap(lambda z: self.transform.inverse(z))(z)
+            return mass @ y, mass @ (y - mass @ y) ** 2
         center = self.base.mean()
         core = self.base.core_scale()
-        bends = (jnp.stack(self.transform.bends()[0]) - center) / (2 * core)
+        bends = (self.transform.bends() - center) / (2 * core)
         low, high = jnp.clip(jnp.arcsinh(jnp.arcsinh(bends) / 2), -_MOMENT_REACH, _MOMENT_REACH)
         tails = (-_MOMENT_REACH, low, _OUTER_NODES), (high, _MOMENT_REACH, _OUTER_NODES)
         panels = (low, high, _MOMENT_NODES), *compress(tails, np.isinf(self.transform.warp.support))

@@ -7,10 +7,11 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import block_diag
 
 from .._parts.conditionals import is_kriging
-from .._parts.likelihoods import is_discrete, noise_variance
+from .._parts.likelihoods import is_discrete, is_for_amounts, noise_variance
 from .._parts.model import Model, only
 from .._parts.packing import map_parameters, named_mask, pack
 from .._posterior.posterior import Posterior, RegressionError, Report
+from .._posterior.totals import total_problems
 from .._process.warping import apply_warp
 from .._runtime.errors import FitError
 from .._runtime.precision import to_numpy
@@ -34,8 +35,6 @@ from .problem.data import Data
 from .problem.joint import varying_part
 from .problem.noise import measure, warp_rows
 from .target import Target
-
-_FAR_OFF = 3.0  # A heavy-tailed sample's own mean is seldom off by this factor.
 
 
 def assemble(
@@ -230,10 +229,11 @@ def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "3"
 
 
 def _off_its_data(target: Target, head: np.ndarray) -> tuple[str, ...]:
-    """For counts: the mean of each row, as the other rows predict it, against the rows' own."""
+    """Under a link: the mean of each row, as the other rows predict it, against the rows' own."""
     initial = target.initial_fit
     model, b = target.whole.read(head)
-    if initial.propagation is None or not is_discrete(model.likelihood):
+    has_link = is_discrete(model.likelihood) or is_for_amounts(model.likelihood)
+    if initial.propagation is None or not has_link:
         return ()
     regression = initial.joint.data.regression
     b = np.linalg.lstsq(
@@ -243,11 +243,11 @@ def _off_its_data(target: Target, head: np.ndarray) -> tuple[str, ...]:
     parameters = pack((model.likelihood, model.warp))[: len(initial.propagation.parameters)]
     propagation = initial.propagation._replace(parameters=parameters)
     expected = predictive_checks(initial.joint, initial.joint.head(gaussian, b), propagation)[0]
-    ratio = expected.mean() / propagation.observed.y.mean()
-    if 1 / _FAR_OFF < ratio < _FAR_OFF:
+    if propagation.observed.censoring is not None:  # Then the rows have no total.
         return ()
-    return (
-        f"its mean prediction is {ratio:.2g} times the mean response, so "
+    remedy = (
         f"{type(model.likelihood).__name__} does not suit these data; for many zeros or much "
-        "scatter try `ZeroInflated` or `NegativeBinomial`, and check any held coefficients",
+        "scatter try `ZeroInflated`, `NegativeBinomial` or `Tweedie`, and check any held "
+        "coefficients"
     )
+    return total_problems(expected, propagation.observed.y, remedy)

@@ -11,6 +11,7 @@ from .. import distributions
 from .._distributions.observed import Observed, Signal
 from .._inputs.arrays import reject_rows
 from .._runtime.errors import check_instance
+from .._runtime.precision import is_traced
 from .._runtime.shapes import Column, Scalar
 from ..distributions import AbstractDistribution
 from .packing import map_parameters
@@ -160,6 +161,74 @@ class NegativeBinomial(AbstractLogLinear):
 
 
 @final
+class Gamma(AbstractLikelihood):
+    """Positive amounts whose log mean is the signal, with variance `μ² / shape`.
+
+    Give the log of the effort as `offset=`.
+
+    Args:
+        shape: Below 10,000. One over its square root is the noise's coefficient of variation.
+    """
+
+    shape: Parameter
+
+    def __init__(self, shape: ParameterLike = None) -> None:
+        self.shape = as_parameter(shape, "gamma_shape", lower=0.0, upper=1e4)
+
+    def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
+        return distributions.Gamma(signal, jnp.asarray(self.shape.value))
+
+    def working_response(self, y: Column, trials: Column) -> Column:
+        """A gamma amount can be minute without its mean being so."""
+        return np.log(y + np.median(y) / 20)
+
+    def check(self, y: Column, trials: Column | None) -> None:
+        super().check(y, trials)
+        remedy = "For amounts with zeros, use `nnngp.Tweedie()`."
+        reject_rows(y <= 0, "y", "is not positive, as Gamma needs,", remedy)
+
+    def initialize(self, data: DataSummary) -> Self:
+        return start(self, shape=np.clip(2 / (data.scatter or data.innovation) ** 2, 0.5, 1000))
+
+
+@final
+class Tweedie(AbstractLikelihood):
+    """Amounts with zeros whose log mean is the signal, with variance `dispersion · μ^power`.
+
+    It suits catches and rain. Give the log of the effort as `offset=`.
+
+    Args:
+        dispersion: Its unit is that of `y`, to the power `2 − power`.
+        power: Between 1.05 and 1.95. Near one the amounts are lumpy, and near two seldom zero.
+    """
+
+    dispersion: Parameter
+    power: Parameter
+
+    def __init__(self, dispersion: ParameterLike = None, power: ParameterLike = None) -> None:
+        self.dispersion = as_parameter(dispersion, "tweedie_dispersion", lower=0.0)
+        self.power = as_parameter(power, "tweedie_power", lower=1.05, upper=1.95)
+
+    def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
+        values = map(jnp.asarray, (self.dispersion.value, self.power.value))
+        return distributions.Tweedie(signal, *values)
+
+    def working_response(self, y: Column, trials: Column) -> Column:
+        return np.log(y + y.mean() / 5)
+
+    def check(self, y: Column, trials: Column | None) -> None:
+        super().check(y, trials)
+        reject_rows(y < 0, "y", "is negative, which Tweedie rules out,", "Correct these rows.")
+
+    def initialize(self, data: DataSummary) -> Self:
+        """The squared coefficient of variation is `dispersion · μ^(power − 2)`."""
+        own = start(self, power=1.5)
+        squared = 2 * (data.scatter or data.innovation) ** 2
+        power = 1.5 if is_traced(own.power) else own.power.value
+        return start(own, dispersion=squared * np.exp((2 - power) * data.level))
+
+
+@final
 class ZeroInflated(AbstractLikelihood):
     """A count likelihood whose counts are replaced by zero at random.
 
@@ -176,7 +245,7 @@ class ZeroInflated(AbstractLikelihood):
         if not is_discrete(base):
             raise ValueError(
                 f"`base` is {type(base).__name__}, which is not for counts. For a continuous "
-                "response with zeros, use `nnngp.zoo.positive()`."
+                "response with zeros, use `nnngp.Tweedie()` or `nnngp.zoo.positive()`."
             )
         self.probability = as_parameter(probability, "zero_probability", lower=0.0, upper=1.0)
 
@@ -276,10 +345,17 @@ def noise_variance(likelihood: AbstractLikelihood) -> Scalar:
 
 
 def is_discrete(likelihood: AbstractLikelihood) -> bool:
-    if likelihood.is_additive:
-        return False
+    return not likelihood.is_additive and _example(likelihood).discrete
+
+
+def is_for_amounts(likelihood: AbstractLikelihood) -> bool:
+    return not likelihood.is_additive and _example(likelihood).is_amount
+
+
+def _example(likelihood: AbstractLikelihood) -> AbstractDistribution:
+    """The kind of distribution that it returns, with shapes in place of its arrays."""
     started = map_parameters(lambda parameter: parameter.start_at(1.0), likelihood)
-    return eqx.filter_eval_shape(lambda part: part(jnp.zeros(()), jnp.ones(())), started).discrete
+    return eqx.filter_eval_shape(lambda part: part(jnp.zeros(()), jnp.ones(())), started)
 
 
 def largest_count(likelihood: AbstractLikelihood, trials: Column) -> Column | float:
@@ -291,7 +367,8 @@ def observe(likelihood: AbstractLikelihood, signal: Signal, trials: Scalar) -> A
     if isinstance(likelihood, ZeroInflated):  # The extra zeros need no quadrature.
         counts = observe(likelihood.base, signal, trials)
         return distributions.ZeroInflated(counts, jnp.asarray(likelihood.probability.value))
-    return Observed(signal, likelihood, trials, likelihood(signal.center, trials).discrete)
+    kind = likelihood(signal.center, trials)
+    return Observed(signal, likelihood, trials, kind.discrete, kind.is_amount)
 
 
 def _not_count(y: Column) -> np.ndarray:

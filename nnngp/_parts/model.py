@@ -13,7 +13,7 @@ from .._runtime.records import replace
 from .conditionals import AbstractConditional, Gaussian, is_bounded
 from .covariance import AbstractCovariance, AbstractPairKernel
 from .kernels import Matern32
-from .likelihoods import AbstractLikelihood, GaussianNoise, is_discrete
+from .likelihoods import AbstractLikelihood, GaussianNoise, is_discrete, is_for_amounts
 from .local import Local
 from .parameters import AbstractPart
 from .spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
@@ -124,6 +124,11 @@ class Model(AbstractPart):
             raise ValueError(
                 f"`warp` is given, but {type(self.likelihood).__name__} is for counts, which a "
                 "warp would take off the integers. Leave one of them out."
+            )
+        if warp is not None and is_for_amounts(self.likelihood):
+            raise ValueError(
+                f"`warp` is given, but {type(self.likelihood).__name__} has its own log link, and "
+                "a warp would undo its mean. Leave one of them out."
             )
         if is_bounded(self.conditional) and (latent or warp is not None):
             raise ValueError(

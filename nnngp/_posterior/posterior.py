@@ -53,6 +53,7 @@ class Posterior(eqx.Module):
         labels: What its columns of labels add beside the features.
         pseudo: For rows that are censored or not normal, each usable row's pseudo-observation and
             its variance.
+        tail: Under a warp, where the upper tail begins, and the factor that makes totals add up.
     """
 
     model: Model
@@ -71,6 +72,7 @@ class Posterior(eqx.Module):
     imputer: Imputer | None = None
     labels: tuple[LabelEffects, ...] = ()
     pseudo: Float[Tensor, "2 rows"] | None = None
+    tail: Float[Tensor, "2"] | None = None
 
     @property
     def num_draws(self) -> int:
@@ -90,7 +92,7 @@ class Posterior(eqx.Module):
     def transform(self) -> Transform | None:
         if self.knots is None:
             return None
-        return Transform(self.model.warp, self.knots[::2], np.asarray(self.knots[1]))
+        return Transform(self.model.warp, self.knots[::2], np.asarray(self.knots[1]), self.tail)
 
 
 @final

@@ -291,7 +291,9 @@ def _mix(ensemble: Ensemble, component: Callable, trials: Array, finish: Finish)
             distribution = observe(likelihood, Signal.tabulate(distribution, finish.smooth), trials)
         if finish.transform is None:
             return distribution, distribution.mean(), jnp.sqrt(distribution.variance())
-        warped = Warped(distribution, finish.transform)
+        # Under a link the mean's own distribution is tamed as the response's is, so they agree.
+        is_linked = ensemble.model.warp is None
+        warped = Warped(distribution, finish.transform, tamed=is_linked)
         mean, variance = warped.moments()
         return warped, mean, jnp.sqrt(variance)
 

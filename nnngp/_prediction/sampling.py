@@ -107,7 +107,7 @@ class Sampler:
         )
         chances = np.broadcast_to(ndtr(_SCORES), (len(node), len(_SCORES)))
         self.quantiles = stream.unfinished().evaluate(quantile, chances)
-        if stream.finish.smooth and stream.finish.observe:
+        if stream.finish.smooth and stream.options.target in ("response", "mean"):
             middle = len(_SCORES) // 2
             low, center, high = self.quantiles[middle - 2 : middle + 3 : 2].copy()
             reach = _TAMED_SCORE / _SCORES[middle + 2] * (high - low) / 2

@@ -21,6 +21,7 @@ from .._runtime.devices import Placement
 from .._runtime.errors import DataWarning, warn
 from .._runtime.progress import progress_bar
 from . import chunks
+from .expectation import mean_transform
 from .left_out import LeftOut
 from .locator import Locator
 
@@ -63,6 +64,8 @@ class Stream:
         self.draws = np.arange(min(options.components, posterior.num_draws))
         smooth = posterior.refined and (model.warp is not None or not model.likelihood.is_additive)
         transform = None if target == "latent" else posterior.transform()
+        if target == "mean":
+            transform = mean_transform(posterior)
         self.finish = chunks.Finish(model.latent and target == "response", smooth, transform)
 
         is_plain = len(self.draws) == 1 and posterior.imputer is None and not options.seamless

@@ -53,7 +53,7 @@ _FORMAT_1 = dict(
 def migrate(version: int, content: Any, arrays: dict[str, np.ndarray]) -> Any:
     """The content in the current format. It may add to `arrays`.
 
-    Format 3 only added fields, which take the values in `names.LATER`.
+    Formats 3 and 4 only added fields, which take the values in `names.LATER`.
     """
     return _from_format_1(content, arrays) if version == 1 else content
 

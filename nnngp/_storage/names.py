@@ -71,7 +71,7 @@ CLASSES = {
     "fit/posterior": _entry(
         Posterior,
         "model varying graph metric field shared coefficients nuggets errors mean regression "
-        "knots refined imputer labels pseudo",
+        "knots refined imputer labels pseudo tail",
     ),
     "fit/regression_error": _entry(RegressionError, "basis loadings roots=factors"),
     "fit/imputer": _entry(Imputer, "fill donors"),
@@ -135,6 +135,8 @@ CLASSES = {
     "likelihood/binomial": _entry(likelihoods.Binomial),
     "likelihood/poisson": _entry(likelihoods.Poisson),
     "likelihood/negative_binomial": _entry(likelihoods.NegativeBinomial, "size"),
+    "likelihood/gamma": _entry(likelihoods.Gamma, "shape"),
+    "likelihood/tweedie": _entry(likelihoods.Tweedie, "dispersion power"),
     "likelihood/zero_inflated": _entry(likelihoods.ZeroInflated, "base probability"),
     "space/euclidean": _entry(spaces.Euclidean),
     "space/anisotropic": _entry(spaces.Anisotropic, "ratios angle rotate"),
@@ -165,6 +167,8 @@ LATER: dict[tuple[str, str], Any] = {
     ("fit/report", "has_density"): True,
     ("model/model", "trend"): LinearTrend(),
     ("model/model", "kernel_columns"): (),
+    # Format 4 added these.
+    ("fit/posterior", "tail"): None,
 }
 
 _ACTIVATIONS = ("elu", "gelu", "identity", "relu", "sigmoid", "silu", "softplus", "tanh")

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from ..._inputs.arrays import reject_rows
 from ..._inputs.table import Rows
-from ..._parts.likelihoods import is_discrete, largest_count
+from ..._parts.likelihoods import is_discrete, is_for_amounts, largest_count
 from ..._parts.model import Model
 from ..._parts.warps import with_default_starts
 from ..._process.warping import apply_warp
@@ -86,6 +86,8 @@ def separation(
     unit = 1.0
     if not model.likelihood.is_additive and is_discrete(model.likelihood):
         side = 1.0 * (rows.y == largest_count(model.likelihood, rows.trials)) - (rows.y == 0)
+    elif is_for_amounts(model.likelihood):
+        side = np.where(rows.y == 0, -1.0, 0.0 if side is None else side)
     elif side is not None:
         unit = (rows.y if model.warp is None else apply_warp(model.warp, rows.y)[0]).std()
     if is_held or side is None or not side.any() or len(terms) == 1:

@@ -10,7 +10,6 @@ from scipy import optimize
 
 import nnngp
 from nnngp._inference.optimize.likelihood import RestrictedLikelihood
-from nnngp._inference.optimize.newton import MAX_STEPS, maximize
 
 from . import datasets
 from .study import Row, Study

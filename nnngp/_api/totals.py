@@ -15,7 +15,7 @@ from .._parts.likelihoods import is_discrete, is_for_amounts
 from .._parts.model import Model
 from .._parts.warps import Log
 from .._posterior.posterior import Posterior
-from .._posterior.totals import total_problems
+from .._posterior.totals import right_total, total_problems
 from .._prediction.chunks import unwarp
 from .._prediction.sampling import quantile
 from .._prediction.stream import Options
@@ -32,6 +32,7 @@ _WEIGHTS = softmax(-(_SCORES**2) / 2)
 _TAIL_LEVEL = 0.9  # Where the tail begins. From 0.75 to 0.95 the scores hardly differ.
 _FACTORS = (0.1, 1.5)  # A wider tail would serve one wild value at the cost of all the others.
 _HALVINGS = 14
+_LEAST_VARIATION = 0.05  # Values that vary less about their mean leave a total no room to miss.
 _REMEDY = (
     "for amounts, try `zoo.positive()` or `zoo.nngp(likelihood=Tweedie())`, and check any held "
     "parameters"
@@ -61,15 +62,18 @@ def with_right_total(fitted: Fitted) -> Fitted:
             values = in_chunks(lambda some: unwarp(transform, some), warped, size=256)
         return weights * (values.clip(low, high) @ _WEIGHTS)
 
-    problems = total_problems(means(posterior), observed, _REMEDY)
-    if _is_stretched(posterior, fitted.schema.has_offset, bool(problems)) and high == np.inf:
+    plain = means(posterior)
+    problems = total_problems(plain, observed, _REMEDY)
+    wanted = right_total(plain, observed)
+    is_off = not np.isclose(wanted, plain.sum()) and high == np.inf
+    if is_off and _is_stretched(posterior, fitted.schema.has_offset, bool(problems)):
         assert model.warp is not None
         start = apply_warp(model.warp, np.quantile(rows.y[rows.usable], [_TAIL_LEVEL]))[0][0]
         least, most = np.log(_FACTORS)
         for _ in range(_HALVINGS):
             middle = (least + most) / 2
             posterior = replace(posterior, tail=np.array([start, np.exp(middle)]))
-            is_low = means(posterior).sum() < observed.sum()
+            is_low = means(posterior).sum() < wanted
             least, most = (middle, most) if is_low else (least, middle)
         problems = total_problems(means(posterior), observed, _REMEDY)
     report = replace(fitted.report, problems=fitted.report.problems + problems)
@@ -97,6 +101,8 @@ def _may_miss(posterior: Posterior, y: Column) -> bool:
     model = posterior.model
     if model.conditional.is_dense and posterior.graph.num_reference < posterior.graph.size:
         return False  # No row can be left out.
+    if y.std() < _LEAST_VARIATION * abs(y.mean()):
+        return False
     if model.warp is not None:
         return True
     if y.min() < 0 or is_discrete(model.likelihood) or is_for_amounts(model.likelihood):

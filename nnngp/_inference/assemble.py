@@ -7,11 +7,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import block_diag
 
 from .._parts.conditionals import is_kriging
-from .._parts.likelihoods import is_discrete, is_for_amounts, noise_variance
+from .._parts.likelihoods import noise_variance
 from .._parts.model import Model, only
-from .._parts.packing import map_parameters, named_mask, pack
+from .._parts.packing import map_parameters, named_mask
 from .._posterior.posterior import Posterior, RegressionError, Report
-from .._posterior.totals import total_problems
 from .._process.warping import apply_warp
 from .._runtime.errors import FitError
 from .._runtime.precision import to_numpy
@@ -21,7 +20,6 @@ from . import sizes
 from .censoring import smooth_censored
 from .completion import complete, log_densities
 from .diagnostics import diagnose
-from .initial.propagation import predictive_checks
 from .laplace import (
     Draws,
     parameter_information,
@@ -30,11 +28,12 @@ from .laplace import (
     with_parameters,
 )
 from .method import Result
-from .optimize.newton import damped_inverse
+from .optimize.curvature import damped_inverse
 from .problem.data import Data
 from .problem.joint import varying_part
 from .problem.noise import measure, warp_rows
 from .target import Target
+from .totals import check_linked_total
 
 
 def assemble(
@@ -56,7 +55,8 @@ def assemble(
         positions = positions[order]
     draws = complete(target, result, positions, derive(seed, 0))
     head = draws.heads[0] + (draws.heads - draws.heads[0]).mean(0)
-    problems += target.initial_fit.problems + result.problems + _off_its_data(target, head)
+    excess, off = check_linked_total(target, head)
+    problems += target.initial_fit.problems + result.problems + off
     diagnostics: dict[str, Any] = {}
     if chains is not None:
         diagnostics, failed = diagnose(whole, draws, chains, result.diverging)
@@ -88,11 +88,11 @@ def assemble(
     in_data = in_data[standing]
     rows = np.full(len(usable), -1, np.int32)
     rows[usable] = in_data if data.site is None else data.site[in_data]
-    posterior = _posterior(target, data, head, draws, mean, in_data)
+    posterior = replace(_posterior(target, data, head, draws, mean, in_data), excess=excess)
     report = _report(target, result, parameters, coefficients)
     report = replace(
         report,
-        problems=tuple(dict.fromkeys(problems)),
+        problems=tuple(dict.fromkeys((*problems, *target.progress.problems))),
         rows=rows,
         chains=chains,
         diagnostics=diagnostics,
@@ -226,28 +226,3 @@ def _knots(model: Model, y: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "3"
         is_growing = np.abs(farther - np.nan_to_num(far)) > apply_warp(model.warp, y)[0].std()
         knots = np.where(np.isinf(farther) | is_growing, support, knots)
     return np.insert(knots, 1, median)
-
-
-def _off_its_data(target: Target, head: np.ndarray) -> tuple[str, ...]:
-    """Under a link: the mean of each row, as the other rows predict it, against the rows' own."""
-    initial = target.initial_fit
-    model, b = target.whole.read(head)
-    has_link = is_discrete(model.likelihood) or is_for_amounts(model.likelihood)
-    if initial.propagation is None or not has_link:
-        return ()
-    regression = initial.joint.data.regression
-    b = np.linalg.lstsq(
-        regression.basis, target.whole.data.regression.coefficients(b) - regression.beta
-    )[0]
-    gaussian = replace(initial.joint.model, kernel=model.kernel, space=model.space)
-    parameters = pack((model.likelihood, model.warp))[: len(initial.propagation.parameters)]
-    propagation = initial.propagation._replace(parameters=parameters)
-    expected = predictive_checks(initial.joint, initial.joint.head(gaussian, b), propagation)[0]
-    if propagation.observed.censoring is not None:  # Then the rows have no total.
-        return ()
-    remedy = (
-        f"{type(model.likelihood).__name__} does not suit these data; for many zeros or much "
-        "scatter try `ZeroInflated`, `NegativeBinomial` or `Tweedie`, and check any held "
-        "coefficients"
-    )
-    return total_problems(expected, propagation.observed.y, remedy)

@@ -13,7 +13,7 @@ from .._runtime.progress import Run
 from .._runtime.records import replace
 from . import sizes
 from .initial.gaussian import InitialFit
-from .optimize.newton import covariance_factor
+from .optimize.curvature import covariance_factor
 from .problem.data import Data, on_reference
 from .problem.forms import AbstractForm, LatentForm, ResponseForm
 from .problem.joint import COVARIANCE, Joint
@@ -34,7 +34,7 @@ def build_target(initial: InitialFit, reference: Points | None, run: Run) -> Tar
     data = initial.data()
     is_censored = data.rows.censoring is not None
     if model.latent:
-        model, data, form, field, is_gaussian = _latent(initial, reference)
+        model, data, form, field, is_gaussian = _latent(initial, reference, run)
     else:
         b = initial.joint.read(initial.optimum.head)[1]
         data = data.rebase(b, covariance_factor(initial.optimum.information))
@@ -65,7 +65,7 @@ def _second_stage(whole: Joint, origin: Model) -> Joint:
 
 
 def _latent(
-    initial: InitialFit, reference: Points | None
+    initial: InitialFit, reference: Points | None, run: Run
 ) -> tuple[Model, Data, AbstractForm, LinearPosterior, bool]:
     """The latent form, centered on the joint mode of the field and the coefficients."""
     model = initial.model
@@ -84,13 +84,13 @@ def _latent(
     # steps.
     is_concave = isinstance(model.likelihood, Bernoulli | Binomial | Poisson)
     if is_linear and is_concave and data.graph.size > sizes.BATCH_SITES:
-        working, is_gaussian = _refine(model, gaussian, data, working, prior, b)
+        working, is_gaussian = _refine(model, gaussian, data, working, prior, b, run)
     if model.likelihood.is_additive and not is_gaussian and initial.joint.parts:
         model = _lift_noise(model, _LEAST_NOISE * float(np.median(prior[1])))
         gaussian = replace(gaussian, likelihood=model.likelihood)
 
     rows = measure_rows(gaussian, working.rows, b)
-    field = LinearPosterior(prior, working, 1 / rows.nugget)
+    field = LinearPosterior(prior, working, 1 / rows.nugget, run)
     step, mode, loadings, information = field.joint_mode(rows.value, b)
     score = working.by_site((rows.value - rows.design @ step - working.by_row(mode)) / rows.nugget)
     factor = covariance_factor(information)
@@ -113,6 +113,7 @@ def _refine(
     working: Data,
     prior: tuple[np.ndarray, np.ndarray],
     b: np.ndarray,
+    run: Run,
 ) -> tuple[Data, bool]:
     """Pseudo-observations from the expected gradients and curvatures, and whether they settled.
 
@@ -122,7 +123,7 @@ def _refine(
     for _ in range(_NEWTON_STEPS):
         rows = measure_rows(gaussian, working.rows, b)
         # A solve's error must be far below the test for settling, or the steps cycle.
-        field = LinearPosterior(prior, working, 1 / rows.nugget, accuracy=_NEWTON_SETTLED / 20)
+        field = LinearPosterior(prior, working, 1 / rows.nugget, run, accuracy=_NEWTON_SETTLED / 20)
         step, mode, *_ = field.joint_mode(rows.value, b)
         signal = data.rows.base + data.rows.design @ (b + step) + data.by_row(mode)
         spread = data.by_row(field.rough_spreads())

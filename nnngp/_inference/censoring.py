@@ -41,7 +41,8 @@ def smooth_censored(
     for _ in range(_ROUNDS):
         rows = measure_rows(model, data.rows, b)
         nugget = np.maximum(rows.nugget, 1e-6 * np.median(prior[1]))
-        step, field, *_ = LinearPosterior(prior, data, 1 / nugget).joint_mode(rows.value, b)
+        posterior = LinearPosterior(prior, data, 1 / nugget, target.progress)
+        step, field, *_ = posterior.joint_mode(rows.value, b)
         fitted = rows.design @ step + data.by_row(field)
         last = signal
         signal = data.rows.base + rows.design @ b + fitted

@@ -39,6 +39,7 @@ def infer(
         earlier: A fit whose parameters are all held. `model` is then its model.
     """
     usable = rows.usable
+    run = run.afresh()
     model, rows = screen(model, rows, schema.has_trials, adapt=earlier is None)
     rows = rows if usable.all() else rows.take(usable)
     ridge, problems = separation(model, rows, schema.terms, coefficients is not None)
@@ -47,7 +48,8 @@ def infer(
     model = _accept(model, method, data, metric, reference)
 
     if earlier is None:
-        model = with_adapted_parts(model, data, rows, schema.design.positions(), metric)
+        distinct = rows if len(data.rows.y) == len(rows.y) else rows.take(data.rows.source)
+        model = with_adapted_parts(model, data, distinct, schema.design.positions(), metric)
         initial = fit_initial(model, data, rows.table, metric, method.initial_steps(model), run)
     else:
         initial = hold_initial(model, data, rows.table, metric, run)

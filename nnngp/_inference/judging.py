@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from .._inputs.table import Rows
 from .._parts.likelihoods import Binomial
@@ -18,11 +16,12 @@ from .._runtime.compiling import compiled, in_chunks
 from .._runtime.records import replace
 from .._runtime.shapes import Array, Column, Scalar
 from .initial.screening import screen
-from .optimize.likelihood import invert
+from .optimize.curvature import invert
 from .problem.batches import Batch, every_site, whole
 from .problem.data import Data, Observed, Regression, only_copies
 from .problem.forms import ResponseForm
 from .problem.joint import Joint
+from .problem.linear import exact_factor
 from .problem.noise import Measured, log_likelihoods, measure_rows, warp_rows
 
 
@@ -173,10 +172,7 @@ def _latent_gaussian(posterior: Posterior, data: Data) -> float:
     rows = as_measurements(model, data)
     weights, variances = kriging_weights(model, data.graph)
     innovations = innovation_matrix(data.graph.neighbors, weights, np.sqrt(variances))
-    precision = innovations.T @ innovations + sparse.diags_array(data.by_site(1 / rows.nugget))
-    factor = splu(
-        precision.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-    )
+    factor = exact_factor(innovations, data.by_site(1 / rows.nugget))
     mode = factor.solve(data.by_site(rows.value / rows.nugget))
 
     def measured(field: np.ndarray) -> float:

@@ -13,8 +13,8 @@ from .._runtime.progress import Run
 from .._runtime.seeds import Seed, antithetic_normals
 from . import sizes
 from .method import Result
-from .optimize.likelihood import Evaluation, RestrictedLikelihood, invert
-from .optimize.newton import covariance_factor, damped_inverse
+from .optimize.curvature import covariance_factor, damped_inverse, invert
+from .optimize.likelihood import Evaluation, RestrictedLikelihood
 from .problem.forms import LatentForm
 from .problem.joint import COVARIANCE, Joint
 from .problem.linear import LinearPosterior, dense_joint
@@ -97,7 +97,7 @@ def with_coefficients(target: Target, result: Result, draws: Draws) -> Draws:
         [slopes_and_curvatures(model, data.rows, signal)[1] for signal in signals], axis=0
     )
     posterior = LinearPosterior(
-        kriging_weights(model, data.graph), data, np.maximum(curvature, 0.0)
+        kriging_weights(model, data.graph), data, np.maximum(curvature, 0.0), target.progress
     )
     loadings, gram = posterior.regress(data.rows.design)
     root = covariance_factor(gram + data.regression.precision())
@@ -126,6 +126,10 @@ def with_parameters(
     if not (varies_parameters(target) and chosen.any()):
         return draws, draws.factors[0] @ draws.factors[0].T + _through_link(target)
 
+    # Laplace's approximation: the chosen parameters are normal around their mode, with the inverse
+    # of their information as covariance. Each draw of them is a step from the mode. A normal
+    # density falls by half the step's squared length in standard units; where the true one falls
+    # much faster, the step is shortened. The coefficients and the field then follow each draw.
     noise = _balanced(int(chosen.sum()))
     own = information[np.ix_(chosen[:count], chosen[:count])]
     steps = np.zeros((len(noise), len(chosen)))

@@ -13,7 +13,7 @@ from .._parts.model import Model
 from .._runtime.errors import FitError
 from .._runtime.seeds import to_key
 from .._runtime.shapes import Tensor
-from .optimize.newton import MAX_STEPS
+from .optimize.search import MAX_STEPS
 from .target import Target
 
 

@@ -61,6 +61,14 @@ class Table(eqx.Module):
         labels = np.unique(self[name])
         return labels[~np.isnan(labels) & (labels != NO_LABEL)]
 
+    def sample(self, count: int, rng: np.random.Generator) -> Self:
+        """At most this many rows at random. Which, and in what order, ignores the rows' order."""
+        # A sum with irrational factors tells rows apart, and sorts far quicker than all columns.
+        values = np.nan_to_num(self.matrix(), nan=NO_LABEL)
+        keys = (values * np.sqrt(2.5 + np.arange(values.shape[1]))).sum(1)
+        order = np.argsort(keys, kind="stable")
+        return self.take(rng.permutation(order)[:count])
+
     def take(self, index: np.ndarray | slice) -> Self:
         """Some of the rows."""
         return replace(self, covariates=self.covariates[index], coordinates=self.coordinates[index])

@@ -53,11 +53,15 @@ def holds_labels(column: Any, name: str, expected: bool = False) -> bool:
     array = as_array(column, name)
     if array.dtype.kind != "O":
         return False
-    present = [value for value in array.flat if not is_missing(value)]
+    present = [value for value in array.flat if type(value) is str or not is_missing(value)]
     if not present or not all(isinstance(value, str) for value in present):
         return False
     if not expected:
-        _check_text(Counter(filter(None, map(_tidy, present))), name)
+        counts = Counter[str]()
+        for text, count in Counter(present).items():
+            counts[_tidy(text)] += count
+        del counts[""]
+        _check_text(counts, name)
         _check_breaks(set(present), name)
     return True
 
@@ -71,7 +75,7 @@ def read_labels(column: Any, name: str, length: int, known: Sequence[str] = ()) 
     values = as_array(column, name).astype(object).ravel()
     check_length(name, len(values), length)
     found: dict[str, int] = {}
-    texts = map(_as_text, values)
+    texts = (value if type(value) is str else _as_text(value) for value in values)
     positions = [found.setdefault(text, len(found)) if text.strip() else -1 for text in texts]
     return Labels(list(found), np.array(positions, int))
 

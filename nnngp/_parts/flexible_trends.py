@@ -260,7 +260,7 @@ class GPTrend(AbstractTrend):
         numeric = [name for name in columns if name not in labelled]
         encoder = Encoder.learn(table, numeric, _CURVED_COMPONENTS)
         rng = np.random.default_rng(0)
-        sample = table.take(rng.permutation(len(table.covariates))[: 20 * self.num_inducing])
+        sample = table.sample(20 * self.num_inducing, rng)
         distinct = np.unique(sample.matrix([*encoder.columns, *labelled]), axis=0)
         count = encoder.size + len(labelled)
         inducing = rng.permutation(distinct)[: self.num_inducing * (count > 0)]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._geometry.ordering import order_sites
+from .._geometry.ordering import lexical_order, order_sites
 from .._runtime.errors import check_count
 from .._runtime.records import replace
 from .._runtime.shapes import Array, Scalar
@@ -84,7 +84,8 @@ def placed(
             f"`local` follows the covariates {absent}, but those that vary are "
             f"{list(columns)}. Pass them among `covariates`, and leave them to a LinearTrend."
         )
-    points = points[:_PLACING_SITES]
+    # Whatever the order of the rows.
+    points = points[lexical_order(points)[:: 1 + len(points) // _PLACING_SITES]]
     centers = points[order_sites(points @ metric, "maximin")[: local.num_bumps + 1]]
     spacing = np.linalg.norm((centers[:-1] - centers[-1]) @ metric, axis=1).min(initial=np.inf)
     design = np.column_stack([np.ones(len(covariates)), covariates])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._runtime.records import replace
+from .._runtime.records import is_ours, replace
 from .._runtime.shapes import Array, Tensor
 from .parameters import AbstractPart, Parameter, fields_of
 
@@ -127,6 +127,17 @@ def named_mask(model: AbstractPart) -> Bool[np.ndarray, " size"]:
     return np.concatenate([np.zeros(0, bool), *each]) & ~_within(model, _is_foreign)
 
 
+def parameter_names(model: AbstractPart, chosen: Bool[np.ndarray, " size"]) -> list[str]:
+    """The path of each parameter that has one of the chosen entries, as in `kernel.range`."""
+    paths = [
+        jax.tree_util.keystr(path).lstrip(".")
+        for path, leaf in jax.tree.leaves_with_path(model, _is_parameter)
+        if _is_free(leaf)
+    ]
+    spans = (span for _, span in free_parameters(model))
+    return [path for path, span in zip(paths, spans, strict=True) if chosen[span].any()]
+
+
 def part_mask(model: AbstractPart, *names: str) -> Bool[np.ndarray, " size"]:
     """Which entries of the vector belong to these fields of the model."""
     sizes = {
@@ -162,8 +173,8 @@ def within_priors(model: Part) -> Part:
     """The model with each start that its own prior rules out moved to where it does not."""
 
     def move(parameter: Parameter) -> Parameter:
-        if parameter.prior is None or parameter.fixed:
-            return parameter
+        if parameter.prior is None or parameter.fixed or is_ours(parameter.prior):
+            return parameter  # Our own priors rule nothing out, and asking them would compile.
         raw = unconstrain(parameter)
         if np.isfinite(own_log_prior(parameter, jnp.asarray(raw))):
             return parameter

@@ -1,6 +1,5 @@
 """Drawing parameters from priors that are known only by their log density."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,14 @@ from scipy import special
 
 from .._runtime.records import replace
 from .._runtime.shapes import Array
-from .packing import Part, free_parameters, map_parameters, own_log_prior, unconstrain
+from .packing import (
+    Part,
+    free_parameters,
+    map_parameters,
+    own_log_prior,
+    parameter_names,
+    unconstrain,
+)
 from .parameters import AbstractPart, Parameter
 
 _COARSE = np.sinh(np.linspace(-5.3, 5.3, 4001))  # To ±100 on the unconstrained scale.
@@ -26,12 +32,9 @@ def prior_quantiles(
     The prior's distribution function is tabulated on a grid, one entry at a time.
     """
     positions = np.empty(levels.shape)
-    paths = [
-        jax.tree_util.keystr(path)
-        for path, leaf in jax.tree.leaves_with_path(model, lambda x: isinstance(x, Parameter))
-        if (not leaf.fixed if isinstance(leaf, Parameter) else eqx.is_inexact_array(leaf))
-    ]
-    for path, (parameter, span) in zip(paths, free_parameters(model), strict=True):
+    paths = [f".{path}" for path in parameter_names(model, np.ones(levels.shape[1], bool))]
+    sized = [each for each in free_parameters(model) if each[0].value.size]
+    for path, (parameter, span) in zip(paths, sized, strict=True):
         name = f"`{parameter.name}` (model{path})" if parameter.name else f"`model{path}`"
         if parameter.prior is None:
             raise ValueError(

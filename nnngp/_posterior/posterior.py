@@ -54,6 +54,8 @@ class Posterior(eqx.Module):
         pseudo: For rows that are censored or not normal, each usable row's pseudo-observation and
             its variance.
         tail: Under a warp, where the upper tail begins, and the factor that makes totals add up.
+        excess: Under a log link for amounts, the share of a signal's variance that is taken from
+            its mean, for the same end.
     """
 
     model: Model
@@ -73,6 +75,7 @@ class Posterior(eqx.Module):
     labels: tuple[LabelEffects, ...] = ()
     pseudo: Float[Tensor, "2 rows"] | None = None
     tail: Float[Tensor, "2"] | None = None
+    excess: Float[Tensor, ""] | None = None
 
     @property
     def num_draws(self) -> int:

@@ -7,17 +7,35 @@ from .._runtime.shapes import Column
 # A fit is blamed only for a miss that is both beyond chance and large enough to matter.
 _STANDARD_ERRORS = 3.5
 _SHARE = 0.1
+_HARMLESS = 0.02
 
 
 def total_problems(means: Column, y: Column, remedy: str) -> tuple[str, ...]:
     """What to tell the user, if anything. The rows of a sample come multiplied by their weights."""
     gap = abs(means.sum() - y.sum())
-    # Neighbors err in opposite directions, so this overstates the chance. But wild means must not
-    # excuse themselves by their own scatter.
-    error = np.sqrt(len(y) * min(np.var(y - means), np.var(y)))
-    if gap <= max(_STANDARD_ERRORS * error, _SHARE * np.abs(y).sum()):
+    if gap <= max(_STANDARD_ERRORS * _error(means, y), _SHARE * np.abs(y).sum()):
         return ()
     return (
         f"its mean prediction is {means.sum() / y.sum():.3g} times the mean response, so totals "
         f"will be wrong; {remedy}",
     )
+
+
+def right_total(means: Column, y: Column) -> float:
+    """What the means should sum to: the rows' total, as far as the miss is more than chance.
+
+    The correction is shrunk as by James and Stein, to nothing for a miss within one standard error
+    or too small to matter.
+    """
+    gap = means.sum() - y.sum()
+    allowed = max(_error(means, y), _HARMLESS * np.abs(y).sum())
+    return y.sum() + gap * min(allowed**2 / max(gap**2, 1e-300), 1.0)
+
+
+def _error(means: Column, y: Column) -> float:
+    """How far the two totals may differ by chance, as a standard error.
+
+    Neighbors err in opposite directions, so this overstates it. But wild means must not excuse
+    themselves by their own scatter.
+    """
+    return float(np.sqrt(len(y) * min(np.var(y - means), np.var(y))))

@@ -120,11 +120,13 @@ class Finish(NamedTuple):
     Attributes:
         observe: Whether the likelihood is applied.
         smooth: Whether a mixture is smoothed and its tails tamed, as quadrature needs.
+        excess: As in `Posterior`.
     """
 
     observe: bool
     smooth: bool
     transform: Transform | None
+    excess: Float[Tensor, ""] | None = None
 
 
 @compiled
@@ -287,6 +289,8 @@ def _mix(ensemble: Ensemble, component: Callable, trials: Array, finish: Finish)
                 _smooth(distribution) if finish.smooth else distribution, jnp.arange(count)
             )
             distribution = Mixture(jnp.full(count, -jnp.log(count)), distribution)
+        if finish.excess is not None:
+            distribution = shifted(distribution, -finish.excess * distribution.variance())
         if finish.observe and not likelihood.is_additive:
             distribution = observe(likelihood, Signal.tabulate(distribution, finish.smooth), trials)
         if finish.transform is None:

@@ -66,7 +66,10 @@ class Stream:
         transform = None if target == "latent" else posterior.transform()
         if target == "mean":
             transform = mean_transform(posterior)
-        self.finish = chunks.Finish(model.latent and target == "response", smooth, transform)
+        excess = None if target == "latent" else posterior.excess
+        self.finish = chunks.Finish(
+            model.latent and target == "response", smooth, transform, excess
+        )
 
         is_plain = len(self.draws) == 1 and posterior.imputer is None and not options.seamless
         size = _PLAIN_CHUNK if is_plain else _MIXED_CHUNK
@@ -90,7 +93,7 @@ class Stream:
 
     def unfinished(self, observe: bool = False) -> Self:
         """The same before the warp, and unless `observe`, before the likelihood."""
-        finish = chunks.Finish(observe and self.finish.observe, self.finish.smooth, None)
+        finish = self.finish._replace(observe=observe and self.finish.observe, transform=None)
         if self.finish.transform is None and finish.observe == self.finish.observe:
             return self
         inner = copy.copy(self)

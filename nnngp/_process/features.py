@@ -10,14 +10,17 @@ from jaxtyping import Float
 
 from .._inputs.columns import NO_LABEL, Table
 from .._parts.flexible_trends import GroupTrend, unexplained_variance
+from .._parts.packing import unpack
 from .._parts.parameters import constant
 from .._parts.row import Row
 from .._parts.trends import AbstractTrend, trend_terms, with_terms
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.records import replace
 from .._runtime.shapes import Array, Column
+from .._runtime.threads import in_threads
 
 _DONORS = 32
+_CHUNK = 512
 _SAMPLED_ROWS = 4096  # Enough for a median, a quantile or a feature's size.
 
 
@@ -36,8 +39,7 @@ class Imputer(eqx.Module):
 
     @classmethod
     def learn(cls, table: Table) -> Self:
-        rng = np.random.default_rng(0)
-        sample = table.take(rng.permutation(len(table.covariates))[: 16 * _SAMPLED_ROWS]).matrix()
+        sample = table.sample(16 * _SAMPLED_ROWS, np.random.default_rng(0)).matrix()
         sample = np.where(np.isnan(sample).all(0), 0.0, sample)
         ordered = np.sort(sample, axis=0)  # Gaps go last.
         present = (~np.isnan(sample)).sum(0)
@@ -88,7 +90,7 @@ def adapt_trend(trend: AbstractTrend, table: Table, spread: float) -> AbstractTr
     """Each term adapted to a table without gaps, with a scale that gives it a part of `spread`."""
     terms = [term.adapt(table) for term in trend_terms(trend)]
     unit = with_terms(trend, [replace(term, scale=constant(1.0)) for term in terms])
-    sample = table.take(slice(None, None, 1 + len(table.covariates) // _SAMPLED_ROWS))
+    sample = table.sample(_SAMPLED_ROWS, np.random.default_rng(0))
     blocks = in_chunks(
         lambda values: _by_term(unit, table.names, values), sample.matrix(), size=512
     )
@@ -122,9 +124,30 @@ def features(
     trend: AbstractTrend, imputer: Imputer, table: Table
 ) -> tuple[Float[np.ndarray, "rows features"], Column]:
     """`row_features` of every row."""
-    values = imputer.filled(table).matrix()
-    size = 512 if len(values) < 2**14 else 1024
-    return in_chunks(lambda some: _features(trend, table.names, some), values, size=size)
+    return features_of(trend, Row(table.names, imputer.filled(table).matrix()))
+
+
+def features_of(
+    trend: AbstractTrend, rows: Row
+) -> tuple[Float[np.ndarray, "rows features"], Column]:
+    """The same for rows without gaps."""
+    size = _CHUNK if len(rows.values) < 2**14 else 2 * _CHUNK
+    return in_chunks(lambda some: _features(trend, rows.names, some), rows.values, size=size)
+
+
+def features_gradient(
+    trend: AbstractTrend, parameters: np.ndarray, rows: Row, slopes: tuple[np.ndarray, ...]
+) -> np.ndarray:
+    """The gradient in the trend's parameters, of a function with these slopes in `features_of`."""
+    spare = -len(rows.values) % _CHUNK
+    values = np.pad(rows.values, ((0, spare), (0, 0)), mode="edge")
+    slopes = tuple(np.concatenate([x, np.zeros((spare, *x.shape[1:]))]) for x in slopes)
+
+    def work(start: int) -> np.ndarray:
+        some = (x[start : start + _CHUNK] for x in (values, *slopes))
+        return np.asarray(_features_gradient(parameters, trend, rows.names, *some))
+
+    return sum(in_threads(work, range(0, len(values), _CHUNK), True), np.zeros(len(parameters)))
 
 
 def gap_variance(
@@ -176,6 +199,14 @@ def indicator_effects(trend: AbstractTrend) -> tuple[LabelEffects, ...]:
 @compiled
 def _features(trend: AbstractTrend, names: tuple[str, ...], values: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda each: row_features(trend, Row(names, each)))(values)
+
+
+@compiled
+def _features_gradient(
+    parameters: Array, trend: AbstractTrend, names: tuple[str, ...], values: Array, *slopes: Array
+) -> Array:
+    back = jax.vjp(lambda x: _features(unpack(trend, x), names, values), parameters)[1]
+    return back(slopes)[0]
 
 
 @compiled

@@ -42,6 +42,7 @@ class Run:
         identity: PyTree,
     ) -> None:
         self.placement = placement
+        self.problems: list[str] = []
         self._progress = progress
         self._prefix = ""
         self._path = None if checkpoint is None else archive.check_folder(checkpoint, "checkpoint")
@@ -65,6 +66,14 @@ class Run:
     def within(self, name: str) -> Self:
         """The same run, for one of several fits that it is made of."""
         return replace(self, _prefix=f"{self._prefix}{name}-")
+
+    def afresh(self) -> Self:
+        """The same run, for a fit whose problems are its own."""
+        return replace(self, problems=[])
+
+    def report(self, problem: str) -> None:
+        """For a solver, deep within a stage, that has stopped short. The fit is not converged."""
+        self.problems.append(problem)
 
     def identify(self, name: str, identity: PyTree) -> None:
         if self.resumable:

@@ -71,7 +71,7 @@ CLASSES = {
     "fit/posterior": _entry(
         Posterior,
         "model varying graph metric field shared coefficients nuggets errors mean regression "
-        "knots refined imputer labels pseudo tail",
+        "knots refined imputer labels pseudo tail excess",
     ),
     "fit/regression_error": _entry(RegressionError, "basis loadings roots=factors"),
     "fit/imputer": _entry(Imputer, "fill donors"),
@@ -169,6 +169,7 @@ LATER: dict[tuple[str, str], Any] = {
     ("model/model", "kernel_columns"): (),
     # Format 4 added these.
     ("fit/posterior", "tail"): None,
+    ("fit/posterior", "excess"): None,
 }
 
 _ACTIVATIONS = ("elu", "gelu", "identity", "relu", "sigmoid", "silu", "softplus", "tanh")

@@ -6,212 +6,194 @@ columns join `Φ` without the `I`. The Vecchia factor applies `Σ⁻¹`, so the 
 rows.
 """
 
-import functools
-from typing import final
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from jaxtyping import Float, Int
+from scipy.linalg import block_diag, lapack
 
-from ..._geometry.ordering import curve_position
+from ..._geometry.graph import sums_by
 from ..._inputs.columns import Table
 from ..._parts.model import Model, only
-from ..._parts.packing import named_mask, pack, part_mask
+from ..._parts.packing import named_mask, pack, part_mask, unpack
 from ..._parts.row import Row
-from ..._process.features import row_features
+from ..._process.features import features_gradient, features_of
 from ..._runtime.compiling import compiled
+from ..._runtime.devices import Placement
 from ..._runtime.errors import FitError
 from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.shapes import Array, Scalar
 from ..._runtime.threads import in_threads
 from .. import sizes
-from ..optimize.newton import CONVERGED, damped_inverse
+from ..optimize.curvature import damped_inverse, hessian_block
+from ..optimize.quasi_newton import Summit, bfgs
+from ..optimize.search import MAX_STEPS, Optimum
 from ..problem.batches import Batch, whole
-from ..problem.data import Data, snug
+from ..problem.blocks import blocks_of
 from ..problem.joint import Joint
-from ..problem.noise import measure_rows, pool
+from ..problem.noise import measure_rows
+from ..problem.whitening import whitened_design
 
-_MOST_STEPS = 300
-_PATIENCE = 8  # The search ends once this many steps have together gained less than `_GAIN` nats.
-_GAIN = 0.2
-_GAIN_PER_SITE = 0.0004  # Added to that. So little does not show in any score.
-_DIFFERENCE = 1e-4
-_BLOCK = 256
-_WIDE_BLOCK = 128  # With many neighbors.
+_TOLERANCE_PER_SITE = 1e-3  # In nats for a step. So little does not show in any score.
+_MEMORY = 3
+
+
+@final
+class Slope(NamedTuple):
+    """The evidence at some parameters."""
+
+    value: float
+    gradient: Float[np.ndarray, " parameters"]
+
+
+@final
+class _Block(NamedTuple):
+    """The rows that a block of sites reads, and its two programs."""
+
+    rows: Int[np.ndarray, " rows"]
+    whiten: Callable
+    back: Callable
 
 
 @final
 class Evidence:
-    """As a function of the parameters, on the first sites of the order.
+    """As a function of the parameters, on the first sites of a maximin order.
 
-    Their neighbors are all among them. They are cut into compact blocks, since each block computes
-    the features of its neighbors too.
+    Those are a thinned copy of the whole map, and their neighbors are all among them.
     """
 
     def __init__(self, joint: Joint, table: Table, num_features: int) -> None:
-        graph = joint.data.graph
-        self.count = min(graph.size, sizes.trend_sites(joint.model))
-        points = graph.points[: self.count]
-        order = np.argsort(curve_position(points / np.ptp(points, axis=0).clip(1e-300)))
-        is_wide = graph.neighbors.shape[1] > 20
-        batches = whole(order).blocks(_WIDE_BLOCK if is_wide and self.count > _BLOCK else _BLOCK)
-        numbered = joint.data.with_rows(source=np.arange(len(joint.data.rows.y)))
-        numbered = replace(numbered, num_sites=np.asarray(float(self.count)))
-        sites, rows = np.max([list(map(len, numbered.reach(batch))) for batch in batches], axis=0)
-        self._grams = []
-        self._gradients = []
-        parts = [
-            numbered.around(batch, (snug(int(sites) + 1), snug(int(rows)))) for batch in batches
-        ]
-        repeats = [_replicated_rows(*part) for part in parts]
-        room = 16 * -(-max(map(len, repeats)) // 16)
-        for (data, batch), own in zip(parts, repeats, strict=True):
-            own = np.pad(own, (0, room - len(own)), constant_values=-1)
-            values = table.take(data.rows.source).matrix()
-            block = replace(joint, data=data).lean(), batch, own, table.names, values
-            self._grams.append(_terms.given(*block))
-            self._gradients.append(_gradient.given(*block))
-        self._prior = block_diag(joint.data.regression.precision(), np.eye(num_features))
+        data = joint.data
+        self.count = min(data.graph.size, sizes.trend_sites(joint.model))
+        self._trend = joint.model.trend
+        self._is_trend = joint.mask("trend")[: len(joint.center)]
+        self._prior = block_diag(data.regression.precision(), np.eye(num_features))
+        first = whole(np.arange(self.count))
+        used = data.reach(first)[1]
+        self._rows = Row(table.names, table.take(used).matrix())
 
-    def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and the gradient. A first pass sums the Gram matrix, which the second needs."""
-        value, gram = 0.0, np.zeros(())
-        for term, part in in_threads(lambda f: jax.device_get(f(parameters)), self._grams, True):
-            value += term
-            gram = gram + part
-        try:
-            factor = cho_factor(gram[:-1, :-1] + self._prior)
-        except (ValueError, np.linalg.LinAlgError):
-            return -np.inf, np.zeros(len(parameters))
-        covariance = cho_solve(factor, np.eye(len(self._prior)))
+        position = np.zeros(len(data.rows.y), int)
+        position[used] = np.arange(len(used))
+        data = replace(data.with_rows(source=position), num_sites=np.asarray(float(self.count)))
+        self._blocks = []
+        for part, batch in blocks_of(data, first, max(num_features, 64), Placement()):
+            block = replace(joint, data=part).lean(), batch
+            self._blocks.append(
+                _Block(part.rows.source, _whitened.given(*block), _gradient.given(*block))
+            )
+
+    def __call__(self, parameters: np.ndarray) -> Slope:
+        """The features are whitened block by block, and the gradient goes back the same way."""
+        own = parameters[self._is_trend]
+        trend = unpack(self._trend, own)
+        found = features_of(trend, self._rows)
+
+        def forward(block: _Block) -> tuple[float, np.ndarray]:
+            return jax.device_get(block.whiten(parameters, *(x[block.rows] for x in found)))
+
+        terms, blocks = zip(*in_threads(forward, self._blocks, True), strict=True)
+        halves = [np.vstack(blocks[k::2]) for k in range(min(len(blocks), 2))]
+        gram = sum(in_threads(lambda columns: columns.T @ columns, halves, True), np.zeros(()))
+        factor, failure = lapack.dpotrf(gram[:-1, :-1] + self._prior, lower=True)
+        if failure or not np.isfinite(gram).all():
+            return Slope(-np.inf, np.zeros(len(parameters)))
+        lower = lapack.dpotri(factor, lower=True)[0]
+        covariance = lower + np.tril(lower, -1).T
         mean = covariance @ gram[:-1, -1]
-        value += mean @ gram[:-1, -1] / 2 - np.log(np.diag(factor[0])).sum()
-        # The derivative of those two terms by each entry of the Gram matrix.
-        slopes = np.zeros(gram.shape)
-        slopes[:-1, :-1] = -(covariance + np.outer(mean, mean)) / 2
-        slopes[:-1, -1] = mean
-        shared = jax.device_put(slopes)
-        parts = in_threads(lambda f: np.asarray(f(parameters, shared)), self._gradients, True)
-        return value, sum(parts, np.zeros(len(parameters)))
+        value = sum(terms) + mean @ gram[:-1, -1] / 2 - np.log(np.diag(factor)).sum()
+
+        def back(number: int) -> tuple[np.ndarray, ...]:
+            """From the derivative of the two added terms by each whitened entry."""
+            block = self._blocks[number]
+            design, y = blocks[number][:, :-1], blocks[number][:, -1]
+            fitted = design @ mean
+            slopes = np.column_stack([np.outer(y - fitted, mean) - design @ covariance, fitted])
+            return jax.device_get(block.back(parameters, *(x[block.rows] for x in found), slopes))
+
+        direct, *by_block = zip(*in_threads(back, range(len(blocks)), True), strict=True)
+        rows = np.concatenate([block.rows for block in self._blocks])
+        by_row = tuple(sums_by(rows, np.concatenate(x), len(found[1])) for x in by_block)
+        gradient = np.sum(direct, axis=0)
+        gradient[self._is_trend] += features_gradient(self._trend, own, self._rows, by_row)
+        return Slope(float(value) if np.isfinite(gradient).all() else -np.inf, gradient)
 
 
 def maximize_evidence(
     joint: Joint, table: Table, num_features: int, wants_errors: bool, run: Run
 ) -> tuple[Model, np.ndarray, tuple[str, ...]]:
-    """By L-BFGS: the model, the covariance of the trend's reported parameters, and any problems."""
-    from scipy.optimize import OptimizeResult, minimize  # Slow to import.
-
-    evidence = Evidence(joint, table, num_features)
+    """The model, the covariance of the trend's reported parameters, and any problems."""
     unknown = only(joint.model, joint.parts)
-    parameters = pack(unknown)
     named = named_mask(unknown)
-    # A reported parameter has all the sites' information, and a column's own factor has little.
-    is_sharp = named & ~part_mask(unknown, "trend")
-    unit = np.where(is_sharp, min(1.0, 8 / np.sqrt(evidence.count)), 1.0)
-    enough = _GAIN + _GAIN_PER_SITE * evidence.count
-    trace: list[float] = []
-
-    def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = evidence(unit * scaled)
-        if np.isfinite(value + gradient.sum()):
-            return -value, -unit * gradient
-        if np.array_equal(scaled, start):
+    is_trend = part_mask(unknown, "trend")
+    found = run.restore("evidence", Optimum.unfinished(pack(unknown)))
+    if np.isnan(found.value) and len(found.head):
+        evidence = Evidence(joint, table, num_features)
+        start = Summit(found.head, evidence(found.head))
+        if not np.isfinite(start.found.value):
             raise FitError(
                 "The evidence of `trend` is not finite at its start. Check your own terms with "
                 "`nnngp.testing.check`."
             )
-        return 1e100, np.zeros(len(scaled))
-
-    def check(intermediate_result: OptimizeResult) -> None:
-        trace.append(intermediate_result.fun)
-        bar.update()
-        if len(trace) > _PATIENCE and trace[-1 - _PATIENCE] - trace[-1] < enough:
-            raise StopIteration
-
-    start = parameters / unit
-    if len(parameters):
-        options = {"maxiter": _MOST_STEPS, "maxcor": 30, "ftol": 0.0, "gtol": 1e-3}
+        # The covariance has all the sites' information, a term's scale that of its features, and
+        # a column's own factor little beyond its prior.
+        guess = np.select([~named, is_trend], [4.0, 2 + num_features / 8], 2 + evidence.count / 4)
+        tolerance = _TOLERANCE_PER_SITE * evidence.count
+        steps = itertools.count(1)
         with run.bar("Trend") as bar:
-            found = minimize(loss, start, (), "L-BFGS-B", True, callback=check, options=options)
-        parameters = unit * found.x
-    is_rising = len(trace) >= _MOST_STEPS and trace[-1 - _PATIENCE] - trace[-1] > CONVERGED
-    problems = ("the trend's evidence was still rising; name fewer columns or terms",) * is_rising
-    covariance = np.zeros((0, 0))
-    if wants_errors and (own := part_mask(unknown, "trend") & named).any():
-        here = evidence(parameters)[1]
-        steps = _DIFFERENCE * np.eye(len(parameters))[own]
-        changes = np.array([here - evidence(parameters + step)[1] for step in steps])[:, own]
-        covariance = damped_inverse((changes + changes.T) / (2 * _DIFFERENCE))
-    return joint.read(parameters)[0], covariance, problems
 
+            def keep_going(parameters: np.ndarray, _: Slope) -> bool:
+                run.record("evidence", Optimum.unfinished(parameters))
+                bar.update()
+                return next(steps) < MAX_STEPS
 
-def _replicated_rows(data: Data, batch: Batch) -> Int[np.ndarray, " rows"]:
-    """The rows of those of the batch's own sites that have more than one."""
-    if data.site is None:
-        return np.zeros(0, int)
-    is_own = np.isin(data.site, batch.index[batch.weight > 0])
-    return np.flatnonzero(is_own & (np.bincount(data.site)[data.site] > 1))
+            free = np.ones(len(guess), bool)
+            summit = bfgs(evidence, start, np.diag(1 / guess), free, tolerance, keep_going, _MEMORY)
+        problem = "the trend's evidence was still rising; name fewer columns or terms"
+        found = found._replace(
+            head=summit.point,
+            value=np.asarray(summit.found.value),
+            hessian=hessian_block(
+                lambda x: evidence(x).gradient, summit.point, named & is_trend & wants_errors
+            ),
+            problem=np.array([problem] * bool(summit.problems), str),
+        )
+        run.record("evidence", found)
+    return joint.read(found.head)[0], damped_inverse(found.hessian), found.problems
 
 
 def _block_terms(
-    parameters: Array,
-    joint: Joint,
-    batch: Batch,
-    repeats: Array,
-    names: tuple[str, ...],
-    values: Array,
+    parameters: Array, found: Array, unexplained: Array, joint: Joint, batch: Batch
 ) -> tuple[Scalar, Array]:
-    """The log density at zero coefficients, and the Gram matrix of the design, features and `y`."""
+    """The log density at zero coefficients; and the design, the features and `y`, whitened."""
     nothing = jnp.zeros(0)
     head = jnp.pad(parameters, (0, joint.data.num_free))
     model, b = joint.read(head)
-    found, unexplained = jax.vmap(lambda each: row_features(model.trend, Row(names, each)))(values)
     known = joint.data.rows.input_variance
     data = joint.data.with_rows(input_variance=unexplained + (0.0 if known is None else known))
     own = replace(joint, data=data)
     sites = own.sites(head, nothing, batch)
+    kriged = sites.neighborhoods
     rows = measure_rows(model, data.rows, b)
     rows = rows._replace(design=jnp.column_stack([rows.design, found, rows.value]))
-    # As `gram_matrix`, but by a dense product. Here the columns have a gradient, and that of a
-    # gather is a scatter, which is slow.
-    kriged = sites.neighborhoods
-    means = pool(data, rows).design
-    assert batch.neighbors is not None
-    members = jnp.column_stack([batch.neighbors, batch.index])
-    weights = jnp.pad(-kriged.weights, ((0, 0), (0, 1)), constant_values=1.0)
-    contrasts = _as_dense(len(means), members, weights)
-    left = jnp.sqrt(batch.weight / kriged.kriging_variance + 1e-300)[:, None] * (contrasts @ means)
-    if data.site is not None:
-        within = rows.design[repeats] - means[data.site[repeats]]
-        whitening = (repeats >= 0) / jnp.sqrt(rows.nugget[repeats])
-        left = jnp.vstack([left, whitening[:, None] * within])
-    gram = left.T @ left
+    columns = whitened_design(data, batch, kriged.weights, rows, 1 / kriged.kriging_variance)
     prior = batch.weight.sum() / data.num_sites * joint.log_prior(head)
-    return own.log_likelihood(sites, nothing, batch) + prior, gram
+    return own.log_likelihood(sites, nothing, batch) + prior, columns
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _as_dense(width: int, columns: Array, entries: Array) -> Float[Array, "sites width"]:
-    """The matrix whose rows hold these entries in these columns, in one fused pass."""
-    slots = jnp.arange(width)
-    each = (entries[:, j, None] * (columns[:, j, None] == slots) for j in range(columns.shape[1]))
-    return sum(each, jnp.zeros(()))
-
-
-_as_dense.defvjp(
-    lambda width, columns, entries: (_as_dense(width, columns, entries), columns),
-    lambda width, columns, slopes: (None, jnp.take_along_axis(slopes, columns, 1)),
-)
-_terms = compiled(_block_terms)
+_whitened = compiled(_block_terms)
 
 
 @compiled
-def _gradient(parameters: Array, slopes: Array, *block: PyTree) -> Array:
-    def linearized(parameters: Array) -> Scalar:
-        value, gram = _block_terms(parameters, *block)
-        return value + (slopes * gram).sum()
+def _gradient(
+    parameters: Array, found: Array, unexplained: Array, slopes: Array, joint: Joint, batch: Batch
+) -> tuple[Array, Array, Array]:
+    def linearized(*unknowns: Array) -> Scalar:
+        value, columns = _block_terms(*unknowns, joint, batch)
+        return value + (slopes * columns).sum()
 
-    return jax.grad(linearized)(parameters)
+    return jax.grad(linearized, (0, 1, 2))(parameters, found, unexplained)

@@ -29,7 +29,7 @@ from ..._runtime.records import replace
 from ..._runtime.shapes import Array
 from .. import sizes
 from ..optimize.likelihood import RestrictedLikelihood
-from ..optimize.newton import MAX_STEPS, Optimum, maximize, require_finite
+from ..optimize.search import MAX_STEPS, Optimum, maximize
 from ..problem.batches import sample_of
 from ..problem.data import Data, arrange
 from ..problem.joint import COVARIANCE, Joint, gaussian_joint
@@ -177,7 +177,9 @@ def _climb(
         propagation = Propagation.begin(joint, start, origin, observed, metric)
     if has_features(origin.trend):
         trend = None if earlier is None else earlier.trend
-        joint, propagation, trend = fit_trend(joint, origin, propagation, table, trend, polish, run)
+        joint, propagation, trend = fit_trend(
+            joint, origin, propagation, table, metric, trend, polish, run
+        )
     joint, optimum, propagation = _maximize(
         joint, joint.head(joint.model), propagation, steps, run, polish
     )
@@ -192,18 +194,19 @@ def _maximize(
     run: Run,
     polish: bool,
 ) -> tuple[Joint, Optimum, Propagation | None]:
+    inverse = None
     if propagation is not None:
-        joint, head, propagation = settle(joint, head, propagation, run)
+        joint, head, propagation, inverse = settle(joint, head, propagation, run)
     if propagation is None or propagation.is_additive:
-        return joint, maximize(joint, head, steps, run, "initial", polish), propagation
+        return joint, maximize(joint, head, steps, run, "initial", polish, inverse), propagation
     likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.search_sites(joint.model))
-    here = require_finite(likelihood(head))
+    here = likelihood.at_start(head)
     # Each start has pseudo-observations of its own, so only the rows' evidence can compare them.
     value = np.asarray(predictive_checks(joint, head, propagation)[1].sum())
-    hessian = likelihood.hessian(head, np.ones(len(head), bool))
+    hessian = likelihood.hessian(head, np.ones(len(head), bool), here)
     return (
         joint,
-        Optimum(head, value, hessian, here.information, np.zeros(0), np.zeros(())),
+        Optimum(head, value, hessian, here.information, np.zeros(0)),
         propagation,
     )
 

@@ -14,13 +14,16 @@ from ..._parts.model import Model
 from ..._parts.parameters import constant
 from ..._parts.trends import AbstractTrend, trend_terms, with_terms
 from ..._process.features import LabelEffects
+from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.shapes import Column
 from ..problem.data import Data
+from ..problem.solver import conjugate_gradients
 from .precision import RowPrecision
 
 _LEAST_REPEATS = 10  # Rows beyond each label's first that it takes to tell effects from noise.
 _SCALE_STEPS = 200
+_ACCURACY = 1e-4  # Of the effects, in their standard deviations.
 
 
 def sparse_columns(trend: AbstractTrend) -> list[str]:
@@ -36,6 +39,7 @@ def fit_labels(
     earlier: tuple[LabelEffects, ...],
     offset: Column,
     estimate: bool,
+    run: Run,
 ) -> tuple[Model, tuple[LabelEffects, ...], Column]:
     """One pass over the columns: the model with their scales, their effects, and a draw by row.
 
@@ -64,7 +68,7 @@ def fit_labels(
             entries = np.ones(len(known)), (known, np.searchsorted(labels, table[name][known]))
             indicators = sparse.csr_array(entries, (len(residual), len(labels)))
             last = effects[name].mean if name in effects else np.zeros(len(labels))
-            mean, variance, scale = _solve(precision, indicators, residual, last, scale)
+            mean, variance, scale = _solve(precision, indicators, residual, last, scale, run)
             residual = residual - indicators @ (mean - last)
             drawn += indicators @ (mean + np.sqrt(variance) * rng.standard_normal(len(mean)))
             effects[name] = LabelEffects(name, labels, mean, variance, scale)
@@ -80,9 +84,9 @@ def _solve(
     residual: Column,
     last: np.ndarray,
     scale: float | None,
+    run: Run,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The effects' means, variances and scale. `residual` has the `last` means taken out."""
-    from scipy.sparse.linalg import LinearOperator, cg
 
     scores = precision.times(residual)
     by_row = precision.diagonal(sparse.eye_array(len(residual), format="csr"))
@@ -99,16 +103,16 @@ def _solve(
         scale = _scale(estimates, inflation / information)
 
     ridge = inflation / max(scale, 1e-100) ** 2
-    size = len(last)
-    matrix = LinearOperator(
-        (size, size),
-        lambda u: precision.times(indicators @ u) @ indicators + ridge * u,
-        dtype=float,
-    )
-    right = precision.times(residual + indicators @ last) @ indicators
-    jacobi = sparse.diags_array(1 / (information + ridge))
-    mean, _ = cg(matrix, right, last, rtol=1e-6, maxiter=500, M=jacobi)
-    return mean, inflation / (information + ridge), scale
+
+    def times(effects: np.ndarray) -> np.ndarray:
+        return (precision.times(indicators @ effects[:, 0]) @ indicators)[:, None] + ridge * effects
+
+    right = scores @ indicators - ridge * last
+    diagonal = (information + ridge)[:, None]
+    step = conjugate_gradients(times, lambda x: x / diagonal, right[:, None], _ACCURACY)
+    if not step.converged:
+        run.report("the solve for the labels' effects stopped short; merge the rarest labels")
+    return last + step.value[:, 0], inflation / (information + ridge), scale
 
 
 def _scale(estimates: np.ndarray, errors: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from .. import sizes
 from ..optimize.likelihood import RestrictedLikelihood
-from ..optimize.newton import MAX_STEPS, Optimum, maximize, require_finite
+from ..optimize.search import MAX_STEPS, Optimum, maximize
 from ..problem.joint import Joint
 
 _WIDTHS = np.geomspace(0.002, 1.5, 24)  # The least is stationary for all purposes.
@@ -34,7 +34,7 @@ def fit_local(joint: Joint, head: np.ndarray, run: Run) -> tuple[Joint, Optimum]
     for number in range(_ROUNDS):
         trial, head = with_widths(np.ones((2, 3)))
         likelihood = RestrictedLikelihood(trial, run.placement, head, sizes.SEARCH_SITES)
-        here = require_finite(likelihood(head))
+        here = likelihood.at_start(head)
         slope = here.gradient[likelihood.local] + effects.ravel()  # Without the prior's.
         score = slope + here.scores @ effects.ravel()  # The slope at zero, were it a quadratic.
         widths = _best_widths(

@@ -24,8 +24,9 @@ from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.shapes import Array, Column, Tensor
 from .. import sizes
+from ..optimize.curvature import damped_inverse, gradient_changes, secant_update, unit_vectors
 from ..optimize.likelihood import RestrictedLikelihood
-from ..optimize.newton import CONVERGED, damped_inverse, require_finite, secant_update
+from ..optimize.quasi_newton import expected_gain
 from ..problem.batches import Batch, sample_of, whole
 from ..problem.data import Data, Observed
 from ..problem.joint import Joint
@@ -42,10 +43,13 @@ _ROUNDS = 40
 _LEAST_ROUNDS = 4
 _FOLLOWING_ROUNDS = 5  # Each about halves what is left.
 _PROBE = 0.25  # In standard deviations. A whole one overstates the slope where events are few.
-_FRESH_HESSIAN = 4  # Rounds from one to the next. Between them, secants correct it.
+_FRESH_HESSIANS = (0, 4, 12, 20, 28)  # The rounds that take one. Between them, secants correct it.
 _DAMPING = 0.7  # All rows move at once, so a whole update would overshoot.
 _LONGEST_STEP = 0.6  # Pseudo-observations hold only near the parameters that they were made under.
-_SETTLED = 0.02  # In nats: twice the gain that a Newton step still expects.
+_TOLERANCE = 0.01  # In nats: the gain that a Newton step may still expect.
+# Damped rounds approach their limit slowly. Once they are used up, a shortfall within the
+# parameters' own uncertainty is accepted.
+_LAST_TOLERANCE = 1.0
 _RESTLESS = 0.1  # The signals' root mean square move in a round, in their standard deviations.
 _LEAST_SHARE = 0.003  # Of the usual precision, the least that a pseudo-observation keeps.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
@@ -121,65 +125,106 @@ def first_pseudo_observations(model: Model, data: Data) -> Data:
     return data.with_rows(y=signal, pseudo_variance=1 / precision, **unused)
 
 
+@final
+class _Rounds(NamedTuple):
+    """How far `settle` has come, as a checkpoint holds it.
+
+    Attributes:
+        gain: What a Newton step still expected in the last round.
+        move: How far the signals moved in it.
+        reach: The longest step that is allowed.
+        inverse: The inverse Hessian, which the last `step` and `slope` correct.
+        parameters: Those of the likelihood, with their `information`.
+    """
+
+    head: np.ndarray
+    rows: Observed
+    parameters: np.ndarray
+    information: np.ndarray
+    inverse: np.ndarray
+    step: np.ndarray
+    slope: np.ndarray
+    done: np.ndarray = np.asarray(0)
+    gain: np.ndarray = np.asarray(np.inf)
+    move: np.ndarray = np.asarray(np.inf)
+    reach: np.ndarray = np.asarray(_LONGEST_STEP)
+
+    @property
+    def is_settled(self) -> bool:
+        tolerance = _TOLERANCE if self.done < _ROUNDS else _LAST_TOLERANCE
+        return bool(self.done >= _LEAST_ROUNDS and self.gain < tolerance and self.move < _RESTLESS)
+
+
 def settle(
     joint: Joint, head: np.ndarray, propagation: Propagation, run: Run
-) -> tuple[Joint, np.ndarray, Propagation]:
-    """Alternate updates of the pseudo-observations with Newton steps of the parameters."""
+) -> tuple[Joint, np.ndarray, Propagation, np.ndarray]:
+    """Alternate updates of the pseudo-observations with Newton steps of the parameters.
 
-    size = sizes.search_sites(joint.model)
-    # A row of presence says little, so its gradient takes the larger sample, which costs about as
-    # much as a sweep. Normal rows are polished later, and a pair kernel costs too much.
-    is_weak = not (propagation.is_additive or has_pair_kernel(joint.model))
-    gradient_size = sizes.polish_sites(joint.model) if is_weak else size
-    inflation = sample_of(joint.data.graph.size, size).weight.max()
-    free = np.ones(len(head), bool)
-    # The rounds done, the gain that was still expected, how far the signals last moved, and the
-    # longest step allowed.
-    progress = np.array([0, np.inf, np.inf, _LONGEST_STEP])
-    # The inverse Hessian, and the last step and slope.
-    search = np.eye(len(head)), np.zeros(len(head)), np.zeros(len(head))
+    Also returns the inverse Hessian that it ended with.
+    """
+    zeros = np.zeros(len(head))
     own = propagation.parameters, propagation.information
-    state = progress, search, head, joint.data.rows, own
-    progress, search, head, rows, own = run.restore("propagation", state)
-    done, gain, move, reach = progress
-    inverse, step, last = search
-    joint = _with_rows(joint, rows)
-    propagation = propagation._replace(parameters=own[0], information=own[1])
-    with run.bar("Expectation propagation", _ROUNDS, int(done)) as bar:
-        while done < _ROUNDS and not (
-            done >= _LEAST_ROUNDS and gain < _SETTLED and move < _RESTLESS
-        ):
-            joint, propagation, pending, move = _sweep(joint, head, propagation)
-            likelihood = RestrictedLikelihood(joint, run.placement, head, gradient_size)
-            slope = require_finite(likelihood(head)).gradient
-            if done % _FRESH_HESSIAN == 0:
-                searched = likelihood
-                if size < min(gradient_size, joint.data.graph.size):
-                    searched = RestrictedLikelihood(joint, run.placement, head, size)
-                inverse = damped_inverse(searched.hessian(head, free))
-            # That Hessian holds the pseudo-observations. Once they have caught up with the start,
-            # the change of the slope also shows how they follow the parameters.
-            if done >= 2 and (last - slope) @ step > 0:
-                inverse = secant_update(inverse, step, last - slope)
-            last = slope
-            # A step that overshot shortens the next.
-            reach = reach / 2 if slope @ step < 0 else min(2 * reach, _LONGEST_STEP)
-            step = inverse @ slope
-            # The samples' own errors, in the slope and the Hessian, would swamp a finer search.
-            gain = (slope @ step + pending) / (likelihood.inflation * inflation)
-            step /= max(1.0, np.abs(step).max(initial=0) / reach)
-            head = head + step
-            done += 1
-            progress = np.array([done, gain, move, reach])
-            own = propagation.parameters, propagation.information
-            run.record("propagation", (progress, (inverse, step, last), head, joint.data.rows, own))
+    state = run.restore(
+        "propagation", _Rounds(head, joint.data.rows, *own, np.eye(len(head)), zeros, zeros)
+    )
+    with run.bar("Expectation propagation", _ROUNDS, int(state.done)) as bar:
+        while state.done < _ROUNDS and not state.is_settled:
+            state = _round(joint, propagation, state, run)
+            run.record("propagation", state)
             bar.update()
     problem = (
         f"expectation propagation had not settled after {_ROUNDS} rounds; try another likelihood "
         "or warp, or give the kernel's parameters priors"
     )
-    is_settled = gain / 2 < CONVERGED and move < _RESTLESS
-    return joint, head, propagation._replace(problems=() if is_settled else (problem,))
+    propagation = propagation._replace(
+        parameters=state.parameters,
+        information=state.information,
+        problems=() if state.is_settled else (problem,),
+    )
+    return _with_rows(joint, state.rows), state.head, propagation, state.inverse
+
+
+def _round(joint: Joint, propagation: Propagation, last: _Rounds, run: Run) -> _Rounds:
+    """One sweep over the rows, and one step of the parameters.
+
+    At a fixed point the evidence is stationary in the pseudo-observations. So its gradient in the
+    parameters is that of the Gaussian likelihood with them held (Seeger, 2005).
+    """
+    head = last.head
+    propagation = propagation._replace(parameters=last.parameters, information=last.information)
+    joint, propagation, pending, move = _sweep(_with_rows(joint, last.rows), head, propagation)
+
+    # A row of presence says little, so its gradient takes the larger sample, which costs about as
+    # much as a sweep. Normal rows are polished later, and a pair kernel costs too much.
+    size = sizes.search_sites(joint.model)
+    is_weak = not (propagation.is_additive or has_pair_kernel(joint.model))
+    gradient_size = sizes.polish_sites(joint.model) if is_weak else size
+    likelihood = RestrictedLikelihood(joint, run.placement, head, gradient_size)
+    here = likelihood.at_start(head)
+    slope = here.gradient
+
+    inverse = last.inverse
+    if last.done in _FRESH_HESSIANS:
+        searched = likelihood
+        if size < min(gradient_size, joint.data.graph.size):
+            searched = RestrictedLikelihood(joint, run.placement, head, size)
+            here = searched(head)
+        inverse = damped_inverse(searched.hessian(head, np.ones(len(head), bool), here))
+    # That Hessian holds the pseudo-observations. Once they have caught up with the start, the
+    # change of the slope also shows how they follow the parameters.
+    if last.done >= 2 and (last.slope - slope) @ last.step > 0:
+        inverse = secant_update(inverse, last.step, last.slope - slope)
+
+    has_overshot = slope @ last.step < 0
+    reach = last.reach / 2 if has_overshot else min(2 * last.reach, _LONGEST_STEP)
+    step = inverse @ slope
+    step /= max(1.0, np.abs(step).max(initial=0) / reach)
+    # The samples' own errors, in the slope and the Hessian, would swamp a finer search.
+    sampling = likelihood.inflation * sample_of(joint.data.graph.size, size).weight.max()
+    gain = (expected_gain(slope, inverse) + pending / 2) / sampling
+    own = propagation.parameters, propagation.information
+    counters = map(np.asarray, (last.done + 1, gain, move, reach))
+    return _Rounds(head + step, joint.data.rows, *own, inverse, step, slope, *counters)
 
 
 def settled_hessian(
@@ -195,12 +240,15 @@ def settled_hessian(
     is_b = joint.mask("b")
     block = np.ix_(chosen, chosen)
     steps = _PROBE * np.linalg.cholesky(damped_inverse(hessian)[block])
-    heads = np.tile(head, (1 + len(steps), 1))
-    heads[1:, chosen] += steps.T
-    followed = [_follow(joint, moved, propagation, run) for moved in heads]
-    b, gradient = map(np.array, zip(*followed, strict=True))
-    slopes = np.linalg.solve(steps.T, b[1:] - b[0])
-    profile = np.linalg.solve(steps.T, (gradient[0] - gradient[1:])[:, chosen])
+    changes = gradient_changes(
+        lambda moved: np.concatenate(_follow(joint, moved, propagation, run)),
+        head,
+        steps.T @ unit_vectors(chosen),
+        step=1.0,
+    )
+    of_b, of_gradient = np.split(np.linalg.solve(steps.T, changes), [is_b.sum()], axis=1)
+    slopes = -of_b
+    profile = of_gradient[:, chosen]
     coupling = -slopes @ hessian[np.ix_(is_b, is_b)]
     found = hessian.copy()
     found[np.ix_(chosen, is_b)] = coupling
@@ -226,10 +274,11 @@ def _follow(
 
 def predictive_checks(
     joint: Joint, head: np.ndarray, propagation: Propagation
-) -> tuple[Column, Column]:
-    """Each row's mean and its log density, as the other rows predict them."""
-    found = _tilted(joint.data.rows, cavities(joint, head, propagation), propagation)
-    return found[2], found[3]
+) -> tuple[Column, Column, Column]:
+    """Each row's mean, its log density and its signal's variance, given the other rows."""
+    cavity = cavities(joint, head, propagation)
+    found = _tilted(joint.data.rows, cavity, propagation)
+    return found[2], found[3], cavity.variance
 
 
 def cavities(joint: Joint, head: np.ndarray, propagation: Propagation) -> Cavity:
@@ -238,7 +287,9 @@ def cavities(joint: Joint, head: np.ndarray, propagation: Propagation) -> Cavity
     model, b = joint.read(head)
     rows = measure_rows(model, data.rows, b)
     sites = pool(data, rows)
-    index, _, neighbors, _ = propagation.others
+    index = propagation.others.index
+    neighbors = propagation.others.neighbors
+    assert neighbors is not None
     weights, kriging_variance = kriging_weights(
         model, data.graph, sites.nugget, np.c_[neighbors, index], own_nugget=False
     )

@@ -18,14 +18,17 @@ from ..._process.features import (
     gap_variance,
     indicator_effects,
 )
+from ..._process.places import Metric
+from ..._process.search import is_selective, with_selected_neighbors
 from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.shapes import Column
 from .. import sizes
-from ..optimize.newton import covariance_factor
+from ..optimize.curvature import covariance_factor
 from ..problem.batches import Batch, sample_of
-from ..problem.data import Data
+from ..problem.data import Data, arrange
 from ..problem.joint import Joint
+from ..problem.noise import measure
 from .evidence import maximize_evidence
 from .labels import fit_labels, sparse_columns
 from .precision import RowPrecision
@@ -59,6 +62,7 @@ def fit_trend(
     origin: Model,
     propagation: Propagation | None,
     table: Table,
+    metric: Metric,
     earlier: TrendFit | None,
     polish: bool,
     run: Run,
@@ -72,8 +76,8 @@ def fit_trend(
         earlier: The fit on an earlier graph, whose variances still serve.
         polish: Whether this graph is the last, so that the coefficients need all the rows.
     """
-    imputer = Imputer.learn(table)
     table = table.take(joint.data.rows.source)
+    imputer = Imputer.learn(table)
     bare = joint.data
     sample = None if polish else sample_of(bare.graph.size, sizes.polish_sites(joint.model))
     count = features(joint.model.trend, imputer, table.take(slice(1)))[0].shape[1]
@@ -92,19 +96,24 @@ def fit_trend(
         given = _with_offset(bare, offset, gaps if has_gaps else None)
         model = joint.model
         if joint.parts and earlier is None:
+            thinned, order = _in_maximin_order(model, given, metric)
             searched = replace(
                 joint,
-                data=given,
+                data=thinned,
                 parts=(*joint.parts, "trend"),
                 center=np.r_[joint.center, pack(origin.trend)],
             )
             model, covariance, problems = maximize_evidence(
-                searched, imputer.filled(table), count, is_last, run
+                searched,
+                imputer.filled(table).take(order),
+                count,
+                is_last,
+                run.within(f"round{number}"),
             )
         data, held = _with_features(model, given, imputer, table, is_additive, sample)
         if sparse_columns(model.trend):
             model, labels, drawn = fit_labels(
-                model, data, table, labels, offset, estimate=bool(joint.parts)
+                model, data, table, labels, offset, bool(joint.parts), run
             )
             data = _with_offset(data, drawn - offset, None)
             offset = drawn
@@ -114,7 +123,7 @@ def fit_trend(
                 model.trend, imputer, table, data.regression.beta[len(bare.regression.beta) :]
             )
         if propagation is not None and not is_last:
-            joint, head, propagation = settle(
+            joint, head, propagation, _ = settle(
                 joint, joint.head(model), propagation, run.within(f"trend{number}")
             )
             joint = replace(joint, model=joint.read(head)[0])
@@ -124,6 +133,21 @@ def fit_trend(
             )
     labels += indicator_effects(joint.model.trend)
     return joint, propagation, TrendFit(imputer, labels, held, covariance, problems)
+
+
+def _in_maximin_order(model: Model, data: Data, metric: Metric) -> tuple[Data, np.ndarray]:
+    """So that the first sites span the map, in any model. Also returns where each row was."""
+    order = np.arange(len(data.rows.y))
+    count = sizes.trend_sites(model)
+    if model.ordering == "maximin" or data.graph.size <= count:
+        return data, order
+    model = replace(model, ordering="maximin")
+    data = arrange(model, data.with_rows(source=order), metric)
+    if is_selective(model):
+        nuggets = measure(model, data, 0.0).nugget
+        graph = with_selected_neighbors(model, data.graph, metric, nuggets, np.arange(count))
+        data = replace(data, graph=graph)
+    return data, data.rows.source
 
 
 def _with_offset(data: Data, offset: Column, variance: Column | None) -> Data:
@@ -178,8 +202,9 @@ def _with_features(
     factor = covariance_factor(gram[:-1, :-1] + regression.precision())
     shrinkage = (regression.ridge * regression.beta) @ regression.basis
     mean = factor @ factor @ (gram[:-1, -1] - shrinkage)
-    # In these coordinates the posterior is white. A direction that still moves the trend much is
-    # one that the field can mimic.
+    # With `factor` as the basis, the coefficients' posterior is standard normal. A unit step along
+    # `v` then moves the trend at the rows by `vᵀ factor ZᵀZ factor v` in the sum of squares. Where
+    # that is large the field can mimic the move, so those eigenvectors must stay unknown beside it.
     factor = factor @ np.linalg.eigh(factor @ plain[:-1, :-1] @ factor)[1][:, ::-1]
     free, held = np.split(
         factor, [max(sizes.DESIGN_VALUES // size, data.num_free + _LEAST_DIRECTIONS)], axis=1

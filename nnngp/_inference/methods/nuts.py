@@ -22,6 +22,7 @@ from ..._runtime.shapes import Array, Tensor
 from ..._runtime.threads import in_threads
 from ..guides.gaussian import AbstractGaussianGuide, VecchiaGuide
 from ..method import AbstractMethod, Result
+from ..optimize.curvature import gradient_changes
 from ..optimize.steps import Approximation
 from ..problem.batches import Batch, whole
 from ..problem.forms import LatentForm
@@ -30,7 +31,6 @@ from ..target import Target
 from .variational import VI, approximate
 
 _DRAWS_AT_ONCE = 10  # Between them a chain can be interrupted and recorded.
-_DIFFERENCE = 1e-4
 _PROBES = 16
 
 
@@ -239,11 +239,10 @@ def _uncoupled(density: Whitened) -> Whitened:
 
 
 def _gradient_changes(density: Whitened, noise: np.ndarray) -> Float[np.ndarray, "free size"]:
-    """The rows of the Hessian that belong to the head, by differences."""
+    """The rows of the Hessian that belong to the head."""
     white = np.r_[np.zeros(len(density.free)), noise]
-    steps = _DIFFERENCE * np.eye(len(density.free), density.size)
-    moved = np.array([_gradient(density, white + step) for step in steps])
-    return np.nan_to_num(moved - np.asarray(_gradient(density, white))) / _DIFFERENCE
+    directions = np.eye(len(density.free), density.size)
+    return -gradient_changes(lambda each: np.asarray(_gradient(density, each)), white, directions)
 
 
 def _scaled(density: Whitened) -> Whitened:

@@ -30,7 +30,7 @@ from ..guides.inducing import InducingGuide
 from ..guides.layout import FieldLayout
 from ..method import AbstractMethod, Result
 from ..optimize.networks import train_networks
-from ..optimize.newton import MAX_STEPS, maximize
+from ..optimize.search import MAX_STEPS, maximize
 from ..optimize.steps import Approximation
 from ..optimize.stochastic import DEFAULT_RATE, StochasticAscent
 from ..problem.forms import LatentForm

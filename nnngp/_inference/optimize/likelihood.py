@@ -11,16 +11,19 @@ from jaxtyping import Bool, Float
 
 from ..._parts.local import basis_at, prior_groups
 from ..._process.density import site_distributions
-from ..._process.kriging import block_size
 from ..._runtime.compiling import compiled
 from ..._runtime.devices import Placement
 from ..._runtime.records import replace
 from ..._runtime.shapes import Array
 from ..problem.batches import Batch, sample_of
+from ..problem.blame import not_finite
+from ..problem.blocks import blocks_of
+from ..problem.data import Data
 from ..problem.joint import Joint, Prepared, kriged_sites
-from ..problem.noise import gram_matrix, measure_rows
+from ..problem.noise import measure_rows
+from ..problem.whitening import whitened_design
+from .curvature import gradient_changes, invert, unit_vectors
 
-_DIFFERENCE = 1e-4  # The step of the Hessian's differences, on the unconstrained scale.
 _STALE = 0.3  # How far the information on `b` may move before a gradient is taken again.
 
 
@@ -60,24 +63,22 @@ class RestrictedLikelihood:
         self.inflation = float(sample.weight.max())
         self.local = joint.mask("local")
         self.b = joint.mask("b")
+        self._joint = joint
         self._placement = placement
         self._prior_precision = joint.data.regression.precision()
         self._covariance = np.zeros_like(self._prior_precision)
         self._is_warm = False
         holds_kriging = joint.parts == ("conditional",)
 
-        def prepare(block: Batch) -> Callable:
-            data, block = joint.data.around(block)
+        def prepare(cut: tuple[Data, Batch]) -> Callable:
+            data, block = cut
             part = placement.share(replace(joint, data=data).lean())
-            block = placement.split(block)
             if holds_kriging:
                 block = block._replace(kriged=kriged_sites(part, placement.share(head), block))
             return _evaluate.given(part, block)
 
-        width = block_size(
-            len(sample.index), joint.data.graph.neighbors.shape[1], joint.data.num_free
-        )
-        self._blocks = list(placement.map(prepare, sample.blocks(placement.round_up(width))))
+        blocks = blocks_of(joint.data, sample, joint.data.num_free, placement)
+        self._blocks = list(placement.map(prepare, blocks))
 
     def __call__(self, head: np.ndarray) -> Evaluation:
         """The restricted term's gradient needs the covariance of `b`, which lags by a call."""
@@ -91,28 +92,39 @@ class RestrictedLikelihood:
                 break
         return found
 
-    def hessian(self, head: np.ndarray, free: Bool[np.ndarray, " head"]) -> np.ndarray:
-        """Minus the Hessian, by differences of the gradient.
+    def at_start(self, head: np.ndarray) -> Evaluation:
+        """The same, where a value that is not finite leaves no way on."""
+        here = self(head)
+        if not np.isfinite(here.value):
+            raise not_finite(self._joint, here.gradient)
+        return here
 
-        `jax.hessian` would be one more program, which takes far longer to compile than these few
-        calls take to run (`experiments/choices.py`).
-        """
-        here = self.once(head)
+    def hessian(
+        self, head: np.ndarray, free: Bool[np.ndarray, " head"], here: Evaluation
+    ) -> np.ndarray:
+        """Minus the Hessian. That of `b` is its information, and needs no differences."""
+
+        def outputs(found: Evaluation) -> np.ndarray:
+            both = np.r_[found.gradient, found.information.ravel()]
+            return both if np.isfinite(found.value) else np.full(len(both), np.nan)
+
+        # Differences must share one covariance of `b`, and `here` may have had an earlier one.
+        if self.inflation == 1 and len(self._covariance):
+            here = self.once(head)
+        differenced = free & ~self.local & ~self.b
+        block = np.ix_(differenced, differenced)
+        found = gradient_changes(
+            lambda moved: outputs(self.once(moved)), head, unit_vectors(differenced), outputs(here)
+        )
         matrix = np.zeros((len(head), len(head)))
-        differenced = np.flatnonzero(free & ~self.local & ~self.b)
-        changes = np.zeros((len(differenced), *self._covariance.shape))
-        for number, entry in enumerate(differenced):
-            moved = self.once(head + _DIFFERENCE * (np.arange(len(head)) == entry))
-            matrix[entry] = (
-                (here.gradient - moved.gradient) / _DIFFERENCE * np.isfinite(moved.value)
-            )
-            if np.isfinite(moved.value):
-                changes[number] = self._covariance @ (moved.information - here.information)
+        matrix[differenced] = found[:, : len(head)]
         matrix += matrix.T
-        matrix[np.ix_(differenced, differenced)] /= 2
+        matrix[block] /= 2
         # The differences held the covariance of `b`. This is what its own change adds.
-        traces = np.tensordot(changes, changes, ((1, 2), (2, 1))) / _DIFFERENCE**2
-        matrix[np.ix_(differenced, differenced)] -= traces / 2
+        changes = self._covariance @ found[:, len(head) :].reshape(
+            len(found), *self._covariance.shape
+        )
+        matrix[block] -= np.tensordot(changes, changes, ((1, 2), (2, 1))) / 2
         matrix[np.ix_(self.b, self.b)] = here.information
         matrix[np.ix_(self.local, self.local)] = here.scores + np.eye(len(here.scores))
         return matrix[np.ix_(free, free)]
@@ -133,16 +145,9 @@ class RestrictedLikelihood:
         information = gram.reshape(free, free) + self._prior_precision
         if not np.isfinite(total).all():
             value = -np.inf
-            gradient = np.zeros_like(gradient)
         elif self.inflation == 1:  # Among so many sites that they are sampled, `b` costs nothing.
             value -= np.linalg.slogdet(information)[1] / 2
         return Evaluation(value, gradient, plain, information, scores.reshape(weights, weights))
-
-
-def invert(information: Float[np.ndarray, "free free"]) -> Float[np.ndarray, "free free"]:
-    values, vectors = np.linalg.eigh(information)
-    kept = np.abs(values) > 1e-14 * np.abs(values).max(initial=0)
-    return vectors[:, kept] / values[kept] @ vectors[:, kept].T
 
 
 @compiled
@@ -182,4 +187,6 @@ def _information(
     distributions = site_distributions(conditional, kriged, members.values[:, :-1], jnp.zeros(0))
     information = eqx.filter_vmap(lambda each: each.location_information())(distributions)
     model, b = joint.read(head)
-    return gram_matrix(data, batch, kriged, measure_rows(model, data.rows, b), information)
+    rows = measure_rows(model, data.rows, b)
+    columns = whitened_design(data, batch, kriged.weights, rows, information)
+    return columns.T @ columns

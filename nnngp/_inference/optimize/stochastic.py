@@ -13,6 +13,7 @@ from ..._runtime.seeds import Seed, derive
 from .. import sizes
 from ..problem.batches import Batch, Strata
 from ..problem.joint import Joint
+from .curvature import hessian_block
 from .steps import SEGMENT, Approximation, Ascent, Optimizer, advance
 
 if TYPE_CHECKING:
@@ -99,8 +100,7 @@ class StochasticAscent:
             if steps or len(traces) == _MOST_ROUNDS:
                 break
             # A noisy trace can hide a rise. Another round needs less proof of one than a warning.
-            gain, error = _late_gain(ascent.trace)
-            if not problems and gain <= _RISING * self.size + error:
+            if not problems and not _is_rising(ascent.trace, self.size, 1):
                 break
         return self.run.placement.fetch(start), np.concatenate(traces), problems
 
@@ -111,18 +111,11 @@ class StochasticAscent:
         """
         idle = self._optimizer(at, 0.0)
 
-        def gradient(shift: np.ndarray) -> np.ndarray:
-            ascent = Ascent.begin(replace(at, head=at.head + shift), idle)
-            return self._advance(ascent, idle, _CURVATURE_STEPS, self.seed).gradients[0, chosen]
+        def gradient(head: np.ndarray) -> np.ndarray:
+            ascent = Ascent.begin(replace(at, head=head), idle)
+            return self._advance(ascent, idle, _CURVATURE_STEPS, self.seed).gradients[0]
 
-        count = int(chosen.sum())
-        here = gradient(np.zeros(len(chosen))) if count else None
-        rows = [
-            here - gradient(_DIFFERENCE * (np.arange(len(chosen)) == k))
-            for k in np.flatnonzero(chosen)
-        ]
-        matrix = np.reshape(rows, (count, count)) / _DIFFERENCE
-        return (matrix + matrix.T) / 2
+        return hessian_block(gradient, np.asarray(at.head), chosen, _DIFFERENCE)
 
     def _optimizer(self, start: Approximation, rate: float) -> Optimizer:
         relative = 1.0 if start.guide is None else start.guide.relative_rate
@@ -165,20 +158,19 @@ def _diverged(trace: np.ndarray, size: int) -> bool:
     return bool(len(trace) >= SEGMENT and (last.max() < first - size / 2 - 10).any())
 
 
-def _late_gain(trace: np.ndarray) -> tuple[float, float]:
-    """From the last fifth but one to the last, with its standard error."""
+def _is_rising(trace: np.ndarray, size: int, errors: float) -> bool:
+    """From the last fifth but one to the last, by this many standard errors more than matters."""
     before, after = np.array_split(trace[3 * len(trace) // 5 :], 2)
     error = np.sqrt(np.nanvar(before) / len(before) + np.nanvar(after) / len(after))
-    return float(np.nanmean(after) - np.nanmean(before)), float(error)
+    return bool(np.nanmean(after) - np.nanmean(before) > _RISING * size + errors * error)
 
 
 def _problems(ascent: Ascent, free: np.ndarray, size: int) -> tuple[str, ...]:
     """The decay flattens any trace, so the gradient is checked too."""
     if len(ascent.trace) < 2 * SEGMENT:
         return (f"{len(ascent.trace)} steps are too few to tell; raise `steps`",)
-    gain, error = _late_gain(ascent.trace)
-    if gain > _RISING * size + 3 * error:
-        return (f"the bound was still rising, by {gain / size:.2f} a site; raise `steps`",)
+    if _is_rising(ascent.trace, size, 3):
+        return ("the bound was still rising; raise `steps`",)
     late = ascent.gradients[-max(len(ascent.gradients) // 4, 2) :, free]
     slope = np.abs(late.mean(0)) - 3 * late.std(0, ddof=1) / np.sqrt(len(late))
     if (slope > _STEEP * size + 1).any():

@@ -13,12 +13,19 @@ from ..._runtime.shapes import Tensor
 
 @final
 class Batch(NamedTuple):
-    """If given, `neighbors` replace those of the graph, and `kriged` spares the kriging."""
+    """Some sites, and how many each stands for.
+
+    Attributes:
+        neighbors: If given, they replace those of the graph.
+        kriged: If given, it spares the kriging.
+        replicates: In a block, the rows of those of its sites that have several, padded with -1.
+    """
 
     index: Int[Tensor, "*steps sites"]
     weight: Float[Tensor, "*steps sites"]
     neighbors: Int[Tensor, "*steps sites neighbors"] | None = None
     kriged: Neighborhood | None = None
+    replicates: Int[Tensor, " replicates"] | None = None
 
     def padded(self, size: int) -> "Batch":
         rows = np.minimum(np.arange(size), len(self.index) - 1)

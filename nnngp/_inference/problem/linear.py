@@ -4,10 +4,12 @@ from typing import final
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 from scipy.linalg import solve_triangular
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from ..._process.sparse import innovation_matrix
+from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.seeds import Seed
 from ..._runtime.shapes import Column
@@ -15,9 +17,10 @@ from ..._runtime.threads import in_threads
 from .. import sizes
 from ..guides.layout import FieldLayout
 from .data import Data
+from .solver import conjugate_gradients
 
 _PASSES = 12  # Of information up the graph. Each reaches one generation further.
-_MOST_ITERATIONS = 300
+_FACTORED_SITES = 300_000  # An exact sparse factor of more would take several GB.
 _COLUMNS_AT_ONCE = 8  # Solved together, since a sparse product is bound by reading the matrix.
 
 
@@ -28,6 +31,7 @@ class LinearPosterior:
     Args:
         prior: The kriging weights and variances.
         precision: Each row's.
+        run: Is told if a solve stops short.
         accuracy: Of a solve, in posterior standard deviations at a site.
     """
 
@@ -36,12 +40,15 @@ class LinearPosterior:
         prior: tuple[np.ndarray, np.ndarray],
         data: Data,
         precision: Column,
+        run: Run,
         accuracy: float = 1e-4,
     ) -> None:
         weights, variances = prior
         neighbors = data.graph.neighbors
         self.data = data
+        self.run = run
         self.accuracy = accuracy
+        self._exact: SuperLU | None = None
         self.row_precision = precision
         self.curvature = data.by_site(precision)
         self.innovations = innovation_matrix(neighbors, weights, np.sqrt(variances))
@@ -62,7 +69,7 @@ class LinearPosterior:
         starts = list(range(0, right.shape[1], _COLUMNS_AT_ONCE))
 
         def solve(start: int) -> np.ndarray:
-            return self._conjugate_gradients(right[:, start : start + _COLUMNS_AT_ONCE])
+            return self._solve(right[:, start : start + _COLUMNS_AT_ONCE])
 
         return np.hstack([right[:, :0], *in_threads(solve, starts, warm=True)])
 
@@ -124,31 +131,34 @@ class LinearPosterior:
     def _dense(self) -> np.ndarray:
         return (self.innovations.T @ self.innovations).toarray() + np.diag(self.curvature)
 
-    def _conjugate_gradients(self, right: np.ndarray) -> np.ndarray:
-        """Preconditioned, and for several columns at once, which SciPy's `cg` cannot do."""
-        solution = np.zeros(right.shape)
-        residual = right.copy()
-        direction = np.zeros(right.shape)
-        last = np.ones(right.shape[1])
-        for iteration in range(_MOST_ITERATIONS):
-            white = self.factor.solve(residual, "T")
-            squares = np.einsum("ij,ij->j", white, white)
-            if iteration == 0:
-                enough = np.maximum(self.accuracy**2 * len(right), 1e-24 * squares)
-            if not (active := squares > enough).any():
-                break
-            direction = np.ascontiguousarray(self.factor.solve(white)) + squares / last * direction
-            product = (
-                self.innovations.T @ (self.innovations @ direction)
-                + self.curvature[:, None] * direction
+    def _solve(self, right: np.ndarray) -> np.ndarray:
+        """The rough factor is a good preconditioner in a coarse-to-fine order, and can be a poor
+        one in others. Then an exact factor takes its place, and the same test judges the answer.
+        """
+
+        def times(x: np.ndarray) -> np.ndarray:
+            return self.innovations.T @ (self.innovations @ x) + self.curvature[:, None] * x
+
+        def roughly(x: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(self.factor.solve(self.factor.solve(x, "T")))
+
+        precondition = roughly if self._exact is None else self._exact.solve
+        found = conjugate_gradients(times, precondition, right, self.accuracy)
+        if not found.converged and len(right) <= _FACTORED_SITES:
+            self._exact = self._exact or exact_factor(self.innovations, self.curvature)
+            found = conjugate_gradients(times, self._exact.solve, right, self.accuracy)
+        if not found.converged:
+            self.run.report(
+                'the solve for the latent field stopped short; use `ordering="maximin"`, a rougher '
+                "kernel or `latent=False`"
             )
-            length = (
-                active * squares / np.where(active, np.einsum("ij,ij->j", direction, product), 1.0)
-            )
-            solution += length * direction
-            residual -= length * product
-            last = np.where(active, squares, np.inf)
-        return solution
+        return found.value
+
+
+def exact_factor(innovations: sparse.csr_array, curvature: Float[np.ndarray, " sites"]) -> SuperLU:
+    """That of `Q + W`, in an order that keeps it sparse."""
+    precision = (innovations.T @ innovations + sparse.diags_array(curvature)).tocsc()
+    return splu(precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
 
 def dense_joint(

@@ -11,12 +11,10 @@ from jaxtyping import Float
 from ..._distributions.continuous import Normal
 from ..._parts.likelihoods import noise_variance
 from ..._parts.model import Model, only
-from ..._parts.neighborhood import Neighborhood
 from ..._process.warping import apply_warp
 from ..._runtime.compiling import compiled, in_chunks
 from ..._runtime.precision import is_traced
 from ..._runtime.shapes import Array, Column, Tensor
-from .batches import Batch
 from .data import Data, Observed
 
 
@@ -84,24 +82,6 @@ def pool(data: Data, rows: Measured) -> Measured:
 def measure(model: Model, data: Data, b: Tensor) -> Measured:
     """Every site's measurement. NumPy stays NumPy."""
     return pool(data, measure_rows(model, data.rows, b))
-
-
-def gram_matrix(
-    data: Data, batch: Batch, sites: Neighborhood, rows: Measured, information: Array
-) -> Float[Array, "free free"]:
-    """`Xᵀ Σ⁻¹ X` for the design of `rows`, from its kriging residuals and its scatter at sites.
-
-    Args:
-        information: Each site's on its conditional's location; `1 / F` under kriging.
-    """
-    means = pool(data, rows).design
-    left = means[batch.index] - (sites.weights[..., None] * means[batch.neighbors]).sum(1)
-    gram = left.T @ ((batch.weight * information)[:, None] * left)
-    if data.site is None:
-        return gram
-    weight = jnp.zeros(data.graph.size).at[batch.index].add(batch.weight)
-    within = rows.design - means[data.site]
-    return gram + within.T @ ((weight[data.site] / rows.nugget)[:, None] * within)
 
 
 def log_likelihoods(

@@ -1,0 +1,139 @@
+"""The mode of the restricted likelihood, found on a sample of the sites and polished on more."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._runtime.progress import Run
+from .. import sizes
+from ..problem.joint import Joint
+from .curvature import damped_inverse
+from .likelihood import Evaluation, RestrictedLikelihood
+from .quasi_newton import Summit, bfgs
+
+MAX_STEPS = 500
+_TOLERANCE = 5e-5  # In nats. The search stops within a hundredth of a standard error of the mode.
+_ROUGH_TOLERANCE = 0.05  # For a fit that only starts another.
+_POLISH_STEPS = 8
+_RARE_ROWS = 100  # A sample may hold this few rows of a term; then all rows must be read.
+
+
+@final
+class Optimum(NamedTuple):
+    """A mode, or how far the search for it came.
+
+    Attributes:
+        hessian: Minus that of the objective, over the free entries.
+        information: On `b`.
+        trace: The log likelihood at each step.
+        problem: Why the search has not converged, as an array so that a checkpoint holds it.
+    """
+
+    head: Float[np.ndarray, " head"]
+    value: Float[np.ndarray, ""]
+    hessian: Float[np.ndarray, "entries entries"]
+    information: Float[np.ndarray, "free free"]
+    trace: Float[np.ndarray, " steps"]
+    problem: np.ndarray = np.zeros(0, str)
+
+    @classmethod
+    def unfinished(cls, head: np.ndarray) -> "Optimum":
+        empty = np.zeros((0, 0))
+        return cls(head, np.asarray(np.nan), empty, empty, np.zeros(0))
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return tuple(self.problem.tolist())
+
+
+def maximize(
+    joint: Joint,
+    head: np.ndarray,
+    max_steps: int,
+    run: Run,
+    stage: str,
+    polish: bool = True,
+    inverse: np.ndarray | None = None,
+) -> Optimum:
+    """The weights of networks are held.
+
+    Args:
+        polish: Whether this is the last search. An earlier one needs no exact mode or curvature.
+        inverse: The inverse Hessian of a search that has just ended, to start from.
+    """
+    found = run.restore(stage, Optimum.unfinished(head))
+    if not np.isnan(found.value):
+        return found
+    trace = list(found.trace)
+    free = ~joint.network_mask()
+    likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.search_sites(joint.model))
+    summit = Summit(found.head, likelihood.at_start(found.head))
+    # A sample's own error would swamp any finer search.
+    tolerance = max(_TOLERANCE if polish else _ROUGH_TOLERANCE, (likelihood.inflation - 1) / 20)
+
+    with run.bar("Maximum likelihood") as bar:
+
+        def keep_going(head: np.ndarray, here: Evaluation) -> bool:
+            trace.append(here.log_likelihood)
+            run.record(stage, Optimum.unfinished(head)._replace(trace=np.array(trace)))
+            bar.update()
+            return len(trace) < max_steps
+
+        if inverse is not None:
+            summit = bfgs(likelihood, summit, inverse, free, tolerance, keep_going)
+        # Secants can stall on a narrow ridge. So the search ends only when it has started again
+        # from a fresh Hessian, and has stayed where that Hessian holds.
+        while True:
+            hessian = likelihood.hessian(summit.point, free, summit.found)
+            if summit.problems:
+                break
+            before = summit.found.value
+            summit = bfgs(likelihood, summit, damped_inverse(hessian), free, tolerance, keep_going)
+            if summit.found.value - before <= max(_ROUGH_TOLERANCE, 10 * tolerance):
+                break
+        head, here, problems = summit
+        if likelihood.inflation > 1 and polish:
+            head, here = _polish(joint, head, free, damped_inverse(hessian), run, bar.update)
+    found = Optimum(
+        head=head,
+        value=np.asarray(here.value),
+        hessian=hessian,
+        information=here.information,
+        trace=np.array([*trace, here.log_likelihood]),
+        problem=np.array(problems, str),
+    )
+    run.record(stage, found)
+    return found
+
+
+def _polish(
+    joint: Joint, head: np.ndarray, free: np.ndarray, inverse: np.ndarray, run: Run, tick: Callable
+) -> tuple[np.ndarray, Evaluation]:
+    """A few steps from a mode that has converged on a sample, toward that of a larger one."""
+    data = joint.data
+    size = sizes.polish_sites(joint.model)
+    if joint.parts == ("conditional",):
+        size = min(size, sizes.SECOND_STAGE_SITES)
+    likelihood = RestrictedLikelihood(joint, run.placement, head, size)
+    steps = itertools.count(1)
+
+    def keep_going(*_: object) -> bool:
+        tick()
+        return next(steps) < _POLISH_STEPS
+
+    start = Summit(head, likelihood.at_start(head))
+    head, here, _ = bfgs(likelihood, start, inverse, free, likelihood.inflation / 2, keep_going)
+    if not data.num_free:
+        return head, here
+
+    # A sample could miss a rare category, so then the coefficients' last step reads all the rows.
+    squares = (data.rows.design**2).sum(1)
+    rarest = squares.sum() / squares.max() / data.num_free  # The inverse of its leverage.
+    if likelihood.inflation > 1 and rarest < _RARE_ROWS * likelihood.inflation:
+        here = RestrictedLikelihood(joint, run.placement, head, data.graph.size)(head)
+    head = head.copy()
+    head[likelihood.b] += here.regression_step()
+    return head, here

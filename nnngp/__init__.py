@@ -12,8 +12,10 @@ from ._inference.method import AbstractMethod, Result
 from ._inference.methods.nuts import NUTS
 from ._inference.methods.simulation import SBI
 from ._inference.methods.variational import VI
+from ._inference.optimize.networks import Training
 from ._inference.target import Target
 from ._inputs.columns import Table
+from ._parts.classes import ClassVotes
 from ._parts.conditionals import (
     GEV,
     AbstractConditional,
@@ -33,10 +35,12 @@ from ._parts.kernels import (
     Periodic,
     SquaredExponential,
 )
+from ._parts.learned import AbstractNetwork, Learned, PoolingNetwork
 from ._parts.likelihoods import (
     AbstractLikelihood,
     Bernoulli,
     Binomial,
+    Direct,
     Gamma,
     GaussianNoise,
     GEVNoise,
@@ -66,9 +70,13 @@ from ._posterior.effects import Effect
 from ._posterior.summary import Summary
 from ._prediction.areas import Areas
 from ._prediction.chain import JointPrediction
+from ._prediction.classes import ClassPrediction
 from ._prediction.prediction import Prediction
 from ._process.process import ConditionalLaw, Process
+from ._runtime import pristine as _pristine
 from ._runtime.errors import ConvergenceWarning, DataWarning, FitError
+
+_pristine.seal()
 
 __version__ = "0.4.0"
 
@@ -86,6 +94,7 @@ __all__ = [
     "AbstractLowRank",
     "AbstractMean",
     "AbstractMethod",
+    "AbstractNetwork",
     "AbstractPairKernel",
     "AbstractScaledKernel",
     "AbstractSpace",
@@ -98,11 +107,14 @@ __all__ = [
     "Beta",
     "Binomial",
     "BoxCox",
+    "ClassPrediction",
+    "ClassVotes",
     "Comparison",
     "ConditionalLaw",
     "ConvergenceWarning",
     "DataSummary",
     "DataWarning",
+    "Direct",
     "Dot",
     "Effect",
     "Euclidean",
@@ -122,6 +134,7 @@ __all__ = [
     "JointFit",
     "JointPrediction",
     "KrigingVariance",
+    "Learned",
     "LinearMean",
     "LinearTrend",
     "Local",
@@ -144,6 +157,7 @@ __all__ = [
     "Parameter",
     "Periodic",
     "Poisson",
+    "PoolingNetwork",
     "Prediction",
     "Process",
     "Result",
@@ -160,6 +174,7 @@ __all__ = [
     "Summary",
     "Table",
     "Target",
+    "Training",
     "Tweedie",
     "VecchiaGuide",
     "ZeroInflated",

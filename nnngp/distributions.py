@@ -5,6 +5,7 @@ from ._distributions.base import AbstractDistribution
 from ._distributions.composite import Mixture
 from ._distributions.continuous import GEV, Beta, Normal, SkewNormal, StudentT
 from ._distributions.counts import Binomial, NegativeBinomial, Poisson, ZeroInflated
+from ._distributions.outcomes import Categorical, VonMises
 from ._runtime.shapes import Scalar  # noqa: F401  (Subclasses annotate with it.)
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "AbstractDistribution",
     "Beta",
     "Binomial",
+    "Categorical",
     "Gamma",
     "LogNormal",
     "Mixture",
@@ -21,5 +23,6 @@ __all__ = [
     "SkewNormal",
     "StudentT",
     "Tweedie",
+    "VonMises",
     "ZeroInflated",
 ]

@@ -24,12 +24,15 @@ from ._inputs.arrays import (
 )
 from ._inputs.sites import read_sites
 from ._prediction.base import AbstractPrediction, internals_of
-from ._prediction.held_out import HeldOut, read_test
+from ._prediction.classes import ClassPrediction
+from ._prediction.held_out import HeldOut, class_scores, is_covered, log_scores, read_test
 from ._prediction.prediction import Prediction, crps_by_row, point_mass
-from ._runtime.aliases import Coordinates, Key, Numbers
+from ._runtime.aliases import Coordinates, Key, Labelled, Numbers
 from ._runtime.errors import check_choice
 
 __all__ = [
+    "accuracy",
+    "brier",
     "brier_skill",
     "cover",
     "crps",
@@ -77,21 +80,28 @@ def crps(
     return _mean_crps(prediction, test, *test.limits())
 
 
+def brier(prediction: ClassPrediction, y: Labelled) -> float:
+    """For classes: the mean squared distance of the chances from the truth, from 0 to 2."""
+    return float(np.nanmean(class_scores(prediction, y)["brier"]))
+
+
+def accuracy(prediction: ClassPrediction, y: Labelled) -> float:
+    """For classes: the percentage of rows whose likeliest class is the true one."""
+    return float(np.nanmean(class_scores(prediction, y)["accuracy"]))
+
+
 def log_score(
-    prediction: Prediction,
-    y: Numbers,
+    prediction: Prediction | ClassPrediction,
+    y: Labelled,
     *,
     below: Numbers | None = None,
     above: Numbers | None = None,
 ) -> float:
     """The mean negative log density, or log chance of a point mass or a tail. Lower is better."""
-    y, used, side = read_test(prediction, y, below, above)
-    values = prediction.log_prob(y)
-    if side.any():
-        with np.errstate(divide="ignore"):
-            tails = np.where(side < 0, prediction.cdf(y), _at_least(prediction, y))
-            values = np.where(side == 0, values, np.log(tails))
-    return float(-values[used].mean())
+    if isinstance(prediction, ClassPrediction):
+        return float(np.nanmean(class_scores(prediction, y)["log_score"]))
+    test = read_test(prediction, y, below, above)
+    return float(log_scores(prediction, test)[test.used].mean())
 
 
 def cover(
@@ -114,19 +124,21 @@ def width(prediction: Prediction, level: float = 0.95) -> float:
 
 
 def scores(
-    prediction: Prediction,
-    y: Numbers,
+    prediction: Prediction | ClassPrediction,
+    y: Any,
     level: float = 0.95,
     *,
     below: Numbers | None = None,
     above: Numbers | None = None,
 ) -> dict[str, float]:
-    """`rsr`, `crps`, `log_score`, `cover` and `width` together.
+    """`rsr`, `crps`, `log_score`, `cover` and `width`; or `brier`, `log_score` and `accuracy`.
 
     Example:
         >>> sorted(nnngp.metrics.scores(fit.loo(), y))
         ['cover', 'crps', 'log_score', 'rsr', 'width']
     """
+    if isinstance(prediction, ClassPrediction):
+        return {k: float(np.nanmean(v)) for k, v in class_scores(prediction, y).items()}
     test = read_test(prediction, y, below, above)
     interval = prediction.interval(level)
     each = {s.__name__: s(prediction, y, below=below, above=above) for s in (rsr, crps, log_score)}
@@ -275,9 +287,7 @@ def _in_tail(test: HeldOut, threshold: float, tail: str) -> HeldOut:
 
 
 def _cover(interval: np.ndarray, test: HeldOut) -> float:
-    y, used, side = test
-    inside = ((interval[0] <= y) | (side > 0)) & ((y <= interval[1]) | (side < 0))
-    return float(100 * inside[used].mean())
+    return float(100 * is_covered(interval, test)[test.used].mean())
 
 
 def _width(interval: np.ndarray, used: np.ndarray) -> float:

@@ -1,10 +1,11 @@
 """Plots of fits and predictions. Each draws on `ax`, or on new axes, and returns them."""
 
 from ._plots.fits import conditional, effects, residuals, trace
-from ._plots.maps import draws, ellipses, exceedance, field, mean, uncertainty
-from ._plots.scores import pit, tail_scores, variogram
+from ._plots.maps import classes, draws, ellipses, exceedance, field, mean, uncertainty
+from ._plots.scores import pit, reliability, tail_scores, variogram
 
 __all__ = [
+    "classes",
     "conditional",
     "draws",
     "effects",
@@ -13,6 +14,7 @@ __all__ = [
     "field",
     "mean",
     "pit",
+    "reliability",
     "residuals",
     "tail_scores",
     "trace",

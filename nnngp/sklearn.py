@@ -10,13 +10,16 @@ from . import zoo
 from ._api.fit import fit
 from ._inference.method import AbstractMethod
 from ._inputs.arrays import check_order
+from ._inputs.design import dependent_terms
 from ._parts.model import Model
-from ._parts.trends import has_features
+from ._parts.trends import LinearTrend, has_features
+from ._process.places import has_pair_kernel
 from ._runtime.aliases import Covariates, Numbers
 from ._runtime.errors import check_choice, import_extra
 
 import_extra("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils import Tags  # noqa: E402
 from sklearn.utils.validation import (  # noqa: E402
     check_array,
     check_is_fitted,
@@ -33,11 +36,13 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
     """Some columns of `X` are coordinates, and the others covariates.
 
     A frame keeps the names of its columns, and may hold labels and dates. Gaps need a model whose
-    trend takes them, such as `"suggest"`.
+    trend takes them, such as `"suggest"`. An ordinary regression leaves out the covariates that
+    the training rows cannot tell from others, such as the last of a full set of dummies.
 
     Args:
         model: A `Model`, or the name of a zoo entry.
-        coordinates: The positions or the names of the coordinate columns. By default, all.
+        coordinates: The positions or the names of the coordinate columns, or a mask of them. By
+            default, all.
         method: As for `nnngp.fit`.
         random_state: As in scikit-learn.
 
@@ -61,11 +66,16 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: Covariates, y: Numbers) -> Self:
         """Fit the model."""
         check_order(X=X, y=y)
+        X = _dense(X)
         if self._is_frame(X):
             validate_data(self, X, skip_check_array=True)
             y = column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64), warn=True)
         else:
             X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **self._checks())
+        # `predict` reads only these, so that `set_params` changes nothing until the next fit.
+        self._coordinates = self._positions(X.shape[1])
+        self._others = [j for j in range(X.shape[1]) if j not in self._coordinates]
+        self._input_checks = self._checks()
         coords, covariates = self._split(X)
         model = self.model
         if not isinstance(model, Model):
@@ -73,6 +83,10 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
             model = (
                 entry(y, coords=coords, covariates=covariates) if entry is zoo.suggest else entry()
             )
+        if covariates is not None and _regresses_on_all(model):
+            dropped = _dependent_columns(covariates)
+            self._others = [j for k, j in enumerate(self._others) if k not in dropped]
+            coords, covariates = self._split(X)
         key = jr.key(check_random_state(self.random_state).randint(2**31 - 1))
         self.fit_ = fit(model, coords, y, covariates, key=key, method=self.method)
         return self
@@ -83,7 +97,7 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         """The predictive mean, and if asked its standard deviation."""
         check_is_fitted(self)
         X = validate_data(
-            self, X, reset=False, skip_check_array=self._is_frame(X), **self._checks()
+            self, _dense(X), reset=False, skip_check_array=self._is_frame(X), **self._input_checks
         )
         prediction = self.fit_.predict(*self._split(X))
         if np.isnan(prediction.mean).any():
@@ -92,30 +106,66 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
             )
         return (prediction.mean, prediction.std) if return_std else prediction.mean
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._takes_gaps()
+        return tags
+
+    def _takes_gaps(self) -> bool:
+        """Only a covariate can have them, and by default every column is a coordinate."""
+        if self.coordinates is None:
+            return False
+        model = self.model
+        return has_features(model.trend) if isinstance(model, Model) else model == "suggest"
+
     def _checks(self) -> dict[str, Any]:
-        takes_gaps = (
-            has_features(self.model.trend)
-            if isinstance(self.model, Model)
-            else self.model == "suggest"
-        )
-        return {"dtype": np.float64, "ensure_all_finite": "allow-nan" if takes_gaps else True}
+        finite = "allow-nan" if self._takes_gaps() else True
+        return {"dtype": np.float64, "ensure_all_finite": finite}
 
     def _is_frame(self, X: Any) -> bool:
         return hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns)
 
-    def _split(self, X: Any) -> tuple[Any, Any]:
-        count = X.shape[1]
+    def _positions(self, count: int) -> list[int]:
         position: dict[Any, int] = {j: j % count for j in range(-count, count)}
         position |= {name: j for j, name in enumerate(getattr(self, "feature_names_in_", ()))}
         wanted = range(count) if self.coordinates is None else self.coordinates
+        if len(wanted) and all(isinstance(column, bool | np.bool_) for column in wanted):
+            if len(wanted) != count:
+                raise ValueError(
+                    f"`coordinates` is a mask of {len(wanted)} columns, but `X` has {count}. Pass "
+                    "one flag for each."
+                )
+            return np.flatnonzero(np.asarray(wanted)).tolist()
         if absent := [column for column in wanted if column not in position]:
             raise ValueError(
                 f"`coordinates` names {absent}, which `X` lacks. Pass positions below {count}, "
                 "or the names of a frame's columns."
             )
-        chosen = [position[column] for column in wanted]
+        return [position[column] for column in wanted]
+
+    def _split(self, X: Any) -> tuple[Any, Any]:
         if not self._is_frame(X):
-            return X[:, chosen], np.delete(X, chosen, axis=1)
+            return X[:, self._coordinates], X[:, self._others] if self._others else None
         names = list(X.columns)
-        others = {name: X[name] for j, name in enumerate(names) if j not in chosen}
-        return {names[j]: X[names[j]] for j in chosen}, others or None
+        coords = {names[j]: X[names[j]] for j in self._coordinates}
+        return coords, {names[j]: X[names[j]] for j in self._others} or None
+
+
+def _dense(X: Any) -> Any:
+    """`OneHotEncoder` gives a sparse matrix by default."""
+    return X.toarray() if hasattr(X, "toarray") else X
+
+
+def _regresses_on_all(model: Model) -> bool:
+    """Whether the covariates enter by one regression, and no part reads one by its name."""
+    is_plain = isinstance(model.trend, LinearTrend) and not model.trend.columns
+    return is_plain and not has_pair_kernel(model) and model.local is None
+
+
+def _dependent_columns(covariates: Any) -> set[int]:
+    columns = covariates.values() if isinstance(covariates, dict) else covariates.T
+    arrays = dict(enumerate(map(np.asarray, columns)))
+    numeric = [k for k, v in arrays.items() if v.dtype.kind in "biuf" and np.isfinite(v).all()]
+    design = np.column_stack([np.ones(len(arrays[0])), *(arrays[k] for k in numeric)])
+    return {numeric[term - 1] for term in dependent_terms(design)}

@@ -1,7 +1,7 @@
 """Ready-made models. Each only picks parts, so each is also an example of composing one.
 
-All take the arguments of `Model` by keyword, except `conditional` and `two_stage`. With
-`neighbors="informative"` the default `num_neighbors` is doubled.
+All take the arguments of `Model` by keyword, but for `conditional`, `two_stage` and
+`climatology`. With `neighbors="informative"` the default `num_neighbors` is doubled.
 """
 
 import functools
@@ -13,20 +13,27 @@ from typing import Any, TypedDict, TypeVar, Unpack, cast, final
 import numpy as np
 
 from ._api.fitted import for_response
-from ._api.suggestions import is_clearly_better, is_in_degrees, lie_in_strings, suggest_trend
+from ._api.suggestions import is_clearly_better, lie_in_strings, suggest_trend
+from ._api.supports import has_polygons
 from ._inputs.arrays import as_floats, named_columns
+from ._inputs.axes import is_north_first
 from ._inputs.dates import NUMBERS
-from ._inputs.responses import refuse_classes
+from ._inputs.rasters import as_raster
+from ._inputs.responses import holds_classes
 from ._inputs.table import read_training
+from ._parts.classes import ClassVotes
 from ._parts.conditionals import Gaussian, StudentT
 from ._parts.covariance import AbstractCovariance, AbstractPairKernel
 from ._parts.kernels import Exponential, Matern32
+from ._parts.learned import AbstractNetwork, Learned
 from ._parts.likelihoods import (
     AbstractLikelihood,
     Bernoulli,
     Binomial,
+    Direct,
     Gamma,
     NegativeBinomial,
+    Poisson,
     Tweedie,
     ZeroInflated,
 )
@@ -36,6 +43,7 @@ from ._parts.means import GPResidualMean, LinearMean
 from ._parts.model import Model
 from ._parts.neighbor_mixture import NeighborMixture
 from ._parts.networks import NetworkMean, NetworkVariance
+from ._parts.parameters import Parameter, constant
 from ._parts.spaces import AbstractSpace, Anisotropic, LonLat
 from ._parts.trends import AbstractTrend
 from ._parts.variances import RoughnessVariance
@@ -47,6 +55,8 @@ from ._runtime.records import replace
 
 __all__ = [
     "adaptive",
+    "classes",
+    "learned",
     "local",
     "neural",
     "nngp",
@@ -198,6 +208,29 @@ def space_time(**options: Unpack[_Options]) -> Model:
     return adaptive(**options)
 
 
+@_entry(num_neighbors=24, latent=False)
+def learned(*, network: AbstractNetwork | None = None, **options: Unpack[_Options]) -> Model:
+    """A conditional that a network learns from an ensemble or a training image.
+
+    It takes numbers or labels; for integer codes of classes, pass `likelihood=Direct()`. Fit it to
+    the examples, and then `condition` on the samples. Where realizations share their sites it also
+    learns each site's mean and spread. With little to learn from, it stays kriging.
+    """
+    is_plain = not options["latent"] and options["warp"] is None
+    return _build(options, kernel=_two_scales(), conditional=Learned(network), climatology=is_plain)
+
+
+@_entry(num_neighbors=20, latent=False)
+def classes(**options: Unpack[_Options]) -> Model:
+    """For labels: indicator kriging, the neighbors' votes and the covariates, weighed together.
+
+    It takes text, categoricals, integer codes and rasters of classes.
+    """
+    likelihood = Direct(nugget=Parameter())
+    kernel = Exponential(scale=constant(1.0))
+    return _build(options, kernel=kernel, conditional=ClassVotes(), likelihood=likelihood)
+
+
 def suggest(
     y: Values,
     *,
@@ -211,6 +244,7 @@ def suggest(
 
     | The values of `y` | The model |
     |---|---|
+    | Labels: text, a categorical, a raster of classes | `classes()` |
     | 0 and 1 | `nngp(likelihood=Bernoulli())`, with a two-scale kernel |
     | Whole numbers, a tenth or more of them from 0 to 3 | `nngp(likelihood=NegativeBinomial())` |
     | From 0 to 1 | `adaptive(warp=Logit())` |
@@ -222,6 +256,7 @@ def suggest(
     | `trials` | `nngp(likelihood=Binomial())` |
     | `offset`, with `y` not negative | A log link: `NegativeBinomial`, `Tweedie` or `Gamma` |
     | Covariates | `RidgeTrend`, `SmoothTrend`, `GroupTrend` and `GPTrend`, as they suit |
+    | Polygons | `nngp()`, with a log link for counts, and no warp or flexible trend |
     | Dates | `space_time()`, with a `SeasonalTrend` if they span over a year and a half |
     | Columns named longitude and latitude | `space=LonLat()` |
     | A third axis, such as depth | `space=Anisotropic(rotate=False)`, so it has its own range |
@@ -254,7 +289,14 @@ def suggest(
             for name, column in columns.items()
         }
     lone = next(iter(columns.values())) if columns else y
-    refuse_classes(lone)
+    if _is_of_classes(lone):
+        return classes(**options)
+    if has_polygons(coords):
+        values = as_floats(lone, "y")
+        is_count = np.nanmin(values) >= 0 and not np.nansum(values % 1)
+        return nngp(
+            **cast(Any, {"likelihood": Poisson()} if is_count else {"latent": False}) | options
+        )
     if coords is None and covariates is None:
         entry, choices = _by_support(as_floats(lone, "y"), offset is not None, trials is not None)
         return entry(**choices | options)
@@ -265,7 +307,7 @@ def suggest(
         schema, rows = read_training(sites, lone, covariates, **unused)
     entry, choices = _by_support(rows.y, offset is not None, trials is not None)
     choices["trend"] = suggest_trend(schema, rows)
-    if is_in_degrees(schema, rows):
+    if schema.is_in_degrees(rows.coords) and not is_north_first(schema.axes):
         choices["space"] = LonLat()
     if len(schema.kinds) > 1 and set(schema.kinds) != {NUMBERS}:
         choices.pop("kernel", None)
@@ -288,6 +330,12 @@ def suggest(
         ):
             entry = adaptive
     return entry(**choices)
+
+
+def _is_of_classes(y: Any) -> bool:
+    if (raster := as_raster(y)) is not None:
+        return any("flag_values" in layer.attrs for layer in raster.layers().values())
+    return holds_classes(y)
 
 
 def _by_support(

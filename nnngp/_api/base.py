@@ -5,9 +5,11 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from .._inputs.arrays import check_indexes, repeated
+from .._parts.model import is_exact
 from .._parts.spaces import LonLat
 from .._prediction.areas import Areas
-from .._prediction.base import draw_areas, is_predicted
+from .._prediction.base import draw_areas, internals_of
 from .._prediction.chain import JointPrediction
 from .._prediction.prediction import Prediction
 from .._prediction.stream import Options
@@ -17,6 +19,8 @@ from .._runtime.aliases import (
     Dataset,
     Devices,
     Key,
+    Labelled,
+    Numbers,
     Polygons,
     Raster,
     Values,
@@ -28,7 +32,7 @@ from .._runtime.precision import double_precision
 from .._storage.trees import save_tree
 from . import tiles
 from .fitted import Responses
-from .polygons import discretize, warn_of_missing_pieces
+from .polygons import discretize, fill_blocks, warn_of_missing_pieces
 
 Predicted = TypeVar("Predicted", Prediction, JointPrediction)
 
@@ -49,10 +53,12 @@ class AbstractFit(Generic[Predicted]):
         devices: Devices | None = None,
         progress: bool | None = None,
         seamless: bool = False,
+        realization: Labelled | None = None,
     ) -> Predicted:
         """The predictive distribution at any sites, the same on every call.
 
-        It is a `Prediction`, or for several responses a `JointPrediction`.
+        It is a `Prediction`; for classes a `ClassPrediction`; or for several responses a
+        `JointPrediction`.
 
         Args:
             new_coords: Shape `(sites, axes)`, points with a CRS, or a raster. Frames are matched
@@ -69,6 +75,8 @@ class AbstractFit(Generic[Predicted]):
             progress: Whether to show progress bars; by default, only on a terminal.
             seamless: Fade each neighbor out before another takes its place, so that the map has no
                 jumps. It costs a little accuracy.
+            realization: Needed if the fit had several: one label, or one for each site. A new label
+                gets the prior.
 
         Example:
             >>> prediction = fit.predict(new_coords)
@@ -83,7 +91,7 @@ class AbstractFit(Generic[Predicted]):
             check_instance("seamless", seamless, bool, "True"),
         )
         return self._responses.read_and_predict(
-            new_coords, new_covariates, offset, trials, options, "new_coords"
+            new_coords, new_covariates, offset, trials, options, "new_coords", realization
         )
 
     def predict_raster(
@@ -97,6 +105,7 @@ class AbstractFit(Generic[Predicted]):
         trials: float | str | Mapping[str, float | str] | None = None,
         progress: bool | None = None,
         seamless: bool = False,
+        realization: str | float | None = None,
     ) -> Dataset:
         """What `predict(raster, raster).to_xarray()` gives, a tile at a time.
 
@@ -112,6 +121,7 @@ class AbstractFit(Generic[Predicted]):
             trials: Likewise.
             progress: As for `predict`. A lazy result leaves it to Dask.
             seamless: As for `predict`.
+            realization: One label.
 
         Example:
             >>> import xarray as xr
@@ -119,7 +129,9 @@ class AbstractFit(Generic[Predicted]):
             >>> fit.predict_raster(raster)["mean"].shape
             (2, 3)
         """
-        job = tiles.Job(np.ravel(quantiles), np.ravel(exceed), target, offset, trials, seamless)
+        job = tiles.Job(
+            np.ravel(quantiles), np.ravel(exceed), target, offset, trials, seamless, realization
+        )
         return tiles.predict_raster(self._responses, raster, job, progress)
 
     @double_precision
@@ -137,13 +149,15 @@ class AbstractFit(Generic[Predicted]):
         num_points: int = 256,
         num_draws: int = 256,
         progress: bool | None = None,
+        weights: Raster | None = None,
+        realization: str | float | None = None,
     ) -> Areas:
         """Block kriging for any model: joint draws at points that stand for the parts of polygons.
 
         Args:
             polygons: A `GeoSeries` or `GeoDataFrame`, whose index gives the labels. For a fit in
                 space and time, it has a column of dates.
-            covariates: A raster, if the fit had covariates. Its nodata is left out.
+            covariates: A raster, if the fit had covariates. Every cell counts, but for nodata.
             key: A JAX random key.
             statistic: `"mean"`, or `"sum"` for the integral over the polygon: in the squared unit
                 of the fit's CRS, or in km² on the sphere. Where a projection distorts areas, as Web
@@ -153,9 +167,12 @@ class AbstractFit(Generic[Predicted]):
                 a likelihood that is not additive, or `of`, where the noise moves the mean.
             offset: One number, or a raster.
             trials: Likewise.
-            num_points: About how many stand for each polygon, whatever its size.
+            num_points: About how many carry the field in each polygon, whatever its size.
             num_draws: As for `Prediction.aggregate`.
             progress: As for `predict`.
+            weights: A raster of what each cell holds, such as its people. The mean is then
+                weighted by it, and the sum is `Σ weights × value` over the cells.
+            realization: One label.
 
         Example:
             >>> import geopandas, shapely
@@ -163,31 +180,79 @@ class AbstractFit(Generic[Predicted]):
             >>> table = fit.predict_areas(plots, key=key, num_points=64).to_frame()
         """
         first = self._responses.first
-        models = [fit.posterior.model for fit in self._responses.fits.values()]
-        if target is None:
-            linear = all(m.warp is None and m.likelihood.is_additive for m in models)
-            target = "signal" if linear and of is None else "response"
         spherical = isinstance(first.posterior.model.space, LonLat)
-        pieces = discretize(
-            polygons, first.schema, spherical, check_count("num_points", num_points)
-        )
-        options = Options(target, progress=progress)
+        count = check_count("num_points", num_points)
+        layers = covariates, offset, trials
+        pieces = discretize(polygons, first.schema, spherical, count, layers, weights)
+        options = Options(self._target_of_areas(target, of), progress=progress)
         prediction = self._responses.read_and_predict(
-            pieces.points, covariates, offset, trials, options, "polygons"
+            pieces.points, *layers, options, "polygons", realization, pieces.nodes
         )
         if statistic == "sum":
-            warn_of_missing_pieces(pieces, is_predicted(prediction))
-        return draw_areas(
-            prediction,
-            pieces.index,
-            pieces.area,
-            key,
-            pieces.weights,
-            statistic,
-            of,
-            num_draws,
-            progress,
+            warn_of_missing_pieces(pieces, internals_of(prediction).predicted)
+        settings = statistic, of, num_draws, progress
+        return draw_areas(prediction, pieces.index, pieces.area, key, pieces.weights, *settings)
+
+    @double_precision
+    def predict_blocks(
+        self,
+        centers: Coordinates,
+        size: Numbers,
+        covariates: Covariates | None = None,
+        *,
+        key: Key,
+        statistic: str = "mean",
+        of: Callable | None = None,
+        target: str | None = None,
+        offset: Values | None = None,
+        trials: Values | None = None,
+        num_points: int = 64,
+        num_draws: int = 256,
+        progress: bool | None = None,
+        realization: str | float | None = None,
+    ) -> Areas:
+        """`predict_areas` for boxes along the axes, in any number of dimensions.
+
+        Args:
+            centers: As `new_coords` for `predict`. A frame's index gives the labels.
+            size: The lengths of the sides, in the units of `centers`, or days: one number, one for
+                each axis, or a row for each block. A side may be zero.
+            covariates: A row for each block, or a raster. So may `offset` and `trials` be.
+            key: A JAX random key.
+            statistic: `"mean"`, or `"sum"` for the mean times the volume.
+            of: As for `predict_areas`, as are the other arguments.
+            target: Likewise.
+            offset: As for `predict`.
+            trials: Likewise.
+            num_points: About how many stand for each block.
+            num_draws: As for `Prediction.aggregate`.
+            progress: As for `predict`.
+            realization: One label.
+
+        Example:
+            >>> fit.predict_blocks(new_coords, 0.1, key=key, num_points=9).draws.shape
+            (256, 25)
+        """
+        check_indexes(centers=centers, covariates=covariates, offset=offset, trials=trials)
+        sites = self._responses.first.locate(centers, "centers")[0]
+        pieces = fill_blocks(sites, size, check_count("num_points", num_points))
+        given = {"covariates": covariates, "offset": offset, "trials": trials}
+        covariates, offset, trials = (
+            repeated(v, name, pieces.area, len(sites.coords)) for name, v in given.items()
         )
+        options = Options(self._target_of_areas(target, of), progress=progress)
+        prediction = self._responses.read_and_predict(
+            pieces.points, covariates, offset, trials, options, None, realization
+        )
+        settings = statistic, of, num_draws, progress
+        return draw_areas(prediction, pieces.index, pieces.area, key, pieces.weights, *settings)
+
+    def _target_of_areas(self, target: str | None, of: Callable | None) -> str:
+        models = [fit.posterior.model for fit in self._responses.fits.values()]
+        linear = all(
+            m.warp is None and m.likelihood.is_additive and not is_exact(m) for m in models
+        )
+        return target or ("signal" if linear and of is None else "response")
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically. It holds the training rows and the field's values."""

@@ -12,8 +12,8 @@ from .._inputs.sites import complete_coordinates
 from .._inputs.table import Rows, Schema
 from .._parts.model import Model, kernel_columns
 from .._posterior.posterior import Posterior, Report
-from .._process.places import embed
-from .._runtime.aliases import Coordinates, Covariates, Devices, Key, Values
+from .._process.places import embed, num_marks
+from .._runtime.aliases import Coordinates, Covariates, Devices, Key, Labelled, Raster, Values
 from .._runtime.archive import PathLike, damaged
 from .._runtime.devices import Placement
 from .._runtime.errors import check_instance
@@ -45,6 +45,8 @@ def fit(
     below: Values | None = None,
     above: Values | None = None,
     error_sd: Values | None = None,
+    realization: Labelled | None = None,
+    weights: Raster | None = None,
 ) -> Fit | Any:
     """Fit a model. A fit that did not converge warns, and one that diverged raises `FitError`.
 
@@ -54,8 +56,10 @@ def fit(
     Args:
         model: From `nnngp.zoo`, or composed with `Model`.
         coords: Shape `(sites, axes)`, points with a CRS, or a raster. Rows at one site are
-            replicates. A column may hold dates.
+            replicates. A column may hold dates. Polygons, alone or among points, are observations
+            of their whole area.
         y: The response, or a frame of several. Rows where one is missing are left out for it.
+            Labels, for a model of classes.
         covariates: An array, a frame, which may have categorical columns, or a raster. The
             model's trend says how they enter. An intercept is added.
         key: A JAX random key.
@@ -70,6 +74,11 @@ def fit(
         below: A mask of the rows whose true value lies below `y`, which is their detection limit.
         above: Likewise, above.
         error_sd: The known standard deviation of each row's error, in the units of `y`.
+        realization: A label for each row, where the rows belong to independent fields that share
+            all parameters. For a stack of rasters as `y`, the name of its dimension of members.
+        weights: For polygons, a raster of what each cell holds, such as its people. A polygon's
+            value is the weighted mean of the signal; or under a log link, its expectation is
+            `Σ weights × exp(signal)`.
 
     Example:
         >>> fit = nnngp.fit(nnngp.zoo.adaptive(), coords, y, key=key)
@@ -79,7 +88,9 @@ def fit(
     method = check_method(method)
     seed = from_key(as_key(key))
     columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
-    bound = bind_models(model, read_tables(model, coords, y, covariates, columns), "model")
+    columns["realization"] = realization
+    tables, supports = read_tables(model, coords, y, covariates, columns, weights)
+    bound = bind_models(model, tables, "model", supports)
     settings = {}
     for name, (own, schema, _) in bound.items():
         held = for_response(coefficients, "coefficients", name, [n for n in bound if n])
@@ -88,10 +99,13 @@ def fit(
             "reference": _read_reference(reference, own, schema),
         }
     run = Run(
-        Placement(devices), progress, checkpoint, (list(bound.items()), settings, method, seed)
+        Placement(devices),
+        progress,
+        checkpoint,
+        (list(bound.items()), settings, method, seed, supports),
     )
     try:
-        responses = fit_responses(bound, method, seed, run, settings)
+        responses = fit_responses(bound, method, seed, run, settings, supports)
     finally:
         run.flush()
     warn_of_problems(responses)
@@ -141,6 +155,11 @@ def _read_reference(reference: Any, model: Model, schema: Schema) -> np.ndarray 
         raise ValueError(
             "`reference` is given, but the response form has no latent field to put on it. "
             "Build the model with `latent=True`."
+        )
+    if num_marks(model):
+        raise ValueError(
+            "`reference` is one set of points, so it cannot carry polygons or several "
+            "realizations. Leave it out."
         )
     if read := sorted(set(kernel_columns(model)) & set(schema.design.columns)):
         raise ValueError(

@@ -12,11 +12,13 @@ from .._inference.judging import as_measurements, training_data
 from .._inputs.arrays import check_indexes, index_of, named_columns
 from .._inputs.axes import check_longitude_first, is_north_first
 from .._inputs.sites import Sites
-from .._inputs.table import Rows, Schema
-from .._parts.model import Model, kernel_columns
+from .._inputs.table import Rows, Schema, in_realizations
+from .._parts.model import kernel_columns
 from .._parts.spaces import LonLat
+from .._posterior.expansion import standardized
 from .._posterior.posterior import Posterior, Report
 from .._prediction.chain import Earlier, JointPrediction
+from .._prediction.classes import ClassPrediction
 from .._prediction.full_conditional import as_full_conditionals, needs_full_conditionals
 from .._prediction.left_out import leave_out
 from .._prediction.locator import Locator
@@ -24,7 +26,7 @@ from .._prediction.prediction import Prediction
 from .._prediction.stream import Options, Stream, trend_of
 from .._process.places import embed
 from .._process.warping import apply_warp
-from .._runtime.aliases import Coordinates, Covariates, Values
+from .._runtime.aliases import Coordinates, Covariates, Labelled, Values
 from .._runtime.errors import DataWarning, check_choice, name_rows, warn
 from .._runtime.precision import double_precision
 
@@ -103,6 +105,19 @@ class Fitted:
         offset: Values | None,
         trials: Values | None,
         target: str,
+        realization: Labelled | None = None,
+    ) -> Rows:
+        rows = self._read(sites, points, covariates, offset, trials, target)
+        return in_realizations(self.schema, rows, realization)
+
+    def _read(
+        self,
+        sites: Sites,
+        points: np.ndarray,
+        covariates: Covariates | None,
+        offset: Values | None,
+        trials: Values | None,
+        target: str,
     ) -> Rows:
         schema = self.schema
         if target != "response":
@@ -110,6 +125,7 @@ class Fitted:
         if target != "latent":
             rows = schema.read(sites, points, covariates, offset, trials)
             self._warn_if_extrapolating(rows)
+            self._warn_if_unseen(rows)
             return rows
         # Only a part that reads the covariates or the trend will miss them.
         offset = (np.nan if offset is None else offset) if schema.has_offset else None
@@ -131,13 +147,25 @@ class Fitted:
         points = embed(self.posterior.model, rows.table, "new_coords")
         return rows._replace(coords=points, usable=rows.usable & ~np.isnan(points).any(1))
 
-    def predict(self, sites: Sites, rows: Rows, options: Options) -> Prediction:
+    @property
+    def any_realization(self) -> str | None:
+        """For a call in which it does not matter which."""
+        return None if self.schema.realizations is None else self.schema.realizations[0]
+
+    def check_alone(self, rows: Rows) -> None:
         if rows.design.shape[1] < len(self.schema.terms):
             raise ValueError(
                 f"This response is regressed on {list(self.schema.given)}, so it cannot be "
                 "predicted alone. Predict with the whole fit, and index the result by name."
             )
-        return Prediction(Stream(self.locator, self.embed(rows), options), sites, self.schema.crs)
+
+    def predict(self, sites: Sites, rows: Rows, options: Options) -> Any:
+        self.check_alone(rows)
+        return self._prediction(Stream(self.locator, self.embed(rows), options), sites)
+
+    def _prediction(self, stream: Stream, sites: Sites) -> Prediction | ClassPrediction:
+        kind = Prediction if self.schema.classes is None else ClassPrediction
+        return kind(stream, sites, self.schema.crs)
 
     def left_out_stream(self, options: Options, wanted: np.ndarray | None = None) -> Stream:
         """Each training row, or each that is `wanted`, from its nearest other rows."""
@@ -151,16 +179,26 @@ class Fitted:
         usable = self.report.rows >= 0
         if wanted is not None:
             usable = np.isin(np.arange(len(usable)), wanted)
-        rows = self.embed(with_known_errors(model, rows)._replace(usable=usable))
+        rows = self.embed(self.with_known_errors(rows)._replace(usable=usable))
         return Stream(Locator(view), rows, options, left_out)
 
-    def leave_one_out(self, options: Options) -> Prediction:
+    def with_known_errors(self, rows: Rows) -> Rows:
+        """For predicting rows that were measured: their known errors join their predictions."""
+        if rows.error is None:
+            return rows
+        warp = self.posterior.model.warp
+        error = standardized(self.posterior, rows)[0].error
+        slope = 1.0 if warp is None else np.nan_to_num(apply_warp(warp, rows.y)[1])
+        known = 0.0 if rows.input_variance is None else rows.input_variance
+        return rows._replace(input_variance=known + (error * slope) ** 2)
+
+    def leave_one_out(self, options: Options) -> Any:
         stream = self.left_out_stream(options)
         rows = stream.rows
         schema = self.schema
         sites = Sites(rows.table.coordinates, schema.axes, schema.kinds, schema.crs)
         if not needs_full_conditionals(self.posterior, self.report):
-            return Prediction(stream, sites, schema.crs)
+            return self._prediction(stream, sites)
         used = np.flatnonzero(rows.usable)
         by_site = rows.take(used[np.argsort(self.report.rows[used])])
         trend = trend_of(by_site, stream.posterior.coefficients)[:, 0]
@@ -176,6 +214,21 @@ class Fitted:
         assert self.rows is not None
         values = self.rows.table.covariates[self.rows.usable]
         return np.stack([np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)])
+
+    def _warn_if_unseen(self, rows: Rows) -> None:
+        """A few new labels are ordinary. Where most are new, they are more likely misspelled."""
+        if self.rows is None:
+            return
+        for name in self.rows.table.labelled:
+            labels = rows.table[name][rows.usable]
+            unseen = ~np.isnan(labels) & ~np.isin(labels, self.rows.table[name][self.rows.usable])
+            if 2 * unseen.sum() > len(labels):
+                warn(
+                    f"`new_covariates`: {name!r} has labels that the fit never saw in "
+                    f"{unseen.sum()} of {len(labels)} rows, so their effects are unknown. Check "
+                    "their spelling and type. If they are meant to be new, pass None.",
+                    DataWarning,
+                )
 
     def _warn_if_extrapolating(self, rows: Rows) -> None:
         if self.rows is None:
@@ -238,22 +291,32 @@ class Responses(NamedTuple):
         trials: Values | None,
         options: Options,
         name: str | None,
+        realization: Labelled | None = None,
+        nodes: Sites | None = None,
     ) -> Any:
-        """`name` is as for `Fitted.locate`."""
+        """`name` is as for `Fitted.locate`.
+
+        Args:
+            nodes: Where each site takes its field from, if not from its own place.
+        """
         check_choice("target", options.target, ("response", "mean", "signal", "latent"))
         columns = (
             {} if options.target == "latent" else {"new_covariates": covariates, "offset": offset}
         )
-        check_indexes(new_coords=coords, **columns, trials=trials)
+        check_indexes(new_coords=coords, **columns, trials=trials, realization=realization)
         sites, points = self.first.locate(coords, name)
         indexes = map(index_of, (coords, *columns.values()))
         pairing = next((each for each in indexes if each is not None), None)
         sites = dataclasses.replace(sites, pairing=pairing)
+        if nodes is not None:
+            points = self.first.locate(nodes, None)[1]
         rows = {}
         for response, fit in self.fits.items():
             shift = for_response(offset, "offset", response, self.names)
             count = for_response(trials, "trials", response, self.names)
-            rows[response] = fit.read(sites, points, covariates, shift, count, options.target)
+            rows[response] = fit.read(
+                sites, points, covariates, shift, count, options.target, realization
+            )
         return self.predict(sites, rows, options)
 
     def predict(self, sites: Sites, rows: dict[str, Rows], options: Options) -> Any:
@@ -275,15 +338,6 @@ class Responses(NamedTuple):
                     fit.locator, self.measured[name], fit.embed(rows[name]), np.nan, options
                 )
         return JointPrediction(predictions, self.names, earlier, sites)
-
-
-def with_known_errors(model: Model, rows: Rows) -> Rows:
-    """For predicting rows that were measured: their known errors are added to their predictions."""
-    if rows.error is None:
-        return rows
-    slope = 1.0 if model.warp is None else np.nan_to_num(apply_warp(model.warp, rows.y)[1])
-    known = 0.0 if rows.input_variance is None else rows.input_variance
-    return rows._replace(input_variance=known + (rows.error * slope) ** 2)
 
 
 def for_response(given: Any, name: str, response: str, responses: Sequence[str]) -> Any:

@@ -4,21 +4,25 @@ A polygon is cut up in its own reference system, and only the points are moved t
 edge is ever bent, or torn at the date line.
 """
 
+import dataclasses
 from typing import Any, NamedTuple, final
 
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.arrays import named_columns, reject_rows
+from .._inputs.arrays import as_floats, named_columns, reject_rows
+from .._inputs.cells import cells_in
 from .._inputs.dates import NUMBERS, as_days
 from .._inputs.points import (
     crs_text,
     geometry_of,
     is_geographic,
     is_geometry,
+    reproject,
     same_system,
     transformer,
 )
+from .._inputs.sites import Sites
 from .._inputs.table import Schema
 from .._parts.spaces import EARTH_RADIUS_KM, LonLat
 from .._runtime.errors import DataWarning, import_extra, warn
@@ -30,49 +34,111 @@ _ACROSS = 300  # In degrees. An edge this long must be a short one across the da
 
 @final
 class Pieces(NamedTuple):
-    """Each point stands for a piece of the polygon numbered `area`, whose size is its weight."""
+    """Each point stands for a piece of the polygon numbered `area`, whose size is its weight.
+
+    Attributes:
+        nodes: Where points are too many to draw the field at each, where each takes it from.
+    """
 
     index: Any
     points: Any
     area: np.ndarray
     weights: np.ndarray
 
+    nodes: Sites | None = None
 
-def discretize(polygons: Any, schema: Schema, spherical: bool, count: int) -> Pieces:
+
+def read_geometry(polygons: Any, name: str) -> Any:
     shapely = import_extra("shapely", "geo")
-    geopandas = import_extra("geopandas", "geo")
     geometry = geometry_of([polygons] if isinstance(polygons, shapely.Geometry) else polygons)
     if geometry is None:
-        raise TypeError(f"`polygons` is {polygons!r:.60}. Pass a GeoSeries or a GeoDataFrame.")
+        raise TypeError(f"`{name}` is {polygons!r:.60}. Pass a GeoSeries or a GeoDataFrame.")
+    return geometry
+
+
+def checked_shapes(geometry: Any, crs: str | None, name: str) -> np.ndarray:
+    shapely = import_extra("shapely", "geo")
+    shapes = np.asarray(geometry)
+    empty = shapely.is_missing(shapes) | shapely.is_empty(shapes)
+    reject_rows(empty, name, "has a missing or empty geometry", "Drop these rows.")
+    if is_geographic(crs):
+        shapes = np.array([unwrapped(shapely, shape) for shape in shapes], object)
+    reject_rows(~shapely.is_valid(shapes), name, "is not valid", "Mend it with `.make_valid()`.")
+    return shapes
+
+
+def discretize(
+    polygons: Any, schema: Schema, spherical: bool, count: int, layers: tuple, weights: Any
+) -> Pieces:
+    """`layers` are the arguments that may be rasters. The finest one's cells are the pieces."""
+    shapely = import_extra("shapely", "geo")
+    geopandas = import_extra("geopandas", "geo")
+    geometry = read_geometry(polygons, "polygons")
     dates = _dates(polygons, schema)
     target = schema.crs or ("EPSG:4326" if spherical else None)
     source = crs_text(geometry.crs) or target
-    shapes = np.asarray(geometry)
-    empty = shapely.is_missing(shapes) | shapely.is_empty(shapes)
-    reject_rows(empty, "polygons", "has a missing or empty geometry", "Drop these rows.")
-    if is_geographic(source):
-        shapes = np.array([_unwrapped(shapely, shape) for shape in shapes], object)
-    invalid = ~shapely.is_valid(shapes)
-    reject_rows(invalid, "polygons", "is not valid", "Mend it with `.make_valid()`.")
+    shapes = checked_shapes(geometry, source, "polygons")
     remedy = "For points use `predict`; give lines a `.buffer(...)`."
     reject_rows(shapely.area(shapes) == 0, "polygons", "has a geometry without area", remedy)
 
+    layers = layers if schema.design.columns else layers[1:]  # Else it only marks the cells.
+    if len(shapes) and (cells := cells_in(shapes, source, layers, weights, count)) is not None:
+        sizes = cells.weights
+        places = cells.nodes()
+        if weights is None and source is not None and target is not None:
+            steps = np.sqrt(shapely.area(shapes)[cells.owner[cells.first]] / count) / 100
+            factors = _area_factors(places[cells.first], steps, source, target, spherical)
+            sizes = sizes * factors[cells.node]
+
+        def as_sites(points: np.ndarray) -> Sites:
+            points = reproject(points, source, target)
+            if dates is not None:
+                days, kind = as_days(dates, "polygons") or (np.zeros(0), NUMBERS)
+                if kind != schema.kinds[2]:
+                    raise TypeError(
+                        f"`polygons` has {kind}, but the fit had {schema.kinds[2]}. Pass the same."
+                    )
+                points = np.column_stack([points, days[cells.owner]])
+            return Sites(points, None, schema.kinds, target or source, map_names=("x", "y"))
+
+        return Pieces(geometry.index, as_sites(cells.points), cells.owner, sizes, as_sites(places))
     pieces = [_cut(shapely, shape, count) for shape in shapes]
     area = np.repeat(np.arange(len(pieces)), [len(some) for some in pieces])
-    cells = np.concatenate([np.zeros(0, object), *pieces])
-    centers = shapely.centroid(cells)
-    outside = ~shapely.intersects(cells, centers)
-    centers[outside] = shapely.point_on_surface(cells[outside])
-    weights = shapely.area(cells)
-    if source is not None and target is not None and len(cells):
+    parts = np.concatenate([np.zeros(0, object), *pieces])
+    centers = shapely.centroid(parts)
+    outside = ~shapely.intersects(parts, centers)
+    centers[outside] = shapely.point_on_surface(parts[outside])
+    sizes = shapely.area(parts)
+    if source is not None and target is not None and len(parts):
         places = shapely.get_coordinates(centers)
-        weights = weights * _area_factors(places, np.sqrt(weights) / 100, source, target, spherical)
+        sizes = sizes * _area_factors(places, np.sqrt(sizes) / 100, source, target, spherical)
     points = geopandas.GeoSeries(centers, crs=geometry.crs or schema.crs)
     if schema.crs is None and target is not None and geometry.crs:
         points = points.to_crs(target)
     if dates is not None:
         points = geopandas.GeoDataFrame({"time": dates.iloc[area].array}, geometry=points)
-    return Pieces(geometry.index, points, area, weights)
+    return Pieces(geometry.index, points, area, sizes)
+
+
+def fill_blocks(centers: Sites, size: Any, count: int) -> Pieces:
+    """A regular lattice in each box."""
+    sides = as_floats(size, "size")
+    shape = centers.coords.shape
+    if sides.shape not in ((), shape[1:], shape) or not (np.isfinite(sides) & (sides >= 0)).all():
+        raise ValueError(
+            f"`size` is {size!r:.60}. Pass lengths that are not negative: one, one for each of the "
+            f"{shape[1]} axes, or shape {shape}."
+        )
+    sides = np.broadcast_to(sides, shape)
+    is_long = sides.any(0)
+    along = np.where(is_long, max(round(count ** (1 / max(is_long.sum(), 1))), 1), 1)
+    lattice = (np.indices(along).reshape(len(along), -1).T + 0.5) / along - 0.5
+    points = (centers.coords[:, None] + sides[:, None] * lattice).reshape(-1, shape[1])
+    block = np.repeat(np.arange(shape[0]), len(lattice))
+    has_data = None if centers.has_data is None else centers.has_data[block]
+    inner = dataclasses.replace(centers, coords=points, index=None, grid=None, has_data=has_data)
+    labels = np.arange(shape[0]) if centers.index is None else centers.index
+    return Pieces(labels, inner, block, sides[:, is_long].prod(1)[block] / len(lattice))
 
 
 def warn_of_missing_pieces(pieces: Pieces, predicted: np.ndarray) -> None:
@@ -147,7 +213,7 @@ def _area_factors(
     return mapped if np.abs(mapped / ground - 1).max() < _DISTORTION else ground
 
 
-def _unwrapped(shapely: Any, shape: Any) -> Any:
+def unwrapped(shapely: Any, shape: Any) -> Any:
     """A polygon in degrees, with longitudes made continuous across the date line."""
 
     def ring(outline: Any, near: float | None = None) -> np.ndarray:

@@ -2,35 +2,42 @@
 
 import copy
 import functools
-import warnings
 from typing import TYPE_CHECKING, Any, cast, final
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int, Shaped
 
-from .._inference.judging import log_likelihood, pointwise
-from .._inference.methods.variational import VI
-from .._inputs.arrays import as_key, check_indexes
-from .._inputs.design import check_rank
-from .._inputs.table import read_response, with_response
+from .._inference.judging import log_likelihood
+from .._inputs.arrays import as_key, check_indexes, reject_rows
+from .._parts.likelihoods import is_direct
 from .._parts.model import Model
 from .._posterior.effects import Effect, effect_of, importances
-from .._posterior.summary import Summary, count_parameters, parameter_draws, summarize_fit
+from .._posterior.summary import Summary, count_parameters, summarize_fit
+from .._prediction.base import Internals, joint_draws
 from .._prediction.chain import JointPrediction
+from .._prediction.design import best_sites
+from .._prediction.locator import Locator
 from .._prediction.prediction import Prediction
-from .._prediction.stream import Options
-from .._process.binding import check_complete, with_label_columns
-from .._runtime.aliases import Coordinates, Covariates, Key, Numbers
+from .._prediction.stream import Options, Stream
+from .._runtime.aliases import Coordinates, Covariates, Key, Labelled, Numbers
 from .._runtime.devices import Placement
-from .._runtime.errors import check_instance, import_extra
+from .._runtime.errors import check_count, check_instance
 from .._runtime.precision import double_precision
 from .._runtime.progress import Run
 from .._runtime.records import replace
 from .._runtime.seeds import from_key
 from .base import AbstractFit
+from .chains import to_arviz
+from .conditioning import (
+    keeps_its_trend,
+    log_density,
+    read_rows,
+    with_new_trend,
+    with_same_trend,
+)
 from .fitted import Fitted, Responses
-from .responses import fit_responses, warn_of_problems
+from .responses import warn_of_problems
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -68,8 +75,16 @@ class Fit(AbstractFit[Prediction]):
         """
         return self._fitted.report.trace.copy()
 
-    @functools.cached_property
-    @double_precision
+    @property
+    def history(self) -> dict[str, dict[str, np.ndarray]]:
+        """A table for each stage of the fit, as a dictionary of columns.
+
+        `"initial"`, `"likelihood"` and `"elbo"` have `step` and `training`, the objective.
+        `"networks"` has `validation` too, and both of its scores are mean log densities of a site.
+        """
+        return copy.deepcopy(self._fitted.report.history or {})
+
+    @property
     def log_likelihood(self) -> float:
         """At the estimates, in the units of `y`, with the field and any features integrated out.
 
@@ -77,6 +92,16 @@ class Fit(AbstractFit[Prediction]):
         it is a lower bound, and `summary()` says which. It ranks fits to the same rows: a model
         with one more of `num_parameters` should gain at least one.
         """
+        return self._log_likelihood[0]
+
+    @property
+    def log_likelihood_error(self) -> float:
+        """Its Monte Carlo standard error, which is zero where it is exact."""
+        return self._log_likelihood[1]
+
+    @functools.cached_property
+    @double_precision
+    def _log_likelihood(self) -> tuple[float, float]:
         fitted = self._fitted
         return log_likelihood(
             fitted.posterior, fitted.report, fitted.training_rows("log_likelihood")
@@ -139,7 +164,7 @@ class Fit(AbstractFit[Prediction]):
     def condition(
         self,
         coords: Coordinates,
-        y: Numbers,
+        y: Labelled,
         covariates: Covariates | None = None,
         *,
         key: Key | None = None,
@@ -149,86 +174,144 @@ class Fit(AbstractFit[Prediction]):
         above: Numbers | None = None,
         error_sd: Numbers | None = None,
         progress: bool | None = None,
+        realization: Labelled | None = None,
     ) -> "Fit":
         """A fit with these parameters to other rows: tomorrow's readings, or another region.
 
         Only the coefficients and the latent field are estimated. The old rows are not used, so pass
         them too if they still count. The arguments are those of `fit`, read as `predict` reads
-        them.
+        them. A fit of several realizations, or of a learned conditional, keeps its coefficients and
+        its climatology too, so a few samples are enough.
 
         Example:
             >>> elsewhere = fit.condition(coords + 5, y + 20)
             >>> elsewhere.summary()["df"] == fit.summary()["df"]
             True
         """
-        schema, posterior, report, _ = self._fitted.tree()
-        if schema.given:
-            raise ValueError(
-                f"This response is regressed on {list(schema.given)}, so it cannot be conditioned "
-                "alone. Fit the responses again, starting each from its `model`."
-            )
-        columns = {"below": below, "above": above, "error_sd": error_sd}
-        check_indexes(
-            coords=coords, y=y, covariates=covariates, offset=offset, trials=trials, **columns
-        )
-        sites, points = schema.locate(coords, "coords")
-        rows = schema.read(sites, points, covariates, offset, trials, "covariates")
-        rows = with_response(rows, sites, read_response(sites, y, quiet=False), columns)
-        model = posterior.model
-        rows = rows._replace(table=with_label_columns(model, rows.table))
-        check_complete(
-            model,
-            schema.design.columns if schema.design.linear is None else schema.design.linear,
-            rows,
-        )
-        settings: dict[str, Any] = {"earlier": posterior}
-        if np.diag(report.covariance)[: len(schema.terms)].any():
-            check_rank(rows.design[rows.usable], schema.terms)
-        else:  # The coefficients were held, and stay so.
-            settings["coefficients"] = posterior.coefficients[0, : len(schema.terms)]
+        columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
+        columns["realization"] = realization
+        is_kept = keeps_its_trend(self._fitted)
+        schema, rows = read_rows(self._fitted, coords, y, covariates, columns, not is_kept)
         seed = np.zeros(2, np.uint32) if key is None else from_key(as_key(key))
-        run = Run(Placement(), progress, None, None)
-        found = fit_responses({"": (model, schema, rows)}, VI(), seed, run, {"": settings})
-        warn_of_problems(found)
-        notes = (
-            *found.first.report.notes,
-            "the parameters and their errors are those of an earlier fit",
-        )
-        kept = replace(
-            found.first.report, parameter_covariance=report.parameter_covariance, notes=notes
-        )
-        return Fit(Fitted(schema, found.first.posterior, kept, rows))
+        refit = with_same_trend if is_kept else with_new_trend
+        found = refit(self._fitted, schema, rows, seed, Run(Placement(), progress, None, None))
+        warn_of_problems(Responses({"": found}, {}))
+        return Fit(found)
+
+    @double_precision
+    def log_prob(
+        self,
+        coords: Coordinates,
+        y: Labelled,
+        covariates: Covariates | None = None,
+        *,
+        offset: Numbers | None = None,
+        trials: Numbers | None = None,
+        below: Numbers | None = None,
+        above: Numbers | None = None,
+        error_sd: Numbers | None = None,
+        realization: Labelled | None = None,
+    ) -> float:
+        """The joint log density of a whole new field, in the units of `y`.
+
+        Nothing is estimated again, and the training rows inform it only through the parameters. It
+        is exact or a lower bound, as `log_likelihood` is. The arguments are those of `condition`;
+        with `realization`, the fields' densities are summed.
+
+        Example:
+            >>> fit.log_prob(coords, y) > fit.log_prob(coords, y[::-1])
+            True
+        """
+        columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
+        columns["realization"] = realization
+        schema, rows = read_rows(self._fitted, coords, y, covariates, columns, learns=False)
+        return log_density(self._fitted, schema, rows)
+
+    @double_precision
+    def simulate(
+        self,
+        coords: Coordinates,
+        covariates: Covariates | None = None,
+        *,
+        key: Key,
+        count: int = 1,
+        offset: Numbers | None = None,
+        trials: Numbers | None = None,
+        progress: bool | None = None,
+    ) -> Shaped[np.ndarray, "count sites"]:
+        """New fields of the response, independent of the training rows and of one another.
+
+        They have the density of `log_prob`. The arguments are as for `predict` and `sample`.
+
+        Example:
+            >>> fit.simulate(new_coords, count=3, key=key).shape
+            (3, 25)
+        """
+        fitted = self._fitted
+        check_indexes(coords=coords, covariates=covariates, offset=offset, trials=trials)
+        sites, points = fitted.locate(coords, None)
+        label = fitted.any_realization
+        rows = fitted.read(sites, points, covariates, offset, trials, "response", label)
+        fitted.check_alone(rows)
+        posterior = fitted.posterior
+        mean = posterior.coefficients.mean(0, keepdims=True)
+        held = replace(posterior, regression=None, coefficients=mean, varying=None)
+        stream = Stream(Locator(held), fitted.embed(rows), Options(progress=progress, prior=True))
+        return joint_draws(Internals.of(stream, sites, None), count, key, True, progress)
+
+    @double_precision
+    def next_sites(
+        self,
+        candidates: Coordinates,
+        covariates: Covariates | None = None,
+        *,
+        count: int = 1,
+        key: Key,
+        realization: Labelled | None = None,
+    ) -> Int[np.ndarray, " count"]:
+        """The candidates at which samples would most lower the mean variance over all candidates.
+
+        They are chosen greedily, and their positions come best first. A new sample is taken to be
+        as noisy as the median training row. The variance is kriging's of the signal, with the
+        parameters and the trend held. So for a model that is not Gaussian it is that of the nearest
+        Gaussian one: after any warp, before any link, and blind to what the values will be.
+
+        Args:
+            candidates: As `new_coords` for `predict`. They also stand for the region to be mapped.
+            covariates: Needed only if the kernel or a `Local` part reads them.
+            count: How many to choose.
+            key: A JAX random key, for the probes that shortlist candidates.
+            realization: As for `predict`.
+
+        Example:
+            >>> fit.next_sites(new_coords, count=3, key=key).shape
+            (3,)
+        """
+        fitted = self._fitted
+        if is_direct(fitted.posterior.model.likelihood):
+            raise ValueError(
+                "`next_sites` lowers kriging's variance, which a fit under Direct() does not have. "
+                "Sample where the prediction's `entropy` or `std` is high, and well apart."
+            )
+        sites, points = fitted.locate(candidates, "candidates")
+        rows = fitted.read(sites, points, covariates, None, None, "latent", realization)
+        local = fitted.posterior.model.local
+        if local is not None and local.covariates:
+            cause = "is missing, but the Local part reads it,"
+            reject_rows(rows.usable & np.isnan(rows.design).any(1), "covariates", cause, "Pass it.")
+        training = fitted.left_out_stream(Options(progress=False))
+        seed = from_key(as_key(key))
+        return best_sites(training, fitted.embed(rows), check_count("count", count), seed)
 
     @double_precision
     def to_arviz(self) -> "InferenceData":
-        """A sampler's draws, with the field `w` and the pointwise `log_likelihood` by training row.
+        """A sampler's draws and statistics, the field `w`, and the training rows' `log_likelihood`.
 
-        It is ArviZ's `InferenceData`, or from ArviZ 1.0 on an xarray `DataTree`.
+        That is each row's density given the field, or in the response form given all the other
+        rows, as `arviz.loo` assumes. The result is ArviZ's `InferenceData`, or from ArviZ 1.0 on an
+        xarray `DataTree`.
         """
-        schema, posterior, report, training = self._fitted.tree()
-        if report.chains is None:
-            raise ValueError("This fit has no chains. Fit with `method=nnngp.NUTS()`.")
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            arviz = import_extra("arviz", "arviz")
-        draws = parameter_draws(posterior) | {
-            "beta": posterior.coefficients[:, : len(schema.terms)]
-        }
-        rows = np.flatnonzero(report.rows >= 0)
-        if posterior.model.latent:
-            draws["w"] = posterior.field[report.rows[rows]].T
-        statistics = {"lp": self.trace, "diverging": report.diagnostics["diverging"].copy()}
-        groups = {
-            "posterior": {name: v[report.chains] for name, v in draws.items() if len(v) > 1},
-            "sample_stats": {k: v for k, v in statistics.items() if v.shape == report.chains.shape},
-        }
-        coords = {"term": schema.terms, "row": rows}
-        if training is not None and report.has_density:
-            values, coords["observation"] = pointwise(posterior, report, training)
-            groups["log_likelihood"] = {"y": values[report.chains]}
-        labels = {"coords": coords, "dims": {"beta": ["term"], "w": ["row"], "y": ["observation"]}}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, **labels)
-        return arviz.from_dict(groups, **labels)
+        return to_arviz(self._fitted)
 
 
 @final

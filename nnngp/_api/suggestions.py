@@ -5,7 +5,6 @@ from jaxtyping import Float
 
 from .._geometry.neighbors import build_tree
 from .._inference.methods.variational import VI
-from .._inputs.axes import is_latitude, is_longitude
 from .._inputs.dates import NUMBERS
 from .._inputs.sites import Sites
 from .._inputs.table import Rows, Schema
@@ -63,13 +62,6 @@ def _flatness(clouds: Float[np.ndarray, "clouds sites axes"]) -> Float[np.ndarra
     """Each cloud's width over its length. It is zero on a line."""
     extents = np.linalg.svd(clouds - clouds.mean(1, keepdims=True), compute_uv=False)
     return np.linalg.norm(extents[:, 1:], axis=1) / extents[:, 0]
-
-
-def is_in_degrees(schema: Schema, rows: Rows) -> bool:
-    axes = schema.axes or ()
-    if len(axes) < 2 or not (is_longitude(axes[0]) and is_latitude(axes[1])):
-        return False
-    return bool((np.nanmax(np.abs(rows.coords[:, :2]), axis=0) <= [360, 90]).all())
 
 
 @double_precision

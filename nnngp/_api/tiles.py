@@ -33,6 +33,7 @@ class Job(NamedTuple):
     offset: Any
     trials: Any
     seamless: bool
+    realization: Any = None
 
 
 @final
@@ -107,13 +108,17 @@ def predict_raster(fit: Responses, given: Any, job: Job, progress: bool | None) 
     )
 
     if any(layer.chunks for layer in layers.values()):
-        num_maps = 2 + len(job.levels) + len(job.thresholds)
-        result = _lazily(tile, fit, layers.unify_chunks(), dims, num_maps)
+        result = _lazily(tile, fit, layers.unify_chunks(), dims, _num_maps(fit, job))
     else:
         values = [layer.variable for layer in layers.values()]
         result = tile(fit, layers[x].values, layers[y].values, *values, progress=progress)
     ticks = {dim: layers[dim].variable for dim in (y, x)}
-    return to_dataset(result, ticks, job.levels, job.thresholds, fit.names, crs or schema.crs, True)
+    labels = job.levels, job.thresholds, fit.names
+    return to_dataset(result, ticks, *labels, crs or schema.crs, True, schema.classes or ())
+
+
+def _num_maps(fit: Responses, job: Job) -> int:
+    return 2 + (len(fit.first.schema.classes or ()) or len(job.levels) + len(job.thresholds))
 
 
 def _predict_cube(fit: Responses, raster: Raster, job: Job, progress: bool | None) -> Any:
@@ -143,7 +148,9 @@ def _predict_curved(fit: Responses, raster: Raster, job: Job, progress: bool | N
     """A curvilinear or rotated grid has no ticks to cut tiles along, so it is predicted at once."""
     offset, trials = (_column(given, raster.data) for given in (job.offset, job.trials))
     options = Options(job.target, progress=progress, seamless=job.seamless)
-    prediction = fit.read_and_predict(raster.data, raster.data, offset, trials, options, "raster")
+    prediction = fit.read_and_predict(
+        raster.data, raster.data, offset, trials, options, "raster", job.realization
+    )
     return prediction.to_xarray(job.levels, job.thresholds)
 
 
@@ -205,7 +212,7 @@ def _predict_tile(
 ) -> np.ndarray:
     fit = fit.open() if isinstance(fit, Parcel) else fit
     height = max(_CELLS_AT_ONCE // len(x), 1)
-    shape = 2 + len(job.levels) + len(job.thresholds), max(len(fit.names), 1)
+    shape = _num_maps(fit, job), max(len(fit.names), 1)
     result = np.empty((*shape, len(y), len(x)))
     with progress_bar("Raster", progress, len(y)) as bar:
         for start in range(0, len(y), height):
@@ -222,6 +229,7 @@ def _predict_tile(
                 *columns,
                 Options(job.target, progress=False, seamless=job.seamless),
                 None,
+                job.realization,
             )
             result[:, :, rows] = layers_of(prediction, job.levels, job.thresholds).reshape(
                 *shape, -1, len(x)

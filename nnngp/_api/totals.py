@@ -11,7 +11,7 @@ from scipy.special import ndtr, softmax
 
 from .._inputs.table import Rows, Schema
 from .._parts.conditionals import has_kriging_mean, is_kriging
-from .._parts.likelihoods import is_discrete, is_for_amounts
+from .._parts.likelihoods import is_direct, is_discrete, is_for_amounts
 from .._parts.model import Model
 from .._parts.warps import Log
 from .._posterior.posterior import Posterior
@@ -99,6 +99,8 @@ def warn_of_offset(model: Model, schema: Schema) -> None:
 def _may_miss(posterior: Posterior, y: Column) -> bool:
     """Kriging's mean is unbiased, and under a link the fit has checked its total already."""
     model = posterior.model
+    if is_direct(model.likelihood) or posterior.climate is not None:
+        return False
     if model.conditional.is_dense and posterior.graph.num_reference < posterior.graph.size:
         return False  # No row can be left out.
     if y.std() < _LEAST_VARIATION * abs(y.mean()):

@@ -1,34 +1,37 @@
 """Cross-validation that compares models on the same folds."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, final
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from .. import metrics
 from .._inference.method import AbstractMethod
 from .._inputs.arrays import as_array, as_key, check_indexes, reject_rows
-from .._inputs.design import check_rank
+from .._inputs.design import check_rank, dependent_terms
 from .._inputs.sites import Sites
 from .._inputs.table import Rows
 from .._parts.model import Model
 from .._posterior.summary import format_table
 from .._prediction.areas import read_labels
-from .._prediction.held_out import read_test
+from .._prediction.base import as_labels
+from .._prediction.classes import ClassPrediction
+from .._prediction.held_out import class_scores, number_scores, read_test
 from .._prediction.prediction import Prediction
 from .._prediction.stream import Options
-from .._runtime.aliases import Coordinates, Covariates, DataFrame, Key, Numbers, Values
+from .._runtime.aliases import Coordinates, Covariates, DataFrame, Key, Labelled, Raster, Values
 from .._runtime.devices import Placement
 from .._runtime.errors import ConvergenceWarning, check_count, import_extra, warn
 from .._runtime.precision import double_precision
 from .._runtime.progress import Run, progress_bar
 from .._runtime.records import replace
 from .._runtime.seeds import Seed, from_key
+from .._runtime.shapes import Column
+from .conditioning import log_density
 from .fit import check_method
-from .fitted import with_known_errors
 from .responses import Bound, bind_models, fit_responses, read_tables
+from .supports import Supports
 
 
 @final
@@ -37,18 +40,30 @@ class Comparison:
     """Held-out scores, pooled over the folds. Print it for a table.
 
     Attributes:
-        scores: For each model, the entries of `metrics.scores`; `crps_error`, the standard error
-            over folds of its CRPS minus the first model's; and the folds `unconverged`.
+        scores: For each model, the entries of `metrics.scores`; for each of those an entry such as
+            `crps_error`, the standard error over folds of its difference from the first model's;
+            and the folds `unconverged`. Where whole realizations are held out, `joint_log_score`
+            is minus their `log_prob`, for each row.
         folds: Each row's fold, or -1 where the response is missing.
+        by_fold: For each model and score, its value in each fold.
+        by_row: Likewise in each row. In place of `rsr` it has `squared_error`.
     """
 
     scores: dict[str, dict[str, float]]
     folds: Int[np.ndarray, " rows"]
 
+    by_fold: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+    by_row: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+
     def __repr__(self) -> str:
-        titles = next(iter(self.scores.values()))
-        columns = {t: {name: row[t] for name, row in self.scores.items()} for t in titles}
-        return format_table(list(self.scores), columns)
+        titles = dict.fromkeys(title for row in self.scores.values() for title in row)
+        columns = {
+            t: {name: row[t] for name, row in self.scores.items() if t in row} for t in titles
+        }
+        errors = {title: columns.pop(title) for title in titles if title.endswith("_error")}
+        names = list(self.scores)
+        tables = [format_table(names, columns), format_table(names[1:], errors)]
+        return "\n\n".join(tables[: min(len(names), 2)])
 
     def to_frame(self) -> DataFrame:
         """The table as a pandas frame, with a row for each model."""
@@ -72,7 +87,9 @@ def cross_validate(
     above: Values | None = None,
     error_sd: Values | None = None,
     progress: bool | None = None,
-    groups: Numbers | Sequence[str] | None = None,
+    groups: Labelled | None = None,
+    realization: Labelled | None = None,
+    weights: Raster | None = None,
 ) -> Comparison:
     """Score each model on held-out folds. Rows at one site stay in one fold.
 
@@ -95,7 +112,10 @@ def cross_validate(
         above: Likewise.
         error_sd: As for `fit`. A held-out row's own is added to its prediction.
         progress: As for `fit`.
-        groups: A label for each row. Rows with one label are held out together.
+        groups: A label for each row. Rows with one label are held out together. `"realization"`
+            holds out whole fields.
+        realization: As for `fit`.
+        weights: As for `fit`.
 
     Example:
         >>> models = {"kriging": nnngp.zoo.nngp(latent=False), "adaptive": nnngp.zoo.adaptive()}
@@ -106,11 +126,19 @@ def cross_validate(
     method = check_method(method)
     seed = from_key(as_key(key))
     columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
-    tables = read_tables(models, coords, y, covariates, columns)
-    chosen = {name: bind_models(m, tables, f"models[{name!r}]") for name, m in models.items()}
+    columns["realization"] = realization
+    tables, supports = read_tables(models, coords, y, covariates, columns, weights)
+    chosen = {k: bind_models(m, tables, f"models[{k!r}]", supports) for k, m in models.items()}
     usable = np.any([rows.usable for _, rows in tables.values()], axis=0)
     fold = np.full(len(usable), -1)
-    points = next(iter(tables.values()))[1].coords[usable]
+    rows = next(iter(tables.values()))[1]
+    points = rows.coords[usable]
+    if (fields := rows.table.realization) is not None and blocks is None:
+        points = np.column_stack([points, fields[usable]])
+    if isinstance(groups, str) and groups == "realization":
+        if fields is None:
+            raise ValueError('`groups` is "realization", but `realization` is missing. Pass it.')
+        groups = fields
     folds = check_count("folds", folds, 2)
     rng = np.random.default_rng(seed)
     if groups is None:
@@ -123,83 +151,123 @@ def cross_validate(
             "`groups` and `blocks` are both given, and each decides the folds. Pass one."
         )
 
-    table: dict[str, dict[str, float]] = {}
-    first: dict[str, np.ndarray] = {}
+    result = Comparison({}, fold)
+    first: dict[str, dict[str, np.ndarray]] = {}
     with progress_bar("Folds", progress, folds * len(chosen)) as bar:
-        for name, model in chosen.items():
+        for name, bound in chosen.items():
             found = []
             for number in range(folds):
-                found.append(_held_out(model, fold == number, method, seed))
+                found.append(_held_out(bound, fold == number, method, seed, supports))
                 bar.update()
-            for response, (_, rows) in tables.items():
-                some = [scores[response] for scores in found if response in scores]
-                by_fold = {title: np.array([row[title] for row in some]) for title in some[0]}
+            for response, (_, _, rows) in bound.items():
                 label = f"{name}: {response}" if response else name
-                table[label] = _pool(by_fold, first.setdefault(response, by_fold["crps"]), rows)
-                if count := table[label]["unconverged"]:
+                own = [each[response] for each in found]
+                by_row = _by_row([scores for scores, _ in own], fold)
+                by_fold = [_means(by_row, fold == number, rows) for number in range(folds)]
+                result.by_fold[label] = {
+                    t: np.array([row[t] for row in by_fold]) for t in by_fold[0]
+                }
+                errors = _errors(
+                    result.by_fold[label], first.setdefault(response, result.by_fold[label])
+                )
+                count = sum(not converged for _, converged in own)
+                result.scores[label] = (
+                    _means(by_row, fold >= 0, rows) | errors | {"unconverged": count}
+                )
+                result.by_row[label] = {
+                    "squared_error" if t == "rsr" else t: v for t, v in by_row.items()
+                }
+                if count:
                     message = (
                         f"{label!r} has not converged in {count} folds. Fit it alone to see why."
                     )
                     warn(message, ConvergenceWarning)
-    return Comparison(table, fold)
+    return result
 
 
 def _held_out(
-    bound: Bound, test: np.ndarray, method: AbstractMethod, seed: Seed
-) -> dict[str, dict[str, float]]:
-    """The scores of each response that was measured in this fold."""
+    bound: Bound, test: np.ndarray, method: AbstractMethod, seed: Seed, supports: Supports | None
+) -> dict[str, tuple[dict[str, Column], bool]]:
+    """For each response, the scores of this fold's rows, and whether the fit converged."""
     training = {}
     new = {}
     for name, (model, schema, rows) in bound.items():
         train = rows.usable & ~test
-        if train.sum() < 2 or np.ptp(rows.y[train]) == 0:
+        if train.sum() < 2 or (np.ptp(rows.y[train]) == 0 and schema.classes is None):
             where = f" in {name!r}" if name else ""
             raise ValueError(f"`y` is constant without one of the folds{where}. Pass more `folds`.")
-        design = replace(schema.design, dropped=_dependent(rows.design[train]))
-        rows = rows._replace(design=design.matrix(rows.table))
+        design = replace(schema.design, dropped=dependent_terms(rows.design[train]))
+        rows = rows._replace(design=np.delete(rows.design, design.dropped, axis=1))
         check_rank(rows.design[train], design.terms)
-        training[name] = model, replace(schema, design=design), rows.take(~test)
-        new[name] = rows.take(test)
-    fitted = fit_responses(training, method, seed, Run(Placement(), False, None, None))
+        # Supports are numbered by row, so their rows all stay.
+        hidden = rows._replace(usable=train, y=np.where(train, rows.y, np.nan))
+        kept = rows.take(~test).pruned() if supports is None else hidden
+        training[name] = model, replace(schema, design=design), kept
+        new[name] = rows
+    run = Run(Placement(), False, None, None)
+    fitted = fit_responses(training, method, seed, run, None, supports)
     for name, rows in new.items():
+        fit = fitted.fits[name]
+        if supports is not None:
+            rows = supports.linearized(fit.posterior.model, fit.schema, rows, fit)[1]
+        rows = rows.take(test)
         complete = ~np.isnan(rows.design[:, 0] + rows.offset + rows.trials)
-        new[name] = with_known_errors(fitted.fits[name].posterior.model, rows)._replace(
-            usable=complete
-        )
+        new[name] = fit.with_known_errors(rows)._replace(usable=complete)
     predicted = fitted.predict(Sites(rows.coords, None, schema.kinds), new, Options(progress=False))
-    return {
-        name: _score(predicted[name] if name else predicted, rows)
-        | {"unconverged": bool(fitted.fits[name].report.problems)}
-        for name, rows in new.items()
-        if not np.isnan(rows.y).all()
-    }
+    found = {}
+    for name, rows in new.items():
+        fit = fitted.fits[name]
+        scores = (
+            {} if np.isnan(rows.y).all() else _score(predicted[name] if name else predicted, rows)
+        )
+        fields = rows.table.realization
+        if (
+            not name
+            and fields is not None
+            and not np.isin(fields, training[""][2].table.realization).any()
+        ):
+            whole = bound[""][2].take(test).pruned()._replace(design=rows.design)
+            scores["joint_log_score"] = np.full(
+                test.sum(), -log_density(fit, fit.schema, whole) / test.sum()
+            )
+        found[name] = scores, not fit.report.problems
+    return found
 
 
-def _score(prediction: Prediction, rows: Rows) -> dict[str, float]:
+def _score(prediction: Prediction | ClassPrediction, rows: Rows) -> dict[str, Column]:
+    if isinstance(prediction, ClassPrediction):
+        return class_scores(prediction, as_labels(rows.y, prediction.classes.tolist()))
     side = np.zeros(len(rows.y)) if rows.censoring is None else rows.censoring
-    masks: dict[str, Any] = {"below": side < 0, "above": side > 0}
-    test = read_test(prediction, rows.y, **masks)
-    interval = prediction.interval()
-    return {
-        "rsr": float(np.mean((test.clip(prediction.mean) - test.clip(test.y))[test.used] ** 2)),
-        "crps": metrics.crps(prediction, rows.y, **masks),
-        "log_score": metrics.log_score(prediction, rows.y, **masks),
-        "cover": metrics.cover(prediction, rows.y, **masks),
-        "width": float((interval[1] - interval[0])[test.used].mean()),
-        "size": test.used.sum(),
-    }
+    return number_scores(prediction, read_test(prediction, rows.y, side < 0, side > 0))
 
 
-def _pool(by_fold: dict[str, np.ndarray], first: np.ndarray, rows: Rows) -> dict[str, float]:
-    sizes = by_fold.pop("size")
-    unconverged = int(by_fold.pop("unconverged").sum())
-    row = {title: float(np.average(values, weights=sizes)) for title, values in by_fold.items()}
-    gaps = by_fold["crps"] - first
-    return row | {
-        "rsr": float(100 * np.sqrt(row["rsr"]) / np.nanstd(rows.y)),
-        "crps_error": float(np.std(gaps, ddof=1) / np.sqrt(len(gaps))) if len(gaps) > 1 else np.inf,
-        "unconverged": unconverged,
-    }
+def _by_row(found: list[dict[str, Column]], fold: np.ndarray) -> dict[str, Column]:
+    columns: dict[str, Column] = {}
+    for number, scores in enumerate(found):
+        for title, values in scores.items():
+            columns.setdefault(title, np.full(len(fold), np.nan))[fold == number] = values
+    return columns
+
+
+def _means(by_row: dict[str, Column], chosen: np.ndarray, rows: Rows) -> dict[str, float]:
+    """NaN where none of the chosen rows was scored."""
+    found = {}
+    for title, values in by_row.items():
+        scored = values[chosen & ~np.isnan(values)]
+        found[title] = float(scored.mean()) if len(scored) else np.nan
+    if "rsr" in found:
+        found["rsr"] = float(100 * np.sqrt(found["rsr"]) / np.nanstd(rows.y))
+    return found
+
+
+def _errors(by_fold: dict[str, np.ndarray], first: dict[str, np.ndarray]) -> dict[str, float]:
+    found = {}
+    for title in (title for title in by_fold if title in first):
+        is_known = np.isfinite(by_fold[title]) & np.isfinite(first[title])
+        gaps = by_fold[title][is_known] - first[title][is_known]
+        error = np.std(gaps, ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else np.inf
+        found[f"{title}_error"] = float(error)
+    return found
 
 
 def _assign(
@@ -245,15 +313,3 @@ def _boxes(sites: np.ndarray, members: np.ndarray, count: int) -> list[np.ndarra
     members = members[np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")]
     cut = len(members) * (count // 2) // count
     return _boxes(sites, members[:cut], count // 2) + _boxes(sites, members[cut:], -(-count // 2))
-
-
-def _dependent(design: Float[np.ndarray, "rows terms"]) -> tuple[int, ...]:
-    """The terms that a fold can no longer tell from those before them."""
-    centered = design[:, 1:] - design[0, 1:]
-    centered -= centered.mean(0)
-    kept: list[int] = []
-    for column in np.flatnonzero(centered.any(0)).tolist():
-        chosen = centered[:, [*kept, column]]
-        if np.linalg.matrix_rank(chosen / chosen.std(0), rtol=1e-7) > len(kept):
-            kept.append(column)
-    return tuple(1 + column for column in range(centered.shape[1]) if column not in kept)

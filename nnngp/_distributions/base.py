@@ -51,6 +51,11 @@ class AbstractDistribution(eqx.Module):
         """Whether it has a density above zero, perhaps a point mass at zero, and nothing below."""
         return False
 
+    @property
+    def is_circular(self) -> bool:
+        """Whether it is of an angle in radians. Its CDF starts half a turn below its mean."""
+        return False
+
     def upper_tail(self, x: Scalar) -> Scalar:
         """`P(Y > x)`."""
         return 1 - self.cdf(x)
@@ -61,6 +66,9 @@ class AbstractDistribution(eqx.Module):
             return invert_discrete_cdf(self.cdf, level, self.mean(), spread)
         if self.is_amount:
             return self._amount_quantile(level)
+        if self.is_circular:
+            turn = self.mean() - np.pi, self.mean() + np.pi
+            return invert_cdf(self.cdf, self.log_prob, level, self.mean(), spread, turn)
         return invert_cdf(self.cdf, self.log_prob, level, self.mean(), spread)
 
     def point_mass(self, x: Scalar) -> Scalar:

@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._runtime.shapes import Array, Scalar, Stacked
 from .base import AbstractDistribution
 from .continuous import Normal, SkewNormal
+from .outcomes import nearest_turn
 from .special import legendre
 
 # Normal noise passes seven deviations once in 10¹² times.
@@ -38,14 +39,24 @@ class Mixture(AbstractDistribution):
     def is_amount(self) -> bool:
         return self.components.is_amount
 
+    @property
+    def is_circular(self) -> bool:
+        return self.components.is_circular
+
     def log_prob(self, x: Scalar) -> Scalar:
         log_weights = jax.nn.log_softmax(self.log_weights)
         return special.logsumexp(log_weights + self._each(lambda c: c.log_prob(x)))
 
     def cdf(self, x: Scalar) -> Scalar:
+        if self.is_circular:
+            start = self.mean() - np.pi
+            stop = jnp.clip(x, start, start + 2 * np.pi)
+            return self._average(lambda c: _wound(c, stop) - _wound(c, start))
         return jnp.minimum(self._average(lambda c: c.cdf(x)), 1.0)
 
     def upper_tail(self, x: Scalar) -> Scalar:
+        if self.is_circular:
+            return 1 - self.cdf(x)
         return jnp.minimum(self._average(lambda c: c.upper_tail(x)), 1.0)
 
     def sample(self, key: PRNGKeyArray) -> Scalar:
@@ -55,17 +66,31 @@ class Mixture(AbstractDistribution):
         return chosen.sample(draw)
 
     def mean(self) -> Scalar:
+        if self.is_circular:
+            # A wrapped normal's resultant length stands in for each component's.
+            resultant = self._average(lambda c: jnp.exp(1j * c.mean() - c.variance() / 2))
+            return (jnp.angle(resultant) % (2 * np.pi)).real
         return self._average(lambda c: c.mean())
 
     def variance(self) -> Scalar:
         mean = self.mean()
+        if self.is_circular:
+            return self._average(
+                lambda c: c.variance() + (nearest_turn(c.mean(), mean) - mean) ** 2
+            )
         return self._average(lambda c: c.variance() + (c.mean() - mean) ** 2)
 
     def _each(self, function: Any) -> Any:
         return eqx.filter_vmap(function)(self.components)
 
-    def _average(self, function: Any) -> Scalar:
+    def _average(self, function: Any) -> Array:
         return (jax.nn.softmax(self.log_weights) * self._each(function)).sum()
+
+
+def _wound(distribution: AbstractDistribution, angle: Scalar) -> Scalar:
+    """A circular CDF that gains one with every turn."""
+    near = nearest_turn(angle, distribution.mean())
+    return distribution.cdf(near) + jnp.rint((angle - near) / (2 * np.pi))
 
 
 @final

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from .._runtime.shapes import Array, Scalar
 from .base import AbstractDistribution
+from .outcomes import Empirical
 from .warped import Warped
 
 _REACH = 5.0  # In asinh of core scales: 74 of them, where even a Student-t's tail has no weight.
@@ -19,6 +20,10 @@ _NEGLECTED_TAIL = 1e-5
 def crps(distribution: AbstractDistribution, arguments: Float[Array, "3"]) -> Scalar:
     """`arguments` are `y` and the two limits."""
     y, low, high = arguments
+    if isinstance(distribution, Empirical):
+        values = jnp.clip(distribution.values, low, high)
+        spread = distribution.weights @ jnp.abs(values[:, None] - values) @ distribution.weights
+        return distribution.weights @ jnp.abs(values - jnp.clip(y, low, high)) - spread / 2
     if distribution.discrete:
         return _over_counts(distribution, y, low, high)
     if distribution.is_amount:  # Below zero the CDF is zero, and it may jump there.

@@ -50,18 +50,59 @@ def unordered(points: Float[np.ndarray, "sites axes"]) -> Graph:
 
 
 def connect(
-    graph: Graph, metric: Float[np.ndarray, "axes axes"], num_neighbors: int, ordering: str
+    graph: Graph,
+    metric: Float[np.ndarray, "axes axes"],
+    count: int,
+    ordering: str,
+    fields: Float[np.ndarray, " sites"] | None = None,
 ) -> tuple[Graph, Int[np.ndarray, " sites"]]:
-    """The sites in order, with their nearest neighbors; and the old position of each."""
+    """The sites in order, with `count` slots for their neighbors; and the old position of each.
+
+    Args:
+        fields: Each site's realization, if there are several.
+    """
     size = graph.num_reference
-    order = np.r_[order_sites(graph.points[:size] @ metric, ordering), size : graph.size]
+    order, neighbors = order_and_search(graph.points[:size] @ metric, ordering, count, fields)
+    order = np.r_[order, size : graph.size]
     points = graph.points.take(order, 0)
     reference, others = np.split(points @ metric, [size])
-    count = min(num_neighbors, size)
-    neighbors = ordered_neighbors(reference, count)
     if len(others):
         neighbors = np.vstack([neighbors, nearest(build_tree(reference), others, count)])
     return Graph(graph.origin, points, neighbors, size, graph.covariates[order]), order
+
+
+def order_and_search(
+    scaled: Float[np.ndarray, "sites axes"], ordering: str, count: int, fields: np.ndarray | None
+) -> tuple[Int[np.ndarray, " sites"], Int[np.ndarray, "sites count"]]:
+    """An order, and in it each site's nearest predecessors within its own field.
+
+    Fields at the same sites are ordered and searched once. They take turns in the order, so that
+    its first part still holds the coarse scales of all.
+    """
+
+    def one(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        order = order_sites(points, ordering)
+        empty = np.zeros((len(points), 0), np.int32)
+        return order, ordered_neighbors(points.take(order, 0), count) if count else empty
+
+    if fields is None:
+        return one(scaled)
+    by_field = np.argsort(fields, kind="stable")
+    rank = np.empty(len(scaled), int)
+    neighbors = np.empty((len(scaled), count), np.int32)
+    known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+    for members in np.split(by_field, np.flatnonzero(np.diff(fields[by_field])) + 1):
+        if ordering != "given":
+            members = members[lexical_order(scaled[members])]
+        if (layout := scaled[members].tobytes()) not in known:
+            known[layout] = one(scaled[members])
+        own, near = known[layout]
+        members = members[own]
+        rank[members] = np.arange(len(members))
+        neighbors[members] = np.where(near >= 0, members[near], -1)
+    order = np.lexsort((fields, rank))
+    position = np.r_[np.argsort(order), -1].astype(np.int32)
+    return order, position[neighbors[order]]
 
 
 def with_sites(graph: Graph, points: Float[np.ndarray, "more axes"]) -> Graph:

@@ -31,14 +31,14 @@ def with_earlier_sites(
 
 def levels(neighbors: Int[np.ndarray, "new count"], num_old: int) -> list[np.ndarray]:
     """The new sites of each level, whose neighbors are all old or of earlier levels."""
-    depth = np.zeros(num_old + len(neighbors), np.int32)
+    depth = np.zeros(num_old + len(neighbors) + 1, np.int32)  # The last is for empty slots.
     start = 0
     while start < len(neighbors):  # Few sites of a short run depend on each other.
-        stop = start + min(64 + start // 32, _ROWS_AT_ONCE)
+        stop = min(start + min(64 + start // 32, _ROWS_AT_ONCE), len(neighbors))
         own = depth[num_old + start : num_old + stop]
         while ((found := 1 + depth[neighbors[start:stop]].max(1)) != own).any():
             own[:] = found
         start = stop
-    order = np.argsort(depth[num_old:], kind="stable")
+    order = np.argsort(depth[num_old:-1], kind="stable")
     cuts = np.flatnonzero(np.diff(depth[num_old:][order])) + 1
     return np.split(order, cuts) if len(order) else []

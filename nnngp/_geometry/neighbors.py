@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from .._runtime.threads import in_threads
 
 _CANDIDATES_AT_ONCE = 2**18
+APART = 1e100  # Sites this far apart, as those of two realizations are put, are never neighbors.
 
 
 def build_tree(points: Float[np.ndarray, "sites axes"]) -> KDTree:
@@ -70,7 +71,8 @@ def _search(
     tree: KDTree, points: np.ndarray, count: int, limit: np.ndarray, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best among `width` candidates, and whether a wider search could change them."""
-    distance, index = (a.reshape(len(points), width) for a in tree.query(points, width))
+    found = tree.query(points, width, distance_upper_bound=APART / 2)
+    distance, index = (each.reshape(len(points), width) for each in found)
     # Distances equal but for rounding share a shell, so that a grid's ties survive a shift.
     shell = np.zeros(index.shape, np.int64)
     np.cumsum(distance[:, 1:] > distance[:, :-1] * (1 + 1e-7), axis=1, out=shell[:, 1:])
@@ -78,5 +80,5 @@ def _search(
     keys = np.where(index < limit[:, None], shell << 32 | index, excluded)
     keys.sort(axis=1)
     keys = keys[:, :count]
-    settled = (keys[:, -1] >> 32 < shell[:, -1]) | (width == tree.n)
+    settled = (keys[:, -1] >> 32 < shell[:, -1]) | (width == tree.n) | np.isinf(distance[:, -1])
     return np.where(keys < excluded, keys & (2**32 - 1), -1), settled

@@ -9,8 +9,9 @@ from scipy.linalg import block_diag
 from .._parts.conditionals import is_kriging
 from .._parts.likelihoods import noise_variance
 from .._parts.model import Model, only
-from .._parts.packing import map_parameters, named_mask
+from .._parts.packing import map_parameters, named_mask, network_mask
 from .._posterior.posterior import Posterior, RegressionError, Report
+from .._process.density import reads_neighbors_rows
 from .._process.warping import apply_warp
 from .._runtime.errors import FitError
 from .._runtime.precision import to_numpy
@@ -27,7 +28,7 @@ from .laplace import (
     with_coefficients,
     with_parameters,
 )
-from .method import Result
+from .method import Result, stage_table
 from .optimize.curvature import damped_inverse
 from .problem.data import Data
 from .problem.joint import varying_part
@@ -46,7 +47,9 @@ def assemble(
 ) -> tuple[Posterior, Report]:
     """`standing` gives, for each usable row, the one that stands for it in the data."""
     whole = target.whole
-    count = len(whole.center)
+    # A network's weights are too many for any matrix over them, and are left out of all.
+    plain = ~whole.network_mask()
+    count = int(plain[: len(whole.center)].sum())
     positions = np.concatenate(result.positions)
     chains = None
     if result.mode is None:  # Shuffled, so that the first few are a fair sample.
@@ -62,7 +65,7 @@ def assemble(
         diagnostics, failed = diagnose(whole, draws, chains, result.diverging)
         problems += failed
 
-    deviations = draws.heads - head
+    deviations = (draws.heads - head)[:, plain]
     spread = deviations.T @ deviations / max(len(deviations) - 1, 1)
     parameters = spread[:count, :count]
     coefficients = spread[count:, count:]
@@ -124,7 +127,12 @@ def _posterior(
             held, np.zeros((data.graph.size, 0)), np.eye(held.shape[1])[None]
         )
     graph = data.graph
-    if not model.conditional.is_dense:
+    trends = None
+    if reads_neighbors_rows(model, graph):
+        trends = replace(whole, data=data).trend_at(
+            model, whole.read(head)[1], np.arange(graph.size)
+        )
+    elif not model.conditional.is_dense:
         graph = replace(graph, covariates=np.zeros((graph.size, 0)))
     nuggets, errors = _noise(model, data)
     return Posterior(
@@ -144,6 +152,7 @@ def _posterior(
         imputer=None if trend is None else trend.imputer,
         labels=() if trend is None else trend.labels,
         pseudo=_pseudo_observations(target, model, data, in_data),
+        trends=trends,
     )
 
 
@@ -154,7 +163,8 @@ def _report(
     trend = target.initial_fit.trend
     basis = whole.data.regression.basis
     covariance = basis @ coefficients @ basis.T
-    named = named_mask(only(whole.model, whole.parts))
+    unknown = only(whole.model, whole.parts)
+    named = named_mask(unknown)[~network_mask(unknown)]
     parameters = parameters[np.ix_(named, named)]
     if trend is not None:
         covariance += trend.held @ trend.held.T
@@ -179,6 +189,9 @@ def _report(
         bound=None if result.bound is None else float(result.bound),
         notes=notes,
         has_density=target.initial_fit.has_density,
+        statistics=result.statistics,
+        history={"initial": stage_table(target.initial_fit.optimum.trace)} | (result.history or {}),
+        bound_error=result.bound_error,
     )
 
 

@@ -5,10 +5,11 @@ from jaxtyping import Float
 
 from .._geometry.graph import check_distinct
 from .._inputs.table import Rows, Schema
+from .._parts.likelihoods import is_direct
 from .._parts.model import Model
 from .._posterior.posterior import Posterior, Report
 from .._process.density import check_size
-from .._process.places import Metric, Points
+from .._process.places import Metric, Points, num_marks
 from .._runtime.progress import Run
 from .._runtime.seeds import Seed, derive, to_key
 from .assemble import assemble
@@ -43,7 +44,13 @@ def infer(
     model, rows = screen(model, rows, schema.has_trials, adapt=earlier is None)
     rows = rows if usable.all() else rows.take(usable)
     ridge, problems = separation(model, rows, schema.terms, coefficients is not None)
-    metric = starting_metric(model, rows) if earlier is None else earlier.metric
+    if is_direct(model.likelihood):
+        if coefficients is not None and coefficients.any():
+            raise ValueError(
+                "`coefficients` is given, but Direct() has no regression. Leave it out."
+            )
+        coefficients = np.zeros(len(schema.terms))
+    metric = starting_metric(model, rows) if earlier is None else _kept_metric(earlier, rows)
     data, standing = collect(model, rows, metric, coefficients, ridge)
     model = _accept(model, method, data, metric, reference)
 
@@ -56,6 +63,12 @@ def infer(
     target = build_target(initial, reference, run)
     result = as_result(method.run(target, to_key(seed)), target, type(method).__name__)
     return assemble(target, result, usable, standing, problems, derive(seed, 7))
+
+
+def _kept_metric(earlier: Posterior, rows: Rows) -> Metric:
+    """The new rows may have other marks, which end a point and have no weight."""
+    size = len(earlier.metric) - num_marks(earlier.model)
+    return np.pad(earlier.metric[:size, :size], (0, rows.coords.shape[1] - size))
 
 
 def _accept(

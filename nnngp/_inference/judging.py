@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
+from scipy.special import log_ndtr
 
 from .._inputs.table import Rows
-from .._parts.likelihoods import Binomial
+from .._parts.likelihoods import Binomial, is_direct
 from .._parts.model import Model, only
-from .._posterior.expansion import expanded
+from .._posterior.expansion import expanded, standardized
 from .._posterior.posterior import Posterior, Report
 from .._posterior.summary import BOUND, likelihood_kind
 from .._process.kriging import block_size
@@ -15,6 +17,7 @@ from .._process.sparse import innovation_matrix, kriging_weights
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.records import replace
 from .._runtime.shapes import Array, Column, Scalar
+from .initial.precision import RowPrecision
 from .initial.screening import screen
 from .optimize.curvature import invert
 from .problem.batches import Batch, every_site, whole
@@ -31,6 +34,7 @@ def training_data(posterior: Posterior, report: Report, rows: Rows) -> tuple[Dat
     Under a likelihood that is not additive, they are the rows as observed.
     """
     model = posterior.model
+    rows = standardized(posterior, rows)[0]
     chosen = np.flatnonzero(report.rows >= 0)
     pseudo = posterior.pseudo
     site = report.rows[chosen]
@@ -50,6 +54,9 @@ def training_data(posterior: Posterior, report: Report, rows: Rows) -> tuple[Dat
         for some in np.array_split(chosen, -(-len(chosen) // 2**15))
     ]
     base, variance = np.concatenate(parts, axis=1)
+    offset = base
+    if is_direct(model.likelihood):
+        base = np.zeros(len(base))
     has_trials = not (rows.trials == 1).all() or isinstance(model.likelihood, Binomial)
     _, own = screen(model, rows.take(chosen), has_trials, adapt=False)
     observed = Observed(
@@ -76,7 +83,7 @@ def training_data(posterior: Posterior, report: Report, rows: Rows) -> tuple[Dat
     )
     covariates = np.column_stack([np.zeros((size, 0)), *map(data.site_means, own.design.T[1:])])
     graph = replace(data.graph, covariates=covariates)
-    return replace(data, graph=graph, offset=data.site_means(base)), chosen
+    return replace(data, graph=graph, offset=data.site_means(offset)), chosen
 
 
 def as_measurements(model: Model, data: Data) -> Measured:
@@ -88,7 +95,8 @@ def as_measurements(model: Model, data: Data) -> Measured:
     return Measured(value, rows.pseudo_variance, rows.design, np.zeros(len(value)))
 
 
-def log_likelihood(posterior: Posterior, report: Report, rows: Rows) -> float:
+def log_likelihood(posterior: Posterior, report: Report, rows: Rows) -> tuple[float, float]:
+    """With its Monte Carlo standard error."""
     kind = likelihood_kind(posterior, report)
     if kind is None:
         raise ValueError(
@@ -96,42 +104,62 @@ def log_likelihood(posterior: Posterior, report: Report, rows: Rows) -> float:
             "its log likelihood. Fit it with `nnngp.VI()`, or compare fits by `loo()`."
         )
     penalty = _integrated_trend(posterior, report, rows.design.shape[1])
-    if kind == BOUND and report.bound is not None:
-        return report.bound + penalty
     model = posterior.model
+    has_bound = kind == BOUND and report.bound is not None
+    error = (report.bound_error or 0.0) if has_bound else 0.0
+    penalty += standardized(posterior, rows)[1]
+    if model.latent and has_bound:
+        return (report.bound or 0.0) + penalty, error
     data = training_data(posterior, report, rows)[0]
     if model.latent:
-        return _latent_gaussian(posterior, data) + penalty
+        value, error = _latent_gaussian(posterior, data)
+        return value + penalty, error
     joint = _response_form(model, data, posterior.shared.shape[1])
-    if joint.marginalizes:
-        return float(_marginal(joint)) + penalty
-    return float(_site_terms(joint, np.zeros(0)).sum()) + penalty
+    if has_bound:
+        value = report.bound or 0.0
+    else:
+        value = float(
+            _marginal(joint) if joint.marginalizes else _site_terms(joint, np.zeros(0)).sum()
+        )
+    if data.rows.censoring is not None and not _counts_tails(data, joint.rank):
+        value += _tails_for_pseudo_observations(model, data)
+    return value + penalty, error
 
 
-def pointwise(posterior: Posterior, report: Report, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """Each draw's log likelihood by row, and the rows' numbers.
+def given_the_other_rows(model: Model, data: Data) -> tuple[Column, Column, Column]:
+    """Under kriging in the response form: each row's log density, mean and standard deviation.
 
-    A latent model's is that of the row given its signal. The response form's is that of its site
-    given the earlier neighbors, shared equally among replicates.
+    The last two are those of its residual. A censored row counts by its tail's chance.
     """
-    data, chosen = training_data(posterior, report, rows)
-    design = expanded(posterior, rows.take(chosen)).design
-    shifts = posterior.coefficients - posterior.coefficients.mean(0)
-    replicates = data.by_row(data.by_site(np.ones(len(chosen))))
-    found = np.empty((posterior.num_draws, len(chosen)))
-    for draw in range(posterior.num_draws):
-        model = posterior.model_at(draw)
-        own = data.with_rows(base=data.rows.base + design @ shifts[draw % len(shifts)])
-        if model.latent:
-            field = posterior.field[:, draw % posterior.field.shape[1]]
-            found[draw] = _row_terms(model, own.rows, own.rows.base + own.by_row(field))
-        else:
-            joint = replace(
-                _response_form(model, own, posterior.shared.shape[1]), marginalizes=False
-            )
-            found[draw] = own.by_row(_site_terms(joint, posterior.shared[draw])) / replicates
-    order = np.argsort(chosen)
-    return found[:, order], chosen[order]
+    rows = measure_rows(model, data.rows, 0.0)
+    precision = RowPrecision(model, data)
+    variance = 1 / precision.diagonal(sparse.eye_array(len(rows.value), format="csr"))
+    center = rows.value - variance * precision.times(rows.value)
+    logs = _log_normal(rows.value - center, variance) + rows.log_density
+    if (side := data.rows.censoring) is not None:
+        limit = rows.value - data.rows.pseudo_shift
+        own = np.maximum(variance - data.rows.pseudo_variance, 1e-12 * variance)
+        logs = np.where(side == 0, logs, log_ndtr(side * (center - limit) / np.sqrt(own)))
+    return logs, center, np.sqrt(variance)
+
+
+def _tails_for_pseudo_observations(model: Model, data: Data) -> float:
+    """What the log likelihood gains as each pseudo-observation gives way to its row's tail.
+
+    Both are taken given the other rows, as in the evidence of expectation propagation.
+    """
+    tails, center, spread = given_the_other_rows(model, data)
+    pseudo = _log_normal(measure_rows(model, data.rows, 0.0).value - center, spread**2)
+    return float((tails - pseudo)[data.rows.censoring != 0].sum())
+
+
+def _log_normal(gap: Column, variance: Column) -> Column:
+    return -(gap**2 / variance + np.log(2 * np.pi * variance)) / 2
+
+
+def _counts_tails(data: Data, rank: int) -> bool:
+    """Whether each censored row is a site of its own, whose conditional gives its tail."""
+    return data.rows.censoring is not None and data.site is None and not rank
 
 
 def _trend(posterior: Posterior, rows: Rows, beta: np.ndarray) -> np.ndarray:
@@ -141,8 +169,8 @@ def _trend(posterior: Posterior, rows: Rows, beta: np.ndarray) -> np.ndarray:
 
 
 def _response_form(model: Model, data: Data, rank: int) -> Joint:
-    tails = data.rows.censoring is not None and data.site is None and not rank
-    return Joint(model, data, ResponseForm(tails), (), np.zeros(0), rank, bool(rank)).lean()
+    form = ResponseForm(_counts_tails(data, rank))
+    return Joint(model, data, form, (), np.zeros(0), rank, bool(rank)).lean()
 
 
 def _site_terms(joint: Joint, inducing: np.ndarray) -> Float[np.ndarray, " sites"]:
@@ -156,14 +184,15 @@ def _site_terms(joint: Joint, inducing: np.ndarray) -> Float[np.ndarray, " sites
     return in_chunks(work, np.arange(size), size=width)
 
 
-def _row_terms(model: Model, rows: Observed, signal: Column) -> Column:
+def given_the_signal(model: Model, rows: Observed, signal: Column) -> Column:
+    """Each row's log likelihood."""
     observing = only(model, ("likelihood", "warp"))
     return in_chunks(
         lambda *some: _log_likelihoods(observing, *some), rows.bare(), signal, size=1024
     )
 
 
-def _latent_gaussian(posterior: Posterior, data: Data) -> float:
+def _latent_gaussian(posterior: Posterior, data: Data) -> tuple[float, float]:
     """`log p(y) = log p(y | w) + log p(w) − log p(w | y)`, at the mode, by a sparse factorization.
 
     With pseudo-observations, the draws add the mean of what they miss. That makes it the ELBO.
@@ -182,19 +211,22 @@ def _latent_gaussian(posterior: Posterior, data: Data) -> float:
 
     determinants = np.log(variances).sum() + np.log(factor.U.diagonal()).sum()
     value = measured(mode) - (((innovations @ mode) ** 2).sum() + determinants) / 2
-    if posterior.pseudo is not None:
-        observed = (
-            _row_terms(model, data.rows, data.rows.base + data.by_row(w)).sum() - measured(w)
+    if posterior.pseudo is None:
+        return float(value), 0.0
+    missed = np.array(
+        [
+            given_the_signal(model, data.rows, data.rows.base + data.by_row(w)).sum() - measured(w)
             for w in posterior.field.T
-        )
-        value += np.mean(list(observed))
-    return float(value)
+        ]
+    )
+    # Antithetic draws err alike here, so a pair counts as one.
+    return float(value + missed.mean()), float(missed.std() * np.sqrt(2 / len(missed)))
 
 
 def _integrated_trend(posterior: Posterior, report: Report, num_linear: int) -> float:
     """What integrating out a trend's coefficients adds to the log likelihood at their mean."""
     coefficients = posterior.coefficients.mean(0)[num_linear:]
-    if posterior.imputer is None:
+    if posterior.imputer is None or not report.covariance.any():  # Or they were held.
         return 0.0
     linear = slice(num_linear)
     own = slice(num_linear, None)

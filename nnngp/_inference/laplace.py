@@ -48,12 +48,16 @@ def parameter_information(
 
     Each part's comes from the last stage that can tell it. A curvature with the field held would
     claim far too much for the kernel and the noise, so those of a latent model keep the initial
-    fit's.
+    fit's. The weights of networks have no entries.
     """
     whole = target.whole
     initial = target.initial_fit
-    count = len(whole.center)
+    plain = ~whole.network_mask()
+    count = int(plain[: len(whole.center)].sum())
     information = np.zeros((count, count))
+
+    def entries_of(*parts: str) -> np.ndarray:
+        return np.flatnonzero(whole.mask(*parts)[plain])
 
     def fill(entries: np.ndarray, hessian: np.ndarray) -> None:
         own = len(entries)
@@ -63,15 +67,15 @@ def parameter_information(
         information[np.ix_(entries, entries)] = hessian[:own, :own] - through_b
 
     is_additive = whole.model.likelihood.is_additive
-    free = ~initial.joint.network_mask()[: len(initial.joint.center)]
-    fitted = whole.mask(*COVARIANCE) if is_additive else whole.mask("kernel", "space")
-    fill(np.flatnonzero(fitted)[free], initial.optimum.hessian)
+    fill(entries_of(*COVARIANCE if is_additive else ("kernel", "space")), initial.optimum.hessian)
     if initial.propagation is not None and not is_additive:
-        fill(np.flatnonzero(whole.mask("likelihood", "warp")), initial.propagation.information)
+        kept = plain[whole.mask("likelihood", "warp")]
+        fill(entries_of("likelihood", "warp"), initial.propagation.information[np.ix_(kept, kept)])
     if result.curvature is not None:
         curvature = np.asarray(result.curvature)
         known = ~np.isnan(np.diag(curvature))
-        entries = np.flatnonzero(whole.mask(*target.joint.parts))[known[: target.num_parameters]]
+        entries = entries_of(*target.joint.parts)
+        entries = entries[known[: len(entries)]]
         fill(entries, curvature[np.ix_(known, known)])
     return information
 
@@ -108,7 +112,9 @@ def varies_parameters(target: Target) -> bool:
     """Whether sites are so few that each draw gets parameters of its own."""
     whole = target.whole
     count = int((~whole.network_mask()[: len(whole.center)]).sum())
-    return not whole.rank and sizes.has_few_sites(target.num_sites, count)
+    # Such a conditional is not at the mode of the density that would check the draws.
+    is_ordered = not whole.model.conditional.serves_any_density
+    return is_ordered and not whole.rank and sizes.has_few_sites(target.num_sites, count)
 
 
 def with_parameters(
@@ -122,7 +128,9 @@ def with_parameters(
     # A warp cannot differ between draws, since a prediction undoes it once.
     shared = ("kernel", "space", *["likelihood"] * whole.model.likelihood.is_additive)
     chosen = whole.mask(*shared, *["conditional"] * (not whole.form.size))
-    chosen[:count] &= named_mask(only(whole.model, whole.parts)) & (np.diag(information) != 0)
+    plain = np.flatnonzero(~whole.network_mask()[:count])
+    chosen[:count] &= named_mask(only(whole.model, whole.parts))
+    chosen[plain] &= np.diag(information) != 0
     if not (varies_parameters(target) and chosen.any()):
         return draws, draws.factors[0] @ draws.factors[0].T + _through_link(target)
 
@@ -131,7 +139,7 @@ def with_parameters(
     # density falls by half the step's squared length in standard units; where the true one falls
     # much faster, the step is shortened. The coefficients and the field then follow each draw.
     noise = _balanced(int(chosen.sum()))
-    own = information[np.ix_(chosen[:count], chosen[:count])]
+    own = information[np.ix_(chosen[plain], chosen[plain])]
     steps = np.zeros((len(noise), len(chosen)))
     steps[:, chosen] = noise @ np.linalg.cholesky(damped_inverse(own)).T
     if _covers_all(target, result):
@@ -166,7 +174,7 @@ def _covers_all(target: Target, result: Result) -> bool:
     whole = target.whole
     if result.curvature is None or target.joint is not whole or whole.rank or whole.form.size:
         return False
-    return not np.isnan(np.diag(result.curvature)[~whole.network_mask()]).any()
+    return not np.isnan(np.diag(result.curvature)).any()
 
 
 def _through_link(target: Target) -> Float[np.ndarray, "free free"]:

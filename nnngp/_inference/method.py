@@ -29,10 +29,14 @@ class Result:
         problems: Why the method has not converged. The fit warns of each, and is not `converged`.
         trace: Becomes `Fit.trace`. For draws it is by default their log density.
         curvature: At the mode, minus the Hessian of the log density in the parameters and the
-            coefficients, with NaN where it is unknown. It gives standard errors.
+            coefficients, with NaN where it is unknown. It gives standard errors. The weights of
+            networks may be left out.
         bound: A lower bound on the log likelihood, for models that have no exact one.
         diverging: Which transitions of each chain diverged.
         name: The method's, for the summary; by default that of its class.
+        statistics: Of each transition, under ArviZ's names, such as `energy`.
+        history: Joins `Fit.history`: for each stage, a dictionary of columns.
+        bound_error: The Monte Carlo standard error of `bound`.
     """
 
     positions: Float[Tensor, "*draws size"]
@@ -43,6 +47,9 @@ class Result:
     bound: float | None = None
     diverging: Bool[Tensor, "chains steps"] | None = None
     name: str | None = None
+    statistics: dict[str, np.ndarray] | None = None
+    history: dict[str, dict[str, np.ndarray]] | None = None
+    bound_error: float | None = None
 
 
 class AbstractMethod(eqx.Module):
@@ -110,4 +117,13 @@ def as_result(returned: object, target: Target, name: str) -> Result:
     if mode is None and positions.shape[:2] == (1, 1):
         mode = positions[0, 0]
         positions = target.around(mode, to_key(np.zeros(2, np.uint32)))[None]
+    plain = ~target.joint.network_mask()
+    if result.curvature is not None and len(result.curvature) == len(plain):
+        curvature = np.asarray(result.curvature)[np.ix_(plain, plain)]
+        result = dataclasses.replace(result, curvature=curvature)
     return dataclasses.replace(result, positions=positions, mode=mode, name=result.name or name)
+
+
+def stage_table(trace: np.ndarray) -> dict[str, np.ndarray]:
+    """The history of a stage that holds no sites out."""
+    return {"step": np.arange(len(trace)), "training": np.asarray(trace)}

@@ -50,6 +50,13 @@ def as_array(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
     return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
 
 
+def as_objects(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
+    """As Python's own values. Beside a gap, NumPy would round a series' long integers to floats."""
+    if hasattr(values, "to_list") and np.ndim(values) == 1:
+        return np.fromiter(values.to_list(), object, len(values))
+    return as_array(values, name).astype(object)
+
+
 def is_missing(value: Any) -> bool:
     if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
         return True
@@ -190,3 +197,15 @@ def central(level: float) -> list[float]:
     if not 0 < level < 1:
         raise ValueError(f"`level` is {level}. Pass a probability, such as 0.95.")
     return [(1 - level) / 2, (1 + level) / 2]
+
+
+def repeated(given: Any, name: str, index: np.ndarray, length: int) -> Any:
+    """Some rows of a column or a table of this length. One number, or a raster, stays as it is."""
+    if given is None or np.isscalar(given) or len(getattr(given, "dims", ())) > 1:
+        return given
+    if isinstance(given, Mapping):
+        return {label: repeated(c, name, index, length) for label, c in given.items()}
+    check_length(name, len(given), length)
+    if hasattr(given, "iloc"):
+        return given.iloc[index].reset_index(drop=True)
+    return given[index] if hasattr(given, "columns") else as_array(given, name)[index]

@@ -4,13 +4,17 @@ from collections.abc import Sequence
 from typing import Self, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._runtime.errors import MissingColumnError
-from .._runtime.records import replace
 
 NO_LABEL = -0.5  # What a missing label is filled with. It equals no code, and no whole number.
+# Columns that tell rows at one place apart, and that no part reads.
+SUPPORT = "<support>"
+REALIZATION = "<realization>"
+MARKS = (SUPPORT, REALIZATION)
 
 
 @final
@@ -22,6 +26,8 @@ class Table(eqx.Module):
         labelled: The covariates that hold labels, which are coded as whole numbers.
         covariates: Their values.
         coordinates: Theirs, in the fit's reference system. Dates are days since 1970.
+        support: Where rows are polygons, the number of each one's; zero for a point.
+        realization: Where there are several fields, the number of each row's.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -29,7 +35,13 @@ class Table(eqx.Module):
     covariates: Float[np.ndarray, "rows covariates"]
     coordinates: Float[np.ndarray, "rows axes"]
 
+    support: Float[np.ndarray, " rows"] | None = None
+    realization: Float[np.ndarray, " rows"] | None = None
+
     def __getitem__(self, name: str) -> Float[np.ndarray, " rows"]:
+        if name in MARKS:
+            marks = self.support if name == SUPPORT else self.realization
+            return np.zeros(len(self.coordinates)) if marks is None else marks
         if name not in self.names:
             raise MissingColumnError(name, self.names)
         position = self.names.index(name)
@@ -71,4 +83,9 @@ class Table(eqx.Module):
 
     def take(self, index: np.ndarray | slice) -> Self:
         """Some of the rows."""
-        return replace(self, covariates=self.covariates[index], coordinates=self.coordinates[index])
+        return jax.tree.map(lambda column: column[index], self)
+
+
+def marks_of(table: Table) -> list[str]:
+    columns = table.support, table.realization
+    return [name for name, column in zip(MARKS, columns, strict=True) if column is not None]

@@ -8,9 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._runtime.records import replace
 from .arrays import as_array, as_vector, named_columns, reject_rows, select_columns
 from .columns import Table
-from .dates import as_days
+from .dates import DATES, NUMBERS, ZONED, as_days
 from .labels import Classes, encode, holds_labels, learn_categories, read_labels
 from .points import is_geometry
 from .suspects import warn_of_fill_values
@@ -30,6 +31,7 @@ class Design(eqx.Module):
         linear: The columns of the regression, which may include coordinates; `None` for all the
             covariates.
         dropped: The terms, by position, that a fold of a cross-validation cannot tell from others.
+        kinds: Whether each held numbers or dates. Files before format 4 do not say.
     """
 
     columns: tuple[str, ...]
@@ -38,6 +40,7 @@ class Design(eqx.Module):
     constants: tuple[float | None, ...]
     linear: tuple[str, ...] | None = None
     dropped: tuple[int, ...] = ()
+    kinds: tuple[str, ...] | None = None
 
     @classmethod
     def learn(
@@ -61,7 +64,22 @@ class Design(eqx.Module):
                 values = _as_numbers(column, name, len(used))[used]
                 levels.append(None)
                 constants.append(float(values[0]) if np.ptp(values) == 0 else None)
-        return cls(tuple(columns), tuple(levels), by_name, tuple(constants))
+        kinds = tuple(_kind(column, "covariates") for column in columns.values())
+        return cls(tuple(columns), tuple(levels), by_name, tuple(constants), kinds=kinds)
+
+    def with_new_labels(self, covariates: Any, used: Bool[np.ndarray, " rows"]) -> Self:
+        """With these rows' unseen labels after the known ones, so that they keep their codes.
+
+        A column of the regression stays as it is, since a new label would have no coefficient.
+        """
+        levels = list(self.levels)
+        for position, column in enumerate(self._match(covariates, "covariates")):
+            label = self.columns[position]
+            known = levels[position]
+            if known is not None and self.linear is not None and label not in self.linear:
+                labels = read_labels(column, f"covariates[{label!r}]", len(used), known)
+                levels[position] = (*known, *sorted(encode(labels, known)[1]))
+        return replace(self, levels=tuple(levels))
 
     @property
     def terms(self) -> list[str]:
@@ -108,6 +126,8 @@ class Design(eqx.Module):
             is_linear = self.linear is None or label in self.linear
             if levels is None:
                 found = _as_numbers(column, name, len(used))
+                if self.kinds is not None and not np.isnan(found).all():
+                    _check_kind(_kind(column, name), self.kinds[position], name)
                 warn_of_fill_values(np.where(used, found, np.nan), name)
             else:
                 found, unseen = encode(read_labels(column, name, len(used), levels), levels)
@@ -178,6 +198,31 @@ def check_rank(matrix: Float[np.ndarray, "rows terms"], terms: list[str]) -> Non
         raise ValueError(
             f"`covariates` {names} are collinear: with the intercept, one is a combination of "
             f"the others. Drop one of them, or pass {FLEXIBLE}."
+        )
+
+
+def dependent_terms(design: Float[np.ndarray, "rows terms"]) -> tuple[int, ...]:
+    """The terms that these rows cannot tell from those before them. The intercept is first."""
+    centered = design[:, 1:] - design[0, 1:]
+    centered -= centered.mean(0)
+    kept: list[int] = []
+    for column in np.flatnonzero(centered.any(0)).tolist():
+        chosen = centered[:, [*kept, column]]
+        if np.linalg.matrix_rank(chosen / chosen.std(0), rtol=1e-7) > len(kept):
+            kept.append(column)
+    return tuple(1 + column for column in range(centered.shape[1]) if column not in kept)
+
+
+def _kind(column: Any, name: str) -> str:
+    dates = None if isinstance(column, Classes) else as_days(column, name)
+    return NUMBERS if dates is None else dates[1]
+
+
+def _check_kind(found: str, expected: str, name: str) -> None:
+    if {found, expected} == {DATES, ZONED}:
+        raise TypeError(
+            f"`{name}` has {found}, but the fit had {expected}, so they may be hours apart. Pass "
+            "the same, with `.dt.tz_localize`."
         )
 
 

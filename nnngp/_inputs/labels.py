@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._runtime.errors import DataWarning, warn
-from .arrays import as_array, check_length, is_missing
+from .arrays import as_array, as_objects, check_length, is_missing
 
 _NUMBER = r"[-+−]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?"
 _UNIT = r"%|‰|°[cf]?|pp[mb]|[kcmµμun]?[mgl](?:/\w+|[²³23])?|ft|ha|€|\$|£"
@@ -48,7 +48,7 @@ def holds_labels(column: Any, name: str, expected: bool = False) -> bool:
 
     Text that seems to mean something else objects, unless the model has `expected` labels there.
     """
-    if _is_declared(column):
+    if is_declared(column) or (expected and _are_long_numbers(column, name)):
         return True
     array = as_array(column, name)
     if array.dtype.kind != "O":
@@ -72,10 +72,10 @@ def read_labels(column: Any, name: str, length: int, known: Sequence[str] = ()) 
         by_code = bool(known) and not set(known) & set(column.names.values())
         names = {} if by_code else column.names
         column = np.array([names.get(code, code) for code in column.codes.tolist()], object)
-    values = as_array(column, name).astype(object).ravel()
+    values = as_objects(column, name).ravel()
     check_length(name, len(values), length)
     found: dict[str, int] = {}
-    texts = (value if type(value) is str else _as_text(value) for value in values)
+    texts = (value if type(value) is str else as_text(value) for value in values)
     positions = [found.setdefault(text, len(found)) if text.strip() else -1 for text in texts]
     return Labels(list(found), np.array(positions, int))
 
@@ -84,7 +84,7 @@ def learn_categories(column: Any, name: str, used: np.ndarray) -> tuple[str, ...
     """The categories among the `used` rows, each under its commonest spelling, sorted."""
     texts, positions = read_labels(column, name, len(used))
     counts = np.bincount(positions[used & (positions >= 0)], minlength=len(texts))
-    key = _tidy if _is_declared(column) else _loose
+    key = _tidy if is_declared(column) else _loose
     spellings: dict[str, Counter[str]] = {}
     for text, count in sorted(zip(texts, counts.tolist(), strict=True)):
         if count:
@@ -104,10 +104,14 @@ def encode(labels: Labels, categories: Sequence[str]) -> tuple[np.ndarray, list[
     exact = {text: code for code, text in enumerate(categories)}
     tidy = {_tidy(text): code for text, code in exact.items()}
     loose = {_loose(text): code for text, code in exact.items()}
+    # A file reader turns "007" into 7. That is the same label, unless both spellings were seen.
+    spellings = Counter(map(_as_whole, categories))
+    whole = {_as_whole(text): k for text, k in exact.items() if spellings[_as_whole(text)] == 1}
     unseen: list[str] = []
     codes = []
     for text in labels.texts:
         code = exact.get(text, tidy.get(_tidy(text), loose.get(_loose(text))))
+        code = whole.get(_as_whole(text)) if code is None else code
         if code is None:
             code = loose[_loose(text)] = len(categories) + len(unseen)
             unseen.append(text)
@@ -126,7 +130,7 @@ def is_quantity(text: str) -> bool:
     return is_number(text) or bool(_QUANTITY.fullmatch(text.strip()))
 
 
-def _is_declared(column: Any) -> bool:
+def is_declared(column: Any) -> bool:
     kind = str(getattr(column, "dtype", "")).lower()
     return isinstance(column, Classes) or kind.startswith(("categor", "enum"))
 
@@ -176,11 +180,29 @@ def _check_breaks(texts: set[str], name: str) -> None:
         )
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if is_missing(value):
         return ""
     # pandas turns integer categories into floats once one of them is missing.
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _as_whole(text: str) -> str:
+    found = re.fullmatch(r"0*(\d+)(?:\.0*)?", text.strip())
+    return text if found is None else found[1]
+
+
+def _are_long_numbers(column: Any, name: str) -> bool:
+    """Whether some are whole numbers with more digits than a float can tell apart."""
+    values = (v for v in as_objects(column, name).flat if isinstance(v, int | float))
+    long = next((value for value in values if abs(value) >= 2**53), None)
+    if isinstance(long, float):
+        warn(
+            f"`{name}` holds labels such as {long:.0f} as floats, which keep only 15 digits, so "
+            "some may have merged. Read the column as text.",
+            DataWarning,
+        )
+    return long is not None
 
 
 def _tidy(text: str) -> str:

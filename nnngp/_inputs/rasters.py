@@ -11,12 +11,13 @@ from scipy.spatial import KDTree
 
 from .._runtime.errors import DataWarning, warn
 from .axes import east_and_north, is_longitude, is_north_first
-from .dates import as_days
+from .dates import DATES, ZONED
 from .layers import decoded_layers
 from .points import crs_text, is_geographic, reproject
 
 _AXIS_NAMES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
 _GRID_MAPPING = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+_ROUNDING = 1e-8  # In days: under a millisecond.
 
 
 @final
@@ -144,7 +145,7 @@ def find_cells(
         _on_plain_grid(raster, points) if raster.is_plain else _on_curved_grid(raster, points)
     )
     if days is not None and raster.time is not None:
-        cells[raster.time], dated = _in_time(raster.data[raster.time].values, days)
+        cells[raster.time], dated = _in_time(_steps(raster), days)
         inside &= dated
     return cells, inside
 
@@ -152,7 +153,7 @@ def find_cells(
 def _on_plain_grid(raster: Raster, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
     cells = {}
     inside = np.ones(len(points), bool)
-    for axis, (dim, size) in enumerate(zip(raster.dims, _cell_sizes(raster), strict=True)):
+    for axis, (dim, size) in enumerate(zip(raster.dims, cell_sizes(raster), strict=True)):
         ticks = raster.data[dim].values.astype(float)
         values = points[:, axis]
         if axis == 0 and raster.in_degrees:
@@ -184,19 +185,55 @@ def _on_curved_grid(raster: Raster, points: np.ndarray) -> tuple[dict[str, np.nd
     return dict(zip(raster.dims, indexes, strict=True)), located & (distance <= 1.001 * reach[cell])
 
 
-def _in_time(stamps: np.ndarray, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A stamp at midnight begins its step, as a month's does. Any other is its middle."""
-    dates = as_days(stamps, "raster")
-    assert dates is not None
-    ticks = dates[0]
-    order = np.argsort(ticks)
-    step = float(np.median(np.diff(ticks[order]))) if len(ticks) > 1 else 1.0
-    if (ticks % 1 > 0).any():
-        cell = _nearest_tick(ticks, days)
-        return cell, np.abs(days - ticks[cell]) <= 0.52 * step
-    cell = order[np.maximum(np.searchsorted(ticks[order], days, "right") - 1, 0)]
-    length = step if step < 28 else 1.04 * step  # Months and years differ in length.
-    return cell, (ticks[cell] <= days) & (days < ticks[cell] + length)
+def _in_time(
+    steps: Float[np.ndarray, "steps 2"], days: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The step that holds each date, and whether any does."""
+    order = np.argsort(steps[:, 0])
+    days = days + _ROUNDING
+    cell = order[np.maximum(np.searchsorted(steps[order, 0], days, "right") - 1, 0)]
+    return cell, (steps[cell, 0] <= days) & (days < steps[cell, 1])
+
+
+def _steps(raster: Raster) -> Float[np.ndarray, "steps 2"]:
+    """The day on which each step of a cube begins, and that on which it ends.
+
+    Its bounds say so, if it has any. Otherwise a stamp stands for the hour, day, month or year of
+    the calendar that holds it. In a step of another length, midnight is the start, and any other
+    time the middle.
+    """
+    time = raster.data[raster.time]
+    name = time.attrs.get("bounds", time.encoding.get("bounds"))
+    if name in getattr(raster.data, "variables", ()):
+        return np.sort(_days(raster.data[name].transpose(raster.time, ...).values), axis=1)
+    stamps = np.asarray(time.values, "M8[us]")
+    ticks = _days(stamps)
+    step = float(np.median(np.diff(np.sort(ticks)))) if len(ticks) > 1 else 1.0
+    unit = "M" if 28 <= step <= 31 else "Y" if 365 <= step <= 366 else None
+    if unit and len(np.unique(periods := stamps.astype(f"M8[{unit}]"))) == len(stamps):
+        return _days(np.column_stack([periods, periods + 1]))
+    if 0 < step <= 1 + _ROUNDING and np.isclose(1 / step, round(1 / step)):
+        step = 1 / round(1 / step)
+        starts = np.floor((ticks + _ROUNDING) / step) * step
+    else:
+        starts = ticks - step / 2 * (ticks % 1 > 0).any()
+    return np.column_stack([starts, starts + (step if step < 28 else 1.04 * step)])
+
+
+def _days(dates: np.ndarray) -> np.ndarray:
+    return (dates.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+
+
+def warn_of_zones(kinds: Sequence[str], dates: Any) -> None:
+    """`kinds` are those of the sites' axes, and `dates` is a raster's coordinate."""
+    is_zoned = getattr(dates.dtype, "tz", None) is not None
+    if (DATES if is_zoned else ZONED) in kinds:
+        warn(
+            f"The raster has {ZONED if is_zoned else DATES} and the sites do not match, so dates "
+            "without a zone are taken to be in UTC. To say so, or to match local days, drop the "
+            'zone: `.dt.tz_convert("UTC").dt.tz_localize(None)`, or `.dt.tz_localize(None)`.',
+            DataWarning,
+        )
 
 
 def _nearest_tick(ticks: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -204,7 +241,7 @@ def _nearest_tick(ticks: np.ndarray, values: np.ndarray) -> np.ndarray:
     return order[np.searchsorted((ticks[order][1:] + ticks[order][:-1]) / 2, values)]
 
 
-def _cell_sizes(raster: Raster) -> list[float]:
+def cell_sizes(raster: Raster) -> list[float]:
     """A raster of one row has no step between rows. Its transform, or else its columns, tell."""
     ticks = [raster.data[dim].values.astype(float) for dim in raster.dims]
     if raster.in_degrees:

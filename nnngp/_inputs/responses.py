@@ -1,36 +1,70 @@
 """The response as numbers, and responses that are not plain numbers."""
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from .._runtime.errors import DataWarning, warn
 from .._runtime.shapes import Column
-from .arrays import as_array
-from .labels import Classes, is_quantity
+from .arrays import as_array, as_objects, is_missing
+from .labels import (
+    Classes,
+    as_text,
+    encode,
+    is_declared,
+    is_quantity,
+    learn_categories,
+    read_labels,
+)
 
 _ANGLE_NAMES = re.compile(
     r"direction|bearing|azimuth|aspect|heading|(?:^|[_ w])dir(?:$|[_ ])", re.IGNORECASE
 )
-_ONE_MAP_EACH = (
-    "Map the chance of each class on its own, as in "
-    '`nnngp.fit(nnngp.zoo.nngp(likelihood=nnngp.Bernoulli()), coords, y == "clay", key=key)`.'
-)
 
 
-def refuse_classes(y: Any) -> None:
-    if isinstance(y, Classes):
-        raise TypeError(f"`y` is a raster of classes, by its `flag_values`. {_ONE_MAP_EACH}")
+def holds_classes(y: Any) -> bool:
+    """Whether it is of a categorical type, a raster of classes, or text that is no measurement."""
+    if is_declared(y):
+        return True
     array = as_array(y, "y")
-    if array.dtype.kind == "O":
-        texts = [value for value in array.flat if isinstance(value, str)]
-        if texts and not any(map(is_quantity, texts)) and 2 * len(texts) > array.size:
-            raise TypeError(f"`y` holds classes, such as the text {texts[0]!r}. {_ONE_MAP_EACH}")
-    elif str(getattr(y, "dtype", "")) == "category" and len(np.unique(array[array == array])) > 2:
-        warn(
-            f"`y` is categorical, but its codes are fitted as numbers. {_ONE_MAP_EACH}", DataWarning
-        )
+    if array.dtype.kind != "O":
+        return False
+    present = Counter(value for value in array.flat if not is_missing(value))
+    texts = [value for value in present if isinstance(value, str)]
+    if 2 * sum(present[text] for text in texts) <= present.total():
+        return False
+    # Whole numbers that recur are codes. Any other number among the texts is a measurement.
+    are_codes = all(text.strip().isdigit() for text in texts) and 4 * len(texts) <= present.total()
+    return are_codes or 2 * sum(map(is_quantity, texts)) <= len(texts)
+
+
+def read_classes(y: Any, length: int, known: tuple | None = None) -> tuple[Column, tuple]:
+    """Each row's position among the classes, or NaN; and the classes, unless those are `known`.
+
+    A label that is not among the known ones gets a position beyond them.
+    """
+    texts = None if known is None else [as_text(label) for label in known]
+    labels = read_labels(y, "y", length, texts or ())
+    if known is None:
+        texts = list(learn_categories(y, "y", np.ones(length, bool)))
+        is_named = isinstance(y, Classes) and bool(y.names)
+        values = as_objects(y.codes if isinstance(y, Classes) else y, "y").ravel()
+        known = tuple(texts)
+        if not is_named and not any(isinstance(value, str) for value in values):
+            # Numbers and booleans stay what they were, in their own order.
+            known = tuple(sorted({_plain(value) for value in values if not is_missing(value)}))
+            texts = [as_text(label) for label in known]
+    assert texts is not None
+    return encode(labels, texts)[0], known
+
+
+def _plain(value: Any) -> str | int | float:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        return int(value) if value.is_integer() else value
+    return value if isinstance(value, int) else str(value)
 
 
 def warn_of_angles(values: Column, title: object) -> None:
@@ -48,8 +82,8 @@ def warn_of_angles(values: Column, title: object) -> None:
     if named or (values.max() <= 360 and at_each_end > 0.05 and turned.var() < values.var() / 2):
         warn(
             "`y` looks like directions, whose two ends are the same: as plain numbers, 359° and 1° "
-            'average to 180°. Fit `{"sin": np.sin(radians), "cos": np.cos(radians)}` as `y`, and '
-            "take `np.arctan2` of the two predictions.",
+            "average to 180°. Pass radians to a conditional that returns `VonMises`, with "
+            "`likelihood=nnngp.Direct()`, as the manual's page on extending shows.",
             DataWarning,
         )
 

@@ -93,6 +93,8 @@ class Sites:
         if is_own:
             flat = {k: as_column(v, rasters.flatten(v, grid)) for k, v in layers.items()}
             return flat, np.ones(len(self.coords), bool)
+        if further:
+            rasters.warn_of_zones(self.kinds, raster.data[raster.time])
         cells, inside = rasters.find_cells(raster, self.plane(), self.crs, days)
         variable = importlib.import_module("xarray").Variable
         columns = {}
@@ -106,6 +108,8 @@ def read_sites(
     given: Any, name: str, axes: Sequence[str] | None = None, kinds: Sequence[str] | None = None
 ) -> Sites:
     """`axes` and `kinds` are those of the fit, if there is one. Frames are matched by name."""
+    if isinstance(given, Sites):
+        return given
     dimension = None if kinds is None else len(kinds)
     if (raster := rasters.as_raster(given, axes)) is not None:
         sites = _from_raster(raster, name, axes, kinds)
@@ -223,6 +227,8 @@ def _from_raster(
     grid = importlib.import_module("xarray").DataArray(empty, ticks, order)
     sites = _from_columns([rasters.flatten(data[k], grid) for k in names], names, name)
     if kinds is not None and len(kinds) == len(names):  # xarray holds every date in UTC, unmarked.
+        for axis in (axis for axis in further if data[axis].dtype.kind == "M"):
+            rasters.warn_of_zones(kinds, data[axis])
         found = (b if NUMBERS not in (a, b) else a for a, b in zip(sites.kinds, kinds, strict=True))
         sites = dataclasses.replace(sites, kinds=tuple(found))
     present = rasters.has_data(raster.layers(*order), grid)

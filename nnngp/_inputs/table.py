@@ -11,14 +11,16 @@ from jaxtyping import Bool, Float
 
 from .._runtime.aliases import Coordinates, Covariates, Values
 from .._runtime.errors import DataWarning, warn
+from .._runtime.records import replace
 from .._runtime.shapes import Column, Tensor
 from .arrays import as_mask, as_vector, check_indexes, per_site, reject_rows
-from .axes import default_names, is_north_first
+from .axes import default_names, is_latitude, is_longitude, is_north_first
 from .columns import Table
 from .design import Design
+from .labels import encode, read_labels
 from .points import reproject
 from .rasters import as_raster
-from .responses import refuse_classes, warn_of_angles
+from .responses import holds_classes, read_classes, warn_of_angles
 from .sites import Sites, read_sites
 from .suspects import warn_of_fill_values
 
@@ -53,6 +55,12 @@ class Rows(NamedTuple):
     def take(self, index: np.ndarray) -> Self:
         return jax.tree.map(lambda column: column[index], self)
 
+    def pruned(self) -> Self:
+        """Without the columns that none of these rows has a use for."""
+        columns = self.censoring, self.error
+        censoring, error = (c if c is not None and c.any() else None for c in columns)
+        return self._replace(censoring=censoring, error=error)
+
 
 @final
 class Schema(eqx.Module):
@@ -63,6 +71,8 @@ class Schema(eqx.Module):
         crs: The reference system, as WKT.
         given: The responses that this one is regressed on, after the covariates.
         names: What trends and kernels call the axes.
+        classes: Their labels, if the response is a class. `y` then holds positions among them.
+        realizations: Their labels, if there are several fields.
     """
 
     axes: tuple[str, ...] | None
@@ -73,6 +83,8 @@ class Schema(eqx.Module):
     crs: str | None = None
     given: tuple[str, ...] = ()
     names: tuple[str, ...] | None = None
+    classes: tuple[str | int | float, ...] | None = None
+    realizations: tuple[str, ...] | None = None
 
     @property
     def terms(self) -> list[str]:
@@ -124,24 +136,45 @@ class Schema(eqx.Module):
         if trials is not None and not self.has_trials:
             raise ValueError("`trials` is given, but the fit used none. Leave it out.")
         located = ~np.isnan(points).any(1)
-        wanted = self.design.columns
-        raster = as_raster(covariates, self.axes)
-        if not wanted and hasattr(covariates, "dims"):  # A raster may only be marking the cells.
-            covariates = raster = None
-        if raster is not None:
-            covariates, inside = sites.sample(raster, wanted)
-            if raster.serves_alone(list(covariates), wanted, self.design.by_name):
-                covariates = dict(zip(wanted, covariates.values(), strict=True))
-            if located.any() and not inside[located].any():
-                warn(f"`{argument}`: {_OUTSIDE} Nothing can be predicted there.", DataWarning)
+        covariates, inside = self._at_sites(sites, covariates)
+        if inside is not None and located.any() and not inside[located].any():
+            warn(f"`{argument}`: {_OUTSIDE} Nothing can be predicted there.", DataWarning)
         values = self.design.read(covariates, located, argument)
         table = self.table(values, points)
         rows = _rows(
             points, self.design.matrix(table), table, sites.column(offset), sites.column(trials)
         )
-        if raster is None:
+        if inside is None:
             return rows
         return rows._replace(usable=rows.usable & ~np.isnan(values).all(1))  # Nodata stays nodata.
+
+    def with_new_labels(self, sites: Sites, covariates: Covariates | None) -> Self:
+        """For new training rows, whose labels must mean the same in every later call."""
+        if not self.design.labelled:
+            return self
+        columns = self._at_sites(sites, covariates)[0]
+        every = np.ones(len(sites.coords), bool)
+        return replace(self, design=self.design.with_new_labels(columns, every))
+
+    def is_in_degrees(self, coords: Float[np.ndarray, "rows axes"]) -> bool:
+        """Whether the first two axes are plainly a longitude and a latitude, in either order."""
+        names = (self.axes or ())[:2]
+        if len(names) < 2 or not (any(map(is_longitude, names)) and any(map(is_latitude, names))):
+            return False
+        limits = [90 if is_latitude(name) else 360 for name in names]
+        return bool((np.nanmax(np.abs(coords[:, :2]), axis=0) <= limits).all())
+
+    def _at_sites(self, sites: Sites, covariates: Any) -> tuple[Any, np.ndarray | None]:
+        """The covariates by site; and if they are a raster, which sites it covers."""
+        wanted = self.design.columns
+        if not wanted and hasattr(covariates, "dims"):  # A raster may only be marking the cells.
+            return None, None
+        if (raster := as_raster(covariates, self.axes)) is None:
+            return covariates, None
+        columns, inside = sites.sample(raster, wanted)
+        if raster.serves_alone(list(columns), wanted, self.design.by_name):
+            columns = dict(zip(wanted, columns.values(), strict=True))
+        return columns, inside
 
 
 def read_training(
@@ -150,6 +183,7 @@ def read_training(
     covariates: Covariates | None,
     quiet: bool = False,
     labels: Collection[str] = (),
+    direct: bool = False,
     **columns: Any,
 ) -> tuple[Schema, Rows]:
     """The usable rows are those with a response. Their design is the intercept alone, so far.
@@ -157,12 +191,16 @@ def read_training(
     Args:
         quiet: Whether a missing response is expected.
         labels: The covariates that the model names as labels.
-        columns: `offset`, `trials`, `below`, `above` and `error_sd`.
+        direct: Whether the model reads the response directly, and so may take bearings.
+        columns: `offset`, `trials`, `below`, `above`, `error_sd` and `realization`.
     """
     check_indexes(coords=coords, y=y, covariates=covariates, **columns)
     sites = read_sites(coords, "coords")
-    response = read_response(sites, y, quiet)
+    response, classes = read_response(sites, y, quiet)
     observed = ~np.isnan(response)
+    check_varies(response, classes)
+    if classes is None and not direct:
+        warn_of_angles(response, getattr(y, "name", None))
     if (raster := as_raster(covariates, sites.axes)) is not None:
         covariates, inside = sites.sample(raster)
         remedy = f"{_OUTSIDE} Drop these rows, or pass a larger raster."
@@ -176,18 +214,74 @@ def read_training(
         has_trials=columns["trials"] is not None,
         crs=sites.crs,
         names=sites.names,
+        classes=classes,
     )
     table = schema.table(design.read(covariates, observed, "covariates"), sites.coords)
     intercept = np.broadcast_to(1.0, (len(response), 1))
     offset, trials = (sites.column(columns[name]) for name in ("offset", "trials"))
     rows = _rows(sites.coords, intercept, table, offset, trials)
-    return schema, with_response(rows, sites, response, columns)
+    rows = with_response(rows, sites, response, columns)
+    return with_realizations(schema, rows, columns.get("realization"))
 
 
-def read_response(sites: Sites, y: Values, quiet: bool) -> Column:
+def with_realizations(schema: Schema, rows: Rows, realization: Any) -> tuple[Schema, Rows]:
+    """For training rows: the schema with their fields' labels, and the rows with their numbers."""
+    if realization is None:
+        return replace(schema, realizations=None), rows
+    count = len(rows.usable)
+    texts = read_labels(_for_each(realization, count), "realization", count).texts
+    schema = replace(schema, realizations=tuple(sorted(texts)))
+    return schema, in_realizations(schema, rows, realization)
+
+
+def in_realizations(schema: Schema, rows: Rows, realization: Any) -> Rows:
+    """A label that the schema lacks is a new field."""
+    if schema.realizations is None:
+        if realization is not None:
+            raise ValueError("`realization` is given, but the fit is of one field. Leave it out.")
+        return rows
+    if realization is None:
+        raise ValueError(
+            "`realization` is missing, but the fit is of several fields. Pass one label or one for "
+            f"each site, such as {schema.realizations[0]!r}; or any new label for the prior."
+        )
+    count = len(rows.usable)
+    labels = read_labels(_for_each(realization, count), "realization", count)
+    numbers = encode(labels, schema.realizations)[0]
+    reject_rows(rows.usable & np.isnan(numbers), "realization", "is missing", _FILL_IN)
+    return rows._replace(table=replace(rows.table, realization=np.nan_to_num(numbers)))
+
+
+def _for_each(labels: Any, count: int) -> Any:
+    return (
+        np.full(count, np.asarray(labels, object).item(), object)
+        if np.ndim(labels) == 0
+        else labels
+    )
+
+
+def check_varies(response: Column, classes: tuple | None) -> None:
+    values = response[~np.isnan(response)]
+    if np.ptp(values) == 0:
+        value = f"{values[0]:g}" if classes is None else repr(classes[int(values[0])])
+        raise ValueError(
+            f"`y` is constant: every value is {value}, so there is no field to fit. Check that it "
+            "is the right column."
+        )
+
+
+def read_response(
+    sites: Sites, y: Values, quiet: bool, classes: tuple | None = None
+) -> tuple[Column, tuple | None]:
+    """Also its classes, if it holds any or if a fit's are given."""
     given = sites.column(y)
-    refuse_classes(given)
-    response = as_vector(given, "y", len(sites.coords))
+    if classes is not None or holds_classes(given):
+        response, classes = read_classes(given, len(sites.coords), classes)
+        cause = "has a class that the fit never saw"
+        reject_rows(response >= len(classes), "y", cause, f"Use {list(classes)[:20]}, or refit.")
+    else:
+        response = as_vector(given, "y", len(sites.coords))
+        warn_of_fill_values(response, "y")
     observed = ~np.isnan(response)
     reject_rows(observed & np.isnan(sites.coords).any(1), "coords", "is missing", _FILL_IN)
     if observed.sum() < 2:
@@ -196,19 +290,12 @@ def read_response(sites: Sites, y: Values, quiet: bool) -> Column:
         )
     if not np.ptp(sites.coords[observed], axis=0).any():
         raise ValueError("`coords` holds one distinct site. Pass at least two different sites.")
-    if np.ptp(response[observed]) == 0:
-        raise ValueError(
-            f"`y` is constant: every value is {response[observed][0]:g}, so there is no field to "
-            "fit. Check that it is the right column."
-        )
-    warn_of_fill_values(response, "y")
-    warn_of_angles(response, getattr(y, "name", None))
-    if not (observed.all() or quiet or sites.grid is not None):
+    if not (observed.all() or quiet or sites.has_data is not None):
         warn(
             f"`y` is missing in {(~observed).sum()} of {len(observed)} rows, which are left out.",
             DataWarning,
         )
-    return response
+    return response, classes
 
 
 def with_response(rows: Rows, sites: Sites, response: Column, columns: dict[str, Any]) -> Rows:

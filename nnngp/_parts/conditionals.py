@@ -6,8 +6,9 @@ from typing import Self, final
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from .. import distributions
 from .._distributions.composite import shifted
@@ -17,6 +18,7 @@ from .._runtime.records import replace
 from .._runtime.shapes import Array
 from ..distributions import AbstractDistribution
 from .means import AbstractMean, LinearMean
+from .modules import call
 from .neighborhood import Neighborhood
 from .parameters import AbstractPart, DataSummary, Parameter, ParameterLike, as_parameter, start
 from .variances import AbstractVariance, KrigingVariance, RoughnessVariance
@@ -31,6 +33,12 @@ class AbstractConditional(AbstractPart):
     It returns a distribution of one number: one from `nnngp.distributions`, one from FlowJAX, or
     any module with a `sample(key)` method, which has no density and so can be fitted by `SBI`
     alone. To combine a family with any mean and variance, subclass `AbstractLocationScale` instead.
+    Under `Direct()` the distribution is the response's own, and may be of counts, bearings or
+    classes. For classes, `values` has a row of indicators for each neighbor.
+
+    If `__call__` accepts `key`, it gets one while its networks are trained, and otherwise `None`.
+    So do a mean and a variance.
+
     Declare a trait as a class variable or a property.
 
     Attributes:
@@ -40,6 +48,9 @@ class AbstractConditional(AbstractPart):
             out minibatches.
         value_range: The open interval that the trend plus the field lies in. A bounded one
             needs the response form.
+        serves_any_density: It describes a site given any neighbors, near or far, and not only in
+            one order. It is then fitted on thinned neighborhoods too; `condition` keeps its
+            coefficients; and draws come straight from it, and pass through the samples.
 
     Example:
         >>> class NearestOnly(nnngp.AbstractConditional):
@@ -74,6 +85,10 @@ class AbstractConditional(AbstractPart):
     def value_range(self) -> tuple[float, float]:
         return -math.inf, math.inf
 
+    @property
+    def serves_any_density(self) -> bool:
+        return False
+
 
 class AbstractLocationScale(AbstractConditional):
     """A family placed by a mean and scaled by a variance. Write `family`.
@@ -106,10 +121,13 @@ class AbstractLocationScale(AbstractConditional):
     def family(self, loc: Float[Array, ""], scale: Float[Array, ""]) -> AbstractDistribution:
         """The member of the family with this location and scale."""
 
-    def __call__(self, site: Neighborhood, values: Values, shared: Shared) -> AbstractDistribution:
+    def __call__(
+        self, site: Neighborhood, values: Values, shared: Shared, *, key: PRNGKeyArray | None = None
+    ) -> AbstractDistribution:
+        keys = (None, None) if key is None else jr.split(key)
         features, extra = self.mean.residual(site, values)
-        loc = self.mean(site, values) + features @ shared
-        scale = jnp.sqrt(self.variance(site, values) + extra)
+        loc = _one_number(self.mean, site, values, keys[0]) + features @ shared
+        scale = jnp.sqrt(_one_number(self.variance, site, values, keys[1]) + extra)
         if is_bounded(self):  # The bounds hold for the signal, so the family is placed there.
             return shifted(as_distribution(self.family(loc + site.trend, scale)), -site.trend)
         return self.family(loc, scale)
@@ -256,6 +274,18 @@ class Beta(AbstractLocationScale):
     @property
     def value_range(self) -> tuple[float, float]:
         return 0.0, 1.0
+
+
+def _one_number(
+    part: AbstractPart, site: Neighborhood, values: Values, key: PRNGKeyArray | None
+) -> Array:
+    found = call(part, site, values, key=key)
+    if jnp.shape(found) != ():
+        raise ValueError(
+            f"`conditional`: {type(part).__name__} returns shape {jnp.shape(found)} for one site. "
+            "Return one number, of shape ()."
+        )
+    return found
 
 
 def is_bounded(conditional: AbstractConditional) -> bool:

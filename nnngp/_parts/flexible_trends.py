@@ -22,7 +22,7 @@ from .encoder import Encoder
 from .neighborhood import safe_sqrt
 from .parameters import Parameter, ParameterLike, as_parameter, constant
 from .row import Row, column_names, columns_of
-from .trends import AbstractTrend
+from .trends import AbstractTrend, trend_terms, with_terms
 
 # The prior s.d. of the logarithm of a column's factor. The factors are estimated and then held, so
 # on few rows they would overfit unless they are kept close together.
@@ -175,6 +175,17 @@ class GroupTrend(AbstractTrend):
         owner = np.repeat(np.arange(len(self.dense)), [len(seen.value) for seen in self.labels])
         labels = jnp.concatenate([seen.value for seen in self.labels])
         return (columns_of(row, self.dense)[owner] == labels) * jnp.exp(self.relevance.value)[owner]
+
+
+def with_labels_of(trend: AbstractTrend, table: Table) -> AbstractTrend:
+    """A fitted trend, whose groups have an indicator for each label of these rows."""
+
+    def extend(term: AbstractTrend) -> AbstractTrend:
+        if not isinstance(term, GroupTrend):
+            return term
+        return replace(term, labels=tuple(constant(table.distinct(name)) for name in term.dense))
+
+    return with_terms(trend, [extend(term) for term in trend_terms(trend)])
 
 
 @final

@@ -1,6 +1,7 @@
 """The distribution of an observation given the signal at its site."""
 
 import abc
+from collections.abc import Sequence
 from typing import Self, final
 
 import equinox as eqx
@@ -87,6 +88,51 @@ class GaussianNoise(AbstractLikelihood):
 
     def initialize(self, data: DataSummary) -> Self:
         return start(self, variance=data.scatter**2 or data.innovation**2 / 10)
+
+    @property
+    def is_additive(self) -> bool:
+        return True
+
+
+@final
+class Direct(AbstractLikelihood):
+    """Nothing is added to the field: the conditional's distribution is the response's own.
+
+    So a conditional may return classes, counts or bearings. There is no regression. Covariates
+    reach it as `site.covariates`, and an offset as `site.trend`. Rows at one site are separate
+    neighbors. At a training site, the prediction is what was seen.
+
+    Args:
+        classes: Their labels. A fit reads them from `y`, so only a `Process` needs them.
+        nugget: A variance that the kriging in `site` allows for; by default none.
+
+    Example:
+        >>> class Votes(nnngp.AbstractConditional):
+        ...     strength: nnngp.Parameter = nnngp.Parameter(1.0)
+        ...
+        ...     def __call__(self, site, values, shared):
+        ...         votes = site.correlations @ values
+        ...         return nnngp.distributions.Categorical(self.strength.value * votes)
+        >>> model = nnngp.Model(conditional=Votes(), likelihood=nnngp.Direct())
+        >>> fit = nnngp.fit(model, coords, np.where(y > 0, "wet", "dry"), key=key)
+        >>> fit.predict(new_coords).classes.tolist()
+        ['dry', 'wet']
+    """
+
+    nugget: Parameter
+    classes: tuple[str | int | float, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self, classes: Sequence[str | int | float] | None = None, nugget: ParameterLike = None
+    ) -> None:
+        self.nugget = constant(0.0) if nugget is None else as_parameter(nugget, "nugget", lower=0.0)
+        self.classes = None if classes is None else tuple(np.asarray(classes).tolist())
+
+    def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
+        return distributions.Normal(signal, jnp.sqrt(self.nugget.value))
+
+    def initialize(self, data: DataSummary) -> Self:
+        return start(self, nugget=data.innovation**2 / 5)
 
     @property
     def is_additive(self) -> bool:
@@ -341,7 +387,18 @@ def noise_variance(likelihood: AbstractLikelihood) -> Scalar:
     """That of an additive likelihood."""
     if isinstance(likelihood, GaussianNoise):  # Read directly, so that the host compiles nothing.
         return likelihood.variance.value
+    if isinstance(likelihood, Direct):
+        return likelihood.nugget.value
     return likelihood(jnp.zeros(()), jnp.ones(())).variance()
+
+
+def is_direct(likelihood: AbstractLikelihood) -> bool:
+    return isinstance(likelihood, Direct)
+
+
+def classes_of(likelihood: AbstractLikelihood) -> tuple[str | int | float, ...]:
+    """None, unless the response is a class."""
+    return (likelihood.classes or ()) if isinstance(likelihood, Direct) else ()
 
 
 def is_discrete(likelihood: AbstractLikelihood) -> bool:

@@ -4,20 +4,23 @@ from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
+import numpy as np
+from jaxtyping import Float
 
 from .._geometry.ordering import ORDERINGS
 from .._inputs.dates import NUMBERS
 from .._inputs.points import is_geographic
 from .._runtime.errors import check_choice, check_count, check_instance
 from .._runtime.records import replace
+from .._runtime.shapes import Tensor
 from .conditionals import AbstractConditional, Gaussian, is_bounded
 from .covariance import AbstractCovariance, AbstractPairKernel
 from .kernels import Matern32
-from .likelihoods import AbstractLikelihood, GaussianNoise, is_discrete, is_for_amounts
+from .likelihoods import AbstractLikelihood, GaussianNoise, is_direct, is_discrete, is_for_amounts
 from .local import Local
-from .parameters import AbstractPart
+from .parameters import AbstractPart, Parameter, constant
 from .spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
-from .trends import AbstractTrend, LinearTrend
+from .trends import AbstractTrend, LinearTrend, has_features
 from .warps import AbstractWarp
 
 
@@ -30,7 +33,8 @@ class Model(AbstractPart):
         conditional: By default `Gaussian()`, which gives NNGP.
         likelihood: By default `GaussianNoise()`.
         space: By default `Euclidean()`; `LonLat()` for points with a geographic CRS, and
-            `Anisotropic(rotate=False)` where one of several axes holds dates.
+            `Anisotropic(rotate=False)` where one of several axes holds dates. A conditional that
+            `serves_any_density` gets `Anisotropic()`.
         num_neighbors: The paper's m.
         ordering: `"maximin"`, `"coordinate"`, `"random"` or `"given"`.
         latent: If false, the response form: the process models `y − Xβ` itself, with the noise
@@ -45,6 +49,8 @@ class Model(AbstractPart):
         neighbors: `"nearest"`, or `"informative"` for sites along lines or tracks. A kernel over
             named columns always gets the neighbors that tell most.
         trend: How the covariates enter. By default `LinearTrend()`, a regression on all of them.
+        climatology: Where realizations share their sites, learn each site's mean and spread, and
+            model what is left. It needs the response form, and no warp or offset.
 
     Example:
         >>> model = nnngp.Model(
@@ -67,6 +73,8 @@ class Model(AbstractPart):
     latent: bool = eqx.field(static=True)
     two_stage: bool = eqx.field(static=True)
     neighbors: str = eqx.field(static=True)
+    climatology: bool = eqx.field(static=True)
+    _supports: Parameter | None
     _space_chosen: bool = eqx.field(static=True)
     _kernel_columns: tuple[str, ...] = eqx.field(static=True)
 
@@ -85,6 +93,7 @@ class Model(AbstractPart):
         local: Local | None = None,
         neighbors: str = "nearest",
         trend: AbstractTrend | None = None,
+        climatology: bool = False,
     ) -> None:
         for name, part, kind, default in (
             ("kernel", kernel, AbstractCovariance, Matern32),
@@ -108,6 +117,16 @@ class Model(AbstractPart):
         self.neighbors = check_choice("neighbors", neighbors, ("nearest", "informative"))
         self._space_chosen = space is not None
         self._kernel_columns = ()
+        self._supports = None
+        self.climatology = check_instance("climatology", climatology, bool, "True")
+        if is_direct(self.likelihood):
+            check_direct(self)
+            self.latent = self.two_stage = latent = two_stage = False
+        if climatology and (latent or warp is not None):
+            raise ValueError(
+                "`climatology` standardizes the response itself. Pass `latent=False`, and no "
+                "`warp`."
+            )
         if local is not None and isinstance(self.kernel, AbstractPairKernel):
             raise ValueError(
                 "`local` stretches one distance, but this `kernel` is a function of named columns. "
@@ -137,6 +156,21 @@ class Model(AbstractPart):
             )
 
 
+def check_direct(model: Model) -> None:
+    if model.warp is not None or has_features(model.trend) or model.local is not None:
+        raise ValueError(
+            "`likelihood` is Direct(), so nothing stands between the conditional and the response. "
+            "Leave out `warp`, `trend` and `local`, and read `site.covariates` in the conditional."
+        )
+
+
+def is_exact(model: Model) -> bool:
+    """Whether it describes the values as they were seen, so that its maps pass through them."""
+    return is_direct(model.likelihood) or (
+        model.conditional.serves_any_density and not model.latent
+    )
+
+
 def with_space_for(model: Model, crs: str | None, kinds: Sequence[str]) -> Model:
     """With the space that these sites call for, unless the caller chose one."""
     if model._space_chosen or not isinstance(model.space, Euclidean):  # noqa: SLF001
@@ -145,16 +179,32 @@ def with_space_for(model: Model, crs: str | None, kinds: Sequence[str]) -> Model
         return replace(model, space=LonLat())
     if len(kinds) > 1 and set(kinds) != {NUMBERS}:
         return replace(model, space=Anisotropic(rotate=False))
+    if len(kinds) > 1 and model.conditional.serves_any_density:
+        return replace(model, space=Anisotropic())
     return model
 
 
+def has_default_space(model: Model) -> bool:
+    return not model._space_chosen  # noqa: SLF001
+
+
 def kernel_columns(model: Model) -> tuple[str, ...]:
-    """The named columns that a pair kernel reads. A site's point ends with their values."""
+    """The named columns that a pair kernel reads, and then any `MARKS`. They end a site's point."""
     return model._kernel_columns  # noqa: SLF001
 
 
 def with_kernel_columns(model: Model, names: Sequence[str]) -> Model:
     return replace(model, _kernel_columns=tuple(names))
+
+
+def supports_of(model: Model) -> Float[Tensor, "supports nodes axes_and_weight"] | None:
+    """For each polygon that was observed, its nodes around its center. The first is a point."""
+    held = model._supports  # noqa: SLF001
+    return None if held is None else held.value
+
+
+def with_supports(model: Model, nodes: np.ndarray | None) -> Model:
+    return replace(model, _supports=None if nodes is None else constant(nodes))
 
 
 def only(model: Model, parts: Sequence[str]) -> Model:

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
+from .._runtime.records import replace
 from .._runtime.shapes import Array
 
 
@@ -32,6 +33,9 @@ class Neighborhood(eqx.Module):
         trend: The site's `Xβ + offset`, so that the signal is `trend` plus the field.
         reliability: For each neighbor, the share of its variance given the nearer ones that is
             not due to known errors or censoring.
+        neighbor_covariates: Each neighbor's `covariates`.
+        neighbor_trends: Each neighbor's `trend`.
+        num_classes: How many there are, if the response is a class; otherwise zero.
     """
 
     location: Float[Array, "*sites axes"]
@@ -46,6 +50,14 @@ class Neighborhood(eqx.Module):
     covariates: Float[Array, "... terms"] = eqx.field(default_factory=lambda: jnp.zeros(0))
     trend: Float[Array, "..."] = eqx.field(default_factory=lambda: jnp.zeros(()))
     reliability: Float[Array, "..."] = eqx.field(default_factory=lambda: jnp.ones(()))
+    neighbor_covariates: Float[Array, "... terms"] | None = None
+    neighbor_trends: Float[Array, "..."] | None = None
+    num_classes: int = eqx.field(static=True, default=0)
+
+
+def with_trends(sites: Neighborhood, trends: Float[Array, "sites size"]) -> Neighborhood:
+    """`trends` are those of each site's neighbors, and then its own."""
+    return replace(sites, trend=trends[:, -1], neighbor_trends=sites.mask * trends[:, :-1])
 
 
 def safe_sqrt(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -37,11 +37,11 @@ class GraphNetwork(eqx.Module):
 
     def __init__(self, data: DataSummary, width: int, seed: int) -> None:
         rng = np.random.default_rng(seed)
-        self.message = _linear(2 * len(data.center) + 4, width, rng)
-        self.mix = _linear(width, width, rng)
-        self.reply = _linear(width, width, rng)
-        self.hidden = _linear(2 * width + 4, width, rng)
-        self.output = self.reweight = jax.tree.map(np.zeros_like, _linear(width, 1, rng))
+        self.message = numpy_linear(2 * len(data.center) + 4, width, rng)
+        self.mix = numpy_linear(width, width, rng)
+        self.reply = numpy_linear(width, width, rng)
+        self.hidden = numpy_linear(2 * width + 4, width, rng)
+        self.output = self.reweight = jax.tree.map(np.zeros_like, numpy_linear(width, 1, rng))
         self.spacing = constant(data.spacing)
 
     def __call__(
@@ -76,10 +76,10 @@ class GraphNetwork(eqx.Module):
 
         def view(sign: Array) -> tuple[Array, Array]:
             edges = jnp.hstack([sign * odd, even])
-            mixed = jax.vmap(lambda edge: self.mix(_bend(self.message(edge))))(edges)
-            pooled = pools @ _bend(mixed)
-            summary = _bend(self.hidden(jnp.hstack([pooled.ravel(), context])))
-            extra_weights = jax.vmap(self.reweight)(_bend(mixed + self.reply(summary)))[:, 0]
+            mixed = jax.vmap(lambda edge: self.mix(bend(self.message(edge))))(edges)
+            pooled = pools @ bend(mixed)
+            summary = bend(self.hidden(jnp.hstack([pooled.ravel(), context])))
+            extra_weights = jax.vmap(self.reweight)(bend(mixed + self.reply(summary)))[:, 0]
             output = self.output(summary)[0]
             return output, scale * output + (extra_weights * closeness) @ deviations
 
@@ -117,13 +117,13 @@ def _is_network(node: Any) -> bool:
     return isinstance(node, GraphNetwork)
 
 
-def _linear(inputs: int, outputs: int, rng: np.random.Generator) -> eqx.nn.Linear:
+def numpy_linear(inputs: int, outputs: int, rng: np.random.Generator) -> eqx.nn.Linear:
     """Drawn as Equinox draws it, but by NumPy, which saves seconds of compiling."""
     shapes = jax.eval_shape(lambda: eqx.nn.Linear(inputs, outputs, key=jr.key(0)))
     return jax.tree.map(lambda x: rng.uniform(-1, 1, x.shape) / inputs**0.5, shapes)
 
 
-def _bend(x: Array) -> Array:
+def bend(x: Array) -> Array:
     """Hard swish: SiLU without the exponential, which is slow in float64."""
     return x * jnp.clip(x / 6 + 0.5, 0.0, 1.0)
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from .._runtime.records import is_ours, replace
 from .._runtime.shapes import Array, Tensor
+from .modules import Held
 from .parameters import AbstractPart, Parameter, fields_of
 
 Part = TypeVar("Part", bound=AbstractPart)
@@ -36,7 +37,7 @@ def pack(model: Any) -> Float[np.ndarray, " size"]:
 
 def unpack(model: Part, position: Float[Tensor, " size"]) -> Part:
     """Reads the head of `position`, which may go on with other unknowns."""
-    leaves, structure = jax.tree.flatten(model, _is_parameter)
+    leaves, structure = jax.tree.flatten(model, _is_whole)
     slots = free_parameters(model)
     for slot, leaf in enumerate(leaves):
         if _is_free(leaf):
@@ -86,6 +87,11 @@ def require_values(model: AbstractPart, remedy: str) -> None:
             raise ValueError(f"`model{jax.tree_util.keystr(path)}` has no value. {remedy}")
 
 
+def has_all_values(model: AbstractPart) -> bool:
+    leaves = jax.tree.leaves(model, _is_parameter)
+    return all(leaf.value is not None for leaf in leaves if _is_parameter(leaf))
+
+
 def stack_varying(model: Part, positions: Float[np.ndarray, "draws size"]) -> Part | None:
     """The values that differ between positions, stacked, with `None` in place of all others."""
     if (positions == positions[0]).all():
@@ -131,7 +137,7 @@ def parameter_names(model: AbstractPart, chosen: Bool[np.ndarray, " size"]) -> l
     """The path of each parameter that has one of the chosen entries, as in `kernel.range`."""
     paths = [
         jax.tree_util.keystr(path).lstrip(".")
-        for path, leaf in jax.tree.leaves_with_path(model, _is_parameter)
+        for path, leaf in jax.tree.leaves_with_path(model, _is_whole)
         if _is_free(leaf)
     ]
     spans = (span for _, span in free_parameters(model))
@@ -197,6 +203,11 @@ def _is_parameter(leaf: Any) -> bool:
     return isinstance(leaf, Parameter)
 
 
+def _is_whole(leaf: Any) -> bool:
+    """Whether it is free or held as one."""
+    return isinstance(leaf, Parameter | Held)
+
+
 def _is_layer(leaf: Any) -> bool:
     """Whether it is any of `equinox.nn`'s modules, or a subclass of one."""
     return any(kind.__module__.startswith("equinox.nn.") for kind in type(leaf).__mro__)
@@ -208,7 +219,7 @@ def _is_free(leaf: Any) -> bool:
 
 def free_parameters(model: Any) -> Iterator[tuple[Parameter, slice]]:
     offset = 0
-    for leaf in filter(_is_free, jax.tree.leaves(model, _is_parameter)):
+    for leaf in filter(_is_free, jax.tree.leaves(model, _is_whole)):
         parameter = leaf if _is_parameter(leaf) else replace(Parameter(), value=leaf)
         yield parameter, slice(offset, offset + parameter.value.size)
         offset += parameter.value.size

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from wadler_lindig import TextDoc
@@ -14,6 +15,7 @@ from .._inputs.arrays import as_floats
 from .._runtime.aliases import Numbers
 from .._runtime.precision import is_traced
 from .._runtime.records import replace
+from .modules import Held
 from .row import Row
 
 if TYPE_CHECKING:
@@ -108,9 +110,36 @@ class Parameter(eqx.Module):
 ParameterLike: TypeAlias = Parameter | Numbers | None
 
 
-def fixed(value: Numbers) -> Parameter:
-    """A parameter that the fit holds at `value`."""
-    return Parameter(value, fixed=True)
+def fixed(value: Numbers | eqx.Module) -> Any:
+    """A `Parameter` that the fit holds at `value`; or a module that it holds as it is.
+
+    A held module, such as a pretrained layer or the conditional of an earlier fit, is used just as
+    before.
+
+    Example:
+        >>> import equinox as eqx
+        >>> layer = nnngp.fixed(eqx.nn.Linear(3, 1, key=key))
+        >>> layer(jnp.ones(3)).shape
+        (1,)
+    """
+    if not isinstance(value, eqx.Module):
+        return Parameter(value, fixed=True)
+    if isinstance(value, Parameter):
+        return replace(value, fixed=True)
+    if not isinstance(value, AbstractPart):
+        return value if isinstance(value, Held) else Held(value)
+
+    def hold(node: Any) -> Any:
+        if eqx.is_inexact_array(node):
+            raise TypeError(
+                f"`value` is a {type(value).__name__} with a bare array among its fields, which "
+                "cannot be marked as held. Keep the array in a `Parameter`."
+            )
+        return fixed(node) if isinstance(node, eqx.Module) else node
+
+    # A part must stay of its own class, so its fields are held one by one.
+    fields = jax.tree.map(hold, fields_of(value), is_leaf=lambda x: isinstance(x, eqx.Module))
+    return replace(value, **fields)
 
 
 def constant(value: Numbers | None = None) -> Parameter:
@@ -160,6 +189,9 @@ class DataSummary:
         scatter: The standard deviation among rows at one site; zero if there are no replicates.
         reach: The farthest that a site with all of its neighbors lies from the nearest.
         rows: Under a kernel over named columns, a sample of the rows, as in `data.rows["date"]`.
+        covariates: For a sample of the sites, their `site.covariates`.
+        indicators: Where the response is a class, those of the same sites.
+        shares_sites: Whether there are several realizations, mostly at the same sites.
     """
 
     spread: float
@@ -173,6 +205,9 @@ class DataSummary:
     scatter: float = 0.0
     reach: float = np.inf
     rows: Row | None = None
+    covariates: Float[np.ndarray, "some terms"] | None = None
+    indicators: Float[np.ndarray, "some classes"] | None = None
+    shares_sites: bool = False
 
 
 class AbstractPart(eqx.Module):

@@ -11,7 +11,6 @@ from scipy import special
 from .. import metrics
 from .._api.fitted import Fitted
 from .._api.results import Fit, fitted_of
-from .._distributions.foreign import as_distribution
 from .._geometry.variogram import semivariogram
 from .._parts.likelihoods import noise_variance
 from .._parts.neighborhood import Neighborhood
@@ -20,8 +19,9 @@ from .._prediction.base import internals_of
 from .._prediction.chunks import Ensemble
 from .._prediction.exports import axis_names
 from .._prediction.stream import ensemble_of, trend_of
+from .._process.density import distribution_at
 from .._process.kriging import for_kriging, krige, patch_of
-from .._process.places import embed, space_metric
+from .._process.places import embed, realizations_at, space_metric
 from .._runtime.aliases import Axes
 from .._runtime.compiling import compiled
 from .._runtime.errors import check_count
@@ -37,8 +37,18 @@ _MOST_BARS = 24
 
 
 def trace(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The objective by step, or for a sampler the log density along each chain."""
+    """The objective by step, or for a sampler the log density along each chain.
+
+    Where networks were trained, it shows their training and validation scores instead.
+    """
     ax = new_axes(ax)
+    if fit.trace.ndim == 1 and (table := fit.history.get("networks")):
+        # The first training score is that of one batch, and would set the scale.
+        ax.plot(table["step"][1:], table["training"][1:], label="Training")
+        ax.plot(table["step"], table["validation"], label="Validation")
+        ax.legend()
+        ax.set(xlabel="Step of the networks' training", ylabel="Mean log density of a site")
+        return ax
     ax.plot(fit.trace.T, linewidth=0.8)
     ax.set(
         xlabel="Step",
@@ -127,6 +137,7 @@ def conditional(
         ax: Three axes.
     """
     fitted = fitted_of(fit)
+    _refuse_classes(fitted)
     posterior = fitted.posterior
     index, neighborhood = _typical_site(fitted, site)
     field = posterior.field.mean(1)
@@ -182,6 +193,7 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
         ax: Three axes.
     """
     fitted = fitted_of(fit)
+    _refuse_classes(fitted)
     rows = fitted.training_rows("residuals")
     prediction = fit.loo()
     side = np.zeros(len(rows.y)) if rows.censoring is None else rows.censoring
@@ -219,6 +231,9 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
     model = fitted.posterior.model
     points = embed(model, rows.table.take(used), "coords")
+    if (fields := realizations_at(model, points)) is not None:  # Pairs must lie in one field.
+        labels, counts = np.unique(fields, return_counts=True)
+        points, scores = (x[fields == labels[counts.argmax()]] for x in (points, scores))
     distances, halves = semivariogram(points @ space_metric(model, points.shape[1]), scores[None])
     panels[2].plot(distances, halves[0], "o", markersize=4)
     panels[2].axhline(1, color="black", linestyle="--", linewidth=1)
@@ -230,6 +245,14 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     )
     panels[2].tick_params("x", which="minor", labelbottom=False)
     return panels
+
+
+def _refuse_classes(fitted: Fitted) -> None:
+    if fitted.schema.classes is not None:
+        raise ValueError(
+            "`fit` is of classes, which have no mean or residual. Use "
+            "`plot.reliability(fit.loo(), y)`."
+        )
 
 
 def _typical_site(fitted: Fitted, row: int | None) -> tuple[int, Neighborhood]:
@@ -260,6 +283,9 @@ def _typical_site(fitted: Fitted, row: int | None) -> tuple[int, Neighborhood]:
         trend = trend_of(expanded(posterior, own), posterior.coefficients).mean()
         patch = patch._replace(covariates=own.design[:, 1:])
     neighborhood = jax.tree.map(lambda x: np.asarray(x)[0], _krige(for_kriging(model), patch))
+    if posterior.trends is not None:
+        others = neighborhood.mask * posterior.trends[members[0, :-1]]
+        neighborhood = replace(neighborhood, neighbor_trends=others)
     return index, replace(neighborhood, trend=np.asarray(trend))
 
 
@@ -274,7 +300,7 @@ def _moments(
     own = ensemble.conditional_at(jnp.asarray(0))
 
     def one(values: Array, inducing: Array) -> tuple[Array, Array]:
-        distribution = as_distribution(own(site, values, inducing))
+        distribution = distribution_at(own, site, values, inducing)
         return distribution.mean(), distribution.variance()
 
     over_draws = jax.vmap(one, (None, 0))

@@ -14,10 +14,11 @@ from .._inputs.points import reproject
 from .._inputs.sites import read_sites
 from .._parts.covariance import AbstractKernel
 from .._prediction.base import internals_of
+from .._prediction.classes import ClassPrediction, indicators_of
 from .._prediction.exports import axis_names
 from .._prediction.prediction import Prediction
 from .._process.kriging import Patch, localize
-from .._process.places import has_pair_kernel
+from .._process.places import has_pair_kernel, num_marks
 from .._runtime.aliases import Axes, Coordinates, Covariates, Key, Numbers
 from .._runtime.errors import check_count, check_instance, import_extra
 from .._runtime.precision import double_precision
@@ -66,8 +67,14 @@ def mean(prediction: Prediction, *, ax: Axes | None = None, **style: object) -> 
     return _map(prediction, prediction.mean, ax, {"label": "Mean"} | style)
 
 
-def uncertainty(prediction: Prediction, *, ax: Axes | None = None, **style: object) -> Axes:
-    """A map of the predictive standard deviation."""
+def uncertainty(
+    prediction: Prediction | ClassPrediction, *, ax: Axes | None = None, **style: object
+) -> Axes:
+    """A map of the predictive standard deviation, or of the entropy of classes."""
+    if isinstance(prediction, ClassPrediction):
+        return _map(
+            prediction, prediction.entropy, ax, {"label": "Entropy", "cmap": "magma"} | style
+        )
     defaults = {"label": "Standard deviation", "cmap": "magma"}
     return _map(prediction, prediction.std, ax, defaults | style)
 
@@ -80,12 +87,26 @@ def exceedance(
     return _map(prediction, prediction.exceedance(threshold), ax, defaults | style)
 
 
+def classes(prediction: ClassPrediction, *, ax: Axes | None = None, **style: object) -> Axes:
+    """A map of the likeliest class."""
+    check_instance("prediction", prediction, ClassPrediction, "the prediction of a fit to classes")
+    return _class_map(prediction, prediction.mode, ax, style)
+
+
 def draws(
-    prediction: Prediction, count: int = 3, *, key: Key, ax: Axes | None = None, **style: object
+    prediction: Prediction | ClassPrediction,
+    count: int = 3,
+    *,
+    key: Key,
+    ax: Axes | None = None,
+    **style: object,
 ) -> Axes:
-    """Maps of the mean and of `count` joint draws, on one color scale. `ax` holds `count + 1`."""
-    check_instance("prediction", prediction, Prediction, "fit.predict(new_coords)")
-    maps = np.vstack([prediction.mean, prediction.sample(count, key=key)])
+    """Maps of the mean or the mode, and of `count` joint draws. `ax` holds `count + 1`."""
+    if isinstance(prediction, ClassPrediction):
+        first = prediction.mode
+    else:
+        first = check_instance("prediction", prediction, Prediction, "fit.predict(new_coords)").mean
+    maps = np.vstack([first, prediction.sample(count, key=key)])
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         size = (4.2 * len(maps), 3.6)
@@ -95,6 +116,11 @@ def draws(
         raise ValueError(
             f"`ax` holds {len(panels)} axes. Pass {len(maps)}: the mean's, and one for each draw."
         )
+    if isinstance(prediction, ClassPrediction):
+        for number, (axes, labels) in enumerate(zip(panels, maps, strict=True)):
+            title = f"Draw {number}" if number else "Likeliest class"
+            _class_map(prediction, labels, axes, style).set_title(title)
+        return ax
     style = dict(zip(("vmin", "vmax"), np.nanquantile(maps, [0.005, 0.995]), strict=True)) | style
     for number, (axes, values) in enumerate(zip(panels, maps, strict=True)):
         _map(prediction, values, axes, style).set_title(f"Draw {number}" if number else "Mean")
@@ -138,6 +164,7 @@ def ellipses(
         0 if fitted.schema.has_offset else None,
         None,
         "signal" if follows else "latent",
+        fitted.any_realization,
     )
     usable = np.flatnonzero(rows.usable)
     chosen = usable[
@@ -150,7 +177,7 @@ def ellipses(
     embedded = model.space.embed(
         reproject(np.vstack(steps), sites.crs, fitted.schema.crs), "coords"
     )
-    embedded = embedded.reshape(len(chosen), 3, -1)
+    embedded = np.pad(embedded, ((0, 0), (0, num_marks(model)))).reshape(len(chosen), 3, -1)
     design = np.pad(rows.design[chosen, 1:], ((0, 0), (0, len(fitted.schema.given))))
     patch = Patch(
         embedded[:, 0],
@@ -186,7 +213,24 @@ def ellipses(
     return label_axes(ax, axis_names(sites))
 
 
-def _map(prediction: Prediction, values: np.ndarray, ax: Any, style: dict[str, Any]) -> Axes:
+def _class_map(
+    prediction: ClassPrediction, labels: np.ndarray, ax: Any, style: dict[str, Any]
+) -> Axes:
+    count = len(prediction.classes)
+    indicators = indicators_of(prediction, labels)
+    matplotlib = import_extra("matplotlib", "plot")
+    palette = matplotlib.colormaps["tab10" if count <= 10 else "turbo"]
+    colors = palette(np.arange(count) if count <= 10 else np.linspace(0, 1, count))
+    defaults = {"cmap": matplotlib.colors.ListedColormap(colors), "vmin": -0.5, "vmax": count - 0.5}
+    ax = _map(prediction, indicators @ np.arange(count), ax, defaults | style)
+    names = [str(label) for label in prediction.classes]
+    ax.collections[-1].colorbar.set_ticks(range(count), labels=names, parse_math=False)
+    return ax
+
+
+def _map(
+    prediction: Prediction | ClassPrediction, values: np.ndarray, ax: Any, style: dict[str, Any]
+) -> Axes:
     return label_axes(
         field(prediction.coords, values, ax=ax, **style), axis_names(internals_of(prediction).sites)
     )

@@ -8,9 +8,10 @@ from .._inputs.arrays import as_vector, check_order
 from .._inputs.points import reproject
 from .._inputs.sites import read_sites
 from .._prediction.base import internals_of
+from .._prediction.classes import ClassPrediction, indicators_of
 from .._prediction.prediction import Prediction, read_values
-from .._runtime.aliases import Axes, Coordinates, Key, Numbers
-from .._runtime.errors import check_choice, check_instance
+from .._runtime.aliases import Axes, Coordinates, Key, Labelled, Numbers
+from .._runtime.errors import check_choice, check_count, check_instance
 from .axes import new_axes
 
 _TAIL_SCORES = {
@@ -48,7 +49,7 @@ def variogram(
     values = as_vector(sites.column(y), "y", len(sites.coords))
     moved = reproject(sites.coords, sites.crs, internals_of(prediction).crs)
     ours = semivariogram(
-        internals_of(prediction).stream.rows.coords,
+        space.embed(internals_of(prediction).stream.rows.table.coordinates, "coords"),
         np.vstack([prediction.mean, prediction.sample(count, key=key)]),
     )
     theirs = semivariogram(space.embed(moved, "coords"), values[None])
@@ -77,6 +78,31 @@ def pit(
     )
     ax.axhline(1, color="black", linestyle="--", linewidth=1)
     ax.set(xlabel="Probability integral transform", ylabel="Density", xlim=(0, 1))
+    return ax
+
+
+def reliability(
+    prediction: ClassPrediction, y: Labelled, *, ax: Axes | None = None, bins: int = 10
+) -> Axes:
+    """How often a class is the true one, against its chance. Calibrated chances follow the line.
+
+    All classes are pooled. The bars span two standard errors, were the rows independent.
+    """
+    check_instance("prediction", prediction, ClassPrediction, "the prediction of a fit to classes")
+    truth = indicators_of(prediction, y)
+    used = ~np.isnan(truth + prediction.probabilities)
+    chances = prediction.probabilities[used]
+    group = np.unique(
+        np.minimum(chances * check_count("bins", bins), bins - 1).astype(int), return_inverse=True
+    )[1]
+    counts = np.bincount(group)
+    claimed, seen = (np.bincount(group, values) / counts for values in (chances, truth[used]))
+    ax = new_axes(ax)
+    ax.axline((0, 0), slope=1, color="black", linestyle="--", linewidth=1)
+    ax.errorbar(claimed, seen, 2 * np.sqrt(claimed * (1 - claimed) / counts), fmt="o")
+    ax.set(
+        xlabel="Predicted chance", ylabel="Share that came true", xlim=(0, 1), ylim=(-0.02, 1.02)
+    )
     return ax
 
 

@@ -5,7 +5,9 @@ import numpy as np
 from .._inputs.columns import Table
 from .._inputs.table import Rows
 from .._process.features import features, gap_variance
+from .._process.places import embed
 from .._runtime.shapes import Column
+from .climate import rescaled
 from .posterior import Posterior
 
 
@@ -33,3 +35,12 @@ def label_variance(posterior: Posterior, table: Table) -> Column:
     return sum(
         (effects.at(table)[1] for effects in posterior.labels), np.zeros(len(table.covariates))
     )
+
+
+def standardized(posterior: Posterior, rows: Rows) -> tuple[Rows, float]:
+    """The rows in the units of the fit's climate, and the log Jacobian of their exact values."""
+    if posterior.climate is None:
+        return rows, 0.0
+    center, spread = posterior.climate.at(embed(posterior.model, rows.table, "coords"))
+    is_exact = rows.usable if rows.censoring is None else rows.usable & (rows.censoring == 0)
+    return rescaled(rows, center, spread), -float(np.log(spread[is_exact]).sum())

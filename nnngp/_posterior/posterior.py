@@ -13,6 +13,7 @@ from .._parts.model import Model
 from .._process.features import Imputer, LabelEffects
 from .._runtime.records import replace
 from .._runtime.shapes import Tensor
+from .climate import Climate
 
 
 @final
@@ -56,6 +57,8 @@ class Posterior(eqx.Module):
         tail: Under a warp, where the upper tail begins, and the factor that makes totals add up.
         excess: Under a log link for amounts, the share of a signal's variance that is taken from
             its mean, for the same end.
+        trends: Each site's, if the conditional reads those of its neighbors.
+        climate: What the response was standardized by, before all else.
     """
 
     model: Model
@@ -76,6 +79,8 @@ class Posterior(eqx.Module):
     pseudo: Float[Tensor, "2 rows"] | None = None
     tail: Float[Tensor, "2"] | None = None
     excess: Float[Tensor, ""] | None = None
+    trends: Float[Tensor, " sites"] | None = None
+    climate: Climate | None = None
 
     @property
     def num_draws(self) -> int:
@@ -113,6 +118,7 @@ class Report(eqx.Module):
         bound: A lower bound on the log likelihood, if the method gave one.
         notes: The choices that the size of the data decided.
         has_density: Whether the conditional has one.
+        statistics: As in `Result`, as are `history` and `bound_error`.
     """
 
     method: str
@@ -126,3 +132,6 @@ class Report(eqx.Module):
     bound: float | None = None
     notes: tuple[str, ...] = ()
     has_density: bool = True
+    statistics: dict[str, np.ndarray] | None = None
+    history: dict[str, dict[str, np.ndarray]] | None = None
+    bound_error: float | None = None

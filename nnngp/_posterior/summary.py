@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .._parts.conditionals import is_kriging
-from .._parts.likelihoods import is_discrete
+from .._parts.likelihoods import is_direct, is_discrete
 from .._parts.model import Model
 from .._parts.packing import named_mask, pack, unpack
 from .._runtime.records import replace
@@ -71,9 +71,12 @@ def format_table(names: list[str], columns: dict[str, dict[str, float]]) -> str:
     """Names come from users, so their control characters are shown and not obeyed."""
     labels = ["".join(c if c.isprintable() else repr(c)[1:-1] for c in str(n)) for n in names]
     width = max(map(len, labels), default=0)
-    lines = [" " * width + "".join(f"{title:>12}" for title in columns)]
+    widths = {title: max(12, len(title) + 2) for title in columns}
+    lines = [" " * width + "".join(title.rjust(widths[title]) for title in columns)]
     for name, label in zip(names, labels, strict=True):
-        cells = (f"{c[name]:>12.4g}" if name in c else " " * 12 for c in columns.values())
+        cells = (
+            (f"{c[name]:.4g}" if name in c else "").rjust(widths[t]) for t, c in columns.items()
+        )
         lines.append((label.ljust(width) + "".join(cells)).rstrip())
     return "\n".join(lines)
 
@@ -93,7 +96,7 @@ def parameter_draws(posterior: Posterior) -> dict[str, np.ndarray]:
 
 
 def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Summary:
-    names = [f"beta[{term}]" for term in terms]
+    names = [] if is_direct(posterior.model.likelihood) else [f"beta[{term}]" for term in terms]
     estimates = dict(zip(names, posterior.coefficients.mean(0).tolist(), strict=False))
     variances = zip(names, np.diag(report.covariance), strict=False)
     errors = {name: float(np.sqrt(variance)) for name, variance in variances if variance > 0}
@@ -117,7 +120,7 @@ def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Sum
         f"{posterior.graph.neighbors.shape[1]} neighbors; {report.method}, {status}"
     )
     notes = (_likelihood_note(posterior, report, len(terms)), *report.notes)
-    return Summary(heading, estimates, _ByName(errors), diagnostics, notes)
+    return Summary(heading, _ByName(estimates), _ByName(errors), diagnostics, notes)
 
 
 def likelihood_kind(posterior: Posterior, report: Report) -> str | None:
@@ -158,7 +161,10 @@ def _likelihood_note(posterior: Posterior, report: Report, num_terms: int) -> st
     count = count_parameters(posterior, report, num_terms)
     note = f"`log_likelihood` is {kind}, with {count} parameters"
     if kind == BOUND:
-        note += " (the ELBO): it can show this model to be better than another, but not worse"
+        error = "" if report.bound_error is None else f", within ±{report.bound_error:.2g}"
+        note += (
+            f" (the ELBO{error}): it can show this model to be better than another, but not worse"
+        )
     rivals = (
         "with a likelihood for counts"
         if is_discrete(posterior.model.likelihood)
@@ -166,6 +172,8 @@ def _likelihood_note(posterior: Posterior, report: Report, num_terms: int) -> st
     )
     if posterior.pseudo is not None and posterior.model.likelihood.is_additive:
         rivals = "that treat the same rows as censored or as point masses"
+    if is_direct(posterior.model.likelihood):
+        rivals = "that take the response for the same kind of value"
     return f"{note}. Compare it only with fits to the same rows, {rivals}"
 
 

@@ -12,6 +12,7 @@ from .._inputs.arrays import (
     as_array,
     as_floats,
     as_levels,
+    as_objects,
     central,
     check_length,
     is_missing,
@@ -26,7 +27,8 @@ from .._runtime.errors import import_extra
 class Areas:
     """Draws of a statistic of each area, as `aggregate` and `predict_areas` return them.
 
-    With several responses each array has a last axis for them, and `areas[name]` picks one.
+    With several responses, or for classes, each array has a last axis for them, and `areas[name]`
+    picks one.
 
     Attributes:
         labels: Those of the areas, in the order of every other array.
@@ -106,7 +108,7 @@ def statistics(
 def read_labels(labels: Any, length: int) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
     """The distinct labels, sorted if they can be, and each row's; -1 where it is missing."""
     if isinstance(labels, np.ma.MaskedArray) or hasattr(getattr(labels, "dtype", None), "na_value"):
-        values = as_array(labels, "labels").astype(object)
+        values = as_objects(labels, "labels")
     else:
         values = labels if isinstance(labels, np.ndarray) else as_array(labels, "labels")
     if values.ndim != 1:
@@ -158,7 +160,9 @@ def reduce_draws(
 
     def reduce(draw: np.ndarray) -> np.ndarray:
         values = draw if of is None else np.asarray(of(draw), float)
-        if values.shape not in (draw.shape, draw.shape[:1]):
+        if values.shape[:1] != draw.shape[:1] or (
+            draw.ndim > 1 and values.shape[1:] not in ((), draw.shape[1:])
+        ):
             raise ValueError(
                 f"`of` returned shape {values.shape} for a draw of shape {draw.shape}. Return a "
                 "value for each site, as `lambda z: z > 500` does."

@@ -1,13 +1,15 @@
 """What predictions of one response and of several share: draws, areas and exports."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, final
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
 from .._inputs.arrays import as_key, check_order
 from .._inputs.sites import Sites
+from .._parts.likelihoods import classes_of
 from .._runtime.aliases import DataFrame, Dataset, GeoDataFrame, Key, Numbers
 from .._runtime.errors import check_choice, check_count, check_instance, check_memory
 from .._runtime.precision import double_precision
@@ -15,7 +17,8 @@ from .._runtime.progress import progress_bar
 from .._runtime.seeds import derive, from_key
 from . import exports
 from .areas import Areas, read_labels, reduce_draws, statistics
-from .sampling import group_size
+from .sampling import Sampler, group_size, is_ranked
+from .stream import Stream
 
 
 @final
@@ -25,6 +28,7 @@ class Internals(NamedTuple):
     Attributes:
         drawer: Takes whether draws are sequential, and gives a function of a size, a seed and a
             progress callback that makes a group of them.
+        predicted: Which sites have a prediction.
         stream: For one response.
         crs: The fit's, which that of the sites may differ from.
     """
@@ -32,14 +36,22 @@ class Internals(NamedTuple):
     sites: Sites
     drawer: Callable[[bool], Callable]
     progress: bool | None
+    predicted: Bool[np.ndarray, " sites"]
     responses: tuple[str, ...] = ()
     stream: Any = None
     crs: str | None = None
 
+    @classmethod
+    def of(cls, stream: Stream, sites: Sites, crs: str | None) -> "Internals":
+        drawer = functools.partial(_drawer, stream)
+        return cls(sites, drawer, stream.options.progress, stream.rows.usable, (), stream, crs)
+
+    @property
+    def classes(self) -> tuple[str | int | float, ...]:
+        return () if self.stream is None else classes_of(self.stream.posterior.model.likelihood)
+
 
 class AbstractPrediction:
-    mean: np.ndarray
-
     def __init__(self, internals: Internals) -> None:
         self._internals = internals
         self._sites = internals.sites
@@ -47,8 +59,11 @@ class AbstractPrediction:
     @double_precision
     def sample(
         self, count: int, *, key: Key, sequential: bool = True, progress: bool | None = None
-    ) -> Float[np.ndarray, "count sites ..."]:
-        """Joint draws, which follow `quantile` and `cdf` site by site.
+    ) -> Shaped[np.ndarray, "count sites ..."]:
+        """Joint draws, which follow `quantile` and `cdf` site by site. Those of classes are labels.
+
+        Under `Direct()` and `zoo.learned()` they come straight from the conditional, so they keep
+        its shapes, and follow the sites' distributions only as well as it has learned.
 
         Args:
             count: How many.
@@ -61,19 +76,8 @@ class AbstractPrediction:
             >>> fit.predict(new_coords).sample(20, key=key).shape
             (20, 25)
         """
-        count = check_count("count", count)
-        drawn = 0
-        check_memory(
-            f"{count:,} joint draws at {len(self.mean):,} sites",
-            float(count) * max(self.mean.size, 1024),
-            "Draw fewer at a time with different keys, or use `aggregate`, which keeps none.",
-        )
-        result = np.empty((count, *self.mean.shape))
-        for group in _groups(
-            self, count, key, check_instance("sequential", sequential, bool, "True"), progress
-        ):
-            result[drawn : (drawn := drawn + len(group))] = group
-        return result
+        sequential = check_instance("sequential", sequential, bool, "True")
+        return joint_draws(self._internals, count, key, sequential, progress)
 
     @double_precision
     def aggregate(
@@ -89,6 +93,8 @@ class AbstractPrediction:
     ) -> Areas:
         """The mean or the sum over the sites of each label, from joint draws that are not kept.
 
+        For classes it is each one's share or amount, unless `of` turns their labels into numbers.
+
         Args:
             labels: One for each site. Sites with a missing label or prediction are left out.
             key: A JAX random key.
@@ -103,7 +109,7 @@ class AbstractPrediction:
             >>> low, high = fit.predict(new_coords).aggregate(halves, key=key).interval()
         """
         check_order(new_coords=self._sites.pairing, labels=labels, weights=weights)
-        names, area = read_labels(self._sites.column(labels), len(self.mean))
+        names, area = read_labels(self._sites.column(labels), len(self._sites.coords))
         return draw_areas(
             self, names, area, key, self._sites.column(weights), statistic, of, num_draws, progress
         )
@@ -114,7 +120,8 @@ class AbstractPrediction:
         """A pandas frame of the coordinates, `mean`, `std`, `q<level>` and `exceed<threshold>`.
 
         It keeps the index of `new_coords`, if that was a pandas object. With several responses,
-        each column's name begins with that of its response.
+        each column's name begins with that of its response. Classes have `mode`, `entropy` and
+        `p_<class>` instead.
         """
         return exports.to_frame(self._sites, _columns(self, quantiles, exceed))
 
@@ -130,7 +137,9 @@ class AbstractPrediction:
         """A dataset of `mean`, `std`, `quantiles` and `exceedance` on the sites' grid.
 
         The sites must lie on a rectangular grid, in any order. Cells with no site are NaN. A
-        raster, and points with a CRS, come out north up and with that CRS.
+        raster, and points with a CRS, come out north up and with that CRS. Classes have
+        `probabilities` with a band for each, `entropy`, and `mode`, whose `flag_meanings` name its
+        codes.
         """
         sites = self._sites
         levels = np.ravel(quantiles)
@@ -142,8 +151,10 @@ class AbstractPrediction:
             if sites.grid is not None
             else bool(sites.crs)
         )
+        names = self._internals.responses
+        classes = self._internals.classes
         return exports.to_dataset(
-            layers, ticks, levels, thresholds, self._internals.responses, sites.crs, north_up
+            layers, ticks, levels, thresholds, names, sites.crs, north_up, classes
         )
 
 
@@ -155,7 +166,12 @@ def internals_of(prediction: AbstractPrediction) -> Internals:
 def layers_of(
     prediction: Any, levels: np.ndarray, thresholds: np.ndarray
 ) -> Float[np.ndarray, "layers responses sites"]:
-    """The mean, the standard deviation, the quantiles and the exceedances."""
+    """The mean, the s.d., the quantiles and the exceedances; or the mode, entropy and chances."""
+    if internals_of(prediction).classes:
+        _check_no_thresholds(thresholds)
+        chances = prediction.probabilities.T
+        mode = np.where(np.isnan(chances[0]), np.nan, chances.argmax(0))
+        return np.vstack([mode, prediction.entropy, chances])[:, None]
     if responses := internals_of(prediction).responses:
         return np.hstack([layers_of(prediction[name], levels, thresholds) for name in responses])
     layers = (
@@ -186,22 +202,79 @@ def draw_areas(
     check_memory(
         f"{count:,} draws of {len(labels):,} areas", 2.0 * count * len(labels), "Lower `num_draws`."
     )
-    groups = _groups(prediction, count, key, True, progress)
+    internals = internals_of(prediction)
+    classes = internals.classes
+    if of is None and internals.stream is not None and internals.stream.locator.is_circular:
+        raise ValueError(
+            "`of` is missing, but angles have no plain mean or sum. Pass `of=np.sin` and then "
+            "`of=np.cos`, and take `np.arctan2` of the two."
+        )
+
+    def as_numbers(codes: np.ndarray) -> np.ndarray:
+        return (
+            codes[:, None] == np.arange(len(classes))
+            if of is None
+            else of(as_labels(codes, classes))
+        )
+
+    groups = _groups(internals, count, key, True, progress)
     sites, draws = reduce_draws(
-        groups, area, len(labels), is_predicted(prediction), weights, statistic, of
+        groups,
+        area,
+        len(labels),
+        internals.predicted,
+        weights,
+        statistic,
+        as_numbers if classes else of,
     )
-    return Areas(
-        labels, sites, draws, internals_of(prediction).responses if draws.ndim == 3 else ()
-    )
+    names = internals.responses or tuple(map(str, classes))
+    return Areas(labels, sites, draws, names if draws.ndim == 3 else ())
 
 
-def is_predicted(prediction: AbstractPrediction) -> Bool[np.ndarray, " sites"]:
-    return ~np.isnan(prediction.mean if prediction.mean.ndim == 1 else prediction.mean.sum(1))
+def joint_draws(
+    internals: Internals, count: int, key: Key, sequential: bool, progress: bool | None
+) -> np.ndarray:
+    count = check_count("count", count)
+    shape = len(internals.predicted), *[len(internals.responses)] * bool(internals.responses)
+    check_memory(
+        f"{count:,} joint draws at {shape[0]:,} sites",
+        float(count) * max(np.prod(shape), 1024),
+        "Draw fewer at a time with different keys, or use `aggregate`, which keeps none.",
+    )
+    result = np.empty((count, *shape))
+    drawn = 0
+    for group in _groups(internals, count, key, sequential, progress):
+        result[drawn : (drawn := drawn + len(group))] = group
+    return as_labels(result, internals.classes) if internals.classes else result
+
+
+def as_labels(codes: np.ndarray, classes: Sequence[str | int | float]) -> np.ndarray:
+    """With `None` where a site has no prediction."""
+    is_missing = np.isnan(codes)
+    labels = np.array([*classes, None], object) if is_missing.any() else np.array(classes)
+    return labels[np.where(is_missing, -1, codes).astype(int)]
+
+
+def _check_no_thresholds(thresholds: Any) -> None:
+    if np.size(thresholds):
+        raise ValueError(
+            "`exceed` is given, but classes have no order. Read their `probabilities`."
+        )
+
+
+def _drawer(stream: Stream, sequential: bool) -> Callable:
+    return Sampler(stream, sequential).draw
 
 
 def _columns(
     prediction: Any, quantiles: Sequence[float], exceed: Sequence[float]
 ) -> dict[str, np.ndarray]:
+    if classes := internals_of(prediction).classes:
+        _check_no_thresholds(exceed)
+        chances = {
+            f"p_{name}": c for name, c in zip(classes, prediction.probabilities.T, strict=True)
+        }
+        return {"mode": prediction.mode, "entropy": prediction.entropy} | chances
     if not (responses := internals_of(prediction).responses):
         return statistics(prediction, quantiles, exceed)
     each = ((name, statistics(prediction[name], quantiles, exceed)) for name in responses)
@@ -211,11 +284,11 @@ def _columns(
 
 
 def _groups(
-    prediction: AbstractPrediction, count: int, key: Key, sequential: bool, progress: bool | None
+    internals: Internals, count: int, key: Key, sequential: bool, progress: bool | None
 ) -> Iterator[np.ndarray]:
-    internals = internals_of(prediction)
     seed = from_key(as_key(key))
-    size = group_size(count, prediction.mean.size)
+    values = len(internals.predicted) * max(len(internals.responses), 1)
+    size = group_size(count, values, internals.stream is None or is_ranked(internals.stream))
     starts = range(0, count, size)
     draw = internals.drawer(sequential)
     with progress_bar(

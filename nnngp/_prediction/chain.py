@@ -111,9 +111,9 @@ class JointPrediction(AbstractPrediction):
         streams = {name: internals_of(each).stream for name, each in predictions.items()}
         self.responses = tuple(responses)
         drawer = functools.partial(_drawer, streams, self.responses, earlier)
-        super().__init__(
-            Internals(sites, drawer, streams[responses[0]].options.progress, self.responses)
-        )
+        progress = streams[responses[0]].options.progress
+        predicted = np.all([stream.rows.usable for stream in streams.values()], axis=0)
+        super().__init__(Internals(sites, drawer, progress, predicted, self.responses))
         self._predictions = predictions
         self.coords = sites.coords
         self.mean = np.column_stack([predictions[name].mean for name in responses])

@@ -7,27 +7,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Float
 
 from .._distributions.base import AbstractDistribution
-from .._distributions.composite import Mixture, add_noise, shifted, with_moments
+from .._distributions.composite import Affine, Mixture, add_noise, shifted, with_moments
 from .._distributions.continuous import Normal
-from .._distributions.foreign import as_distribution
 from .._distributions.observed import Signal
+from .._distributions.outcomes import Categorical, Empirical
 from .._distributions.warped import Transform, Warped
 from .._geometry.graph import Graph
 from .._parts.conditionals import AbstractConditional, is_bounded
 from .._parts.likelihoods import noise_variance, observe
 from .._parts.model import Model
 from .._parts.neighborhood import Neighborhood
-from .._process.density import site_distributions
+from .._process.density import distribution_at, site_distributions
 from .._process.kriging import Patch, krige, neighbor_values, neighborhoods
 from .._runtime.compiling import compiled
 from .._runtime.records import replace
 from .._runtime.seeds import to_key
-from .._runtime.shapes import Array, Tensor
+from .._runtime.shapes import Array, Scalar, Tensor
 
 _MOST_LEVERAGE = 0.98  # From a few neighbors it is approximate, and could pass one.
+_UNSEEN_CHANCE = 1e-12  # Of the other classes at a training site, so that no score is infinite.
 SMOOTHING = 0.5  # The least width of a mixture's components, over that of the mixture.
 
 
@@ -39,7 +41,7 @@ class Chunk(NamedTuple):
         shares: In the response form, the neighbors' shares of the noise variance, then the site's.
         errors: The variance that the same values have besides.
         trend: `Xβ + offset`.
-        added: The part of the trend that the target includes.
+        added: The part of the trend that the target includes; `None` under `Direct`.
         design: That of the target, in the coordinates of the regression's error.
         loadings: Those of the neighbors.
         input_variance: The variance that uncertain covariates add.
@@ -48,8 +50,10 @@ class Chunk(NamedTuple):
             seen the site as it saw those that it was fitted to.
         mask: Which slots hold a neighbor, if not all do.
         fade: In a seamless map, the noise that fades each neighbor out.
-        own: For a row that is left out: its residual, what its variance has beside the kriging
-            variance, and the variance of its labels' effects.
+        own: For a row that is left out: its residual, and what its variance has beside the
+            kriging variance.
+        labels: For such a row, `LeftOut.labels`.
+        neighbor_covariates: If the conditional reads them or `neighbor_trends`, which are by draw.
     """
 
     locations: Float[Tensor, "sites axes"]
@@ -69,6 +73,9 @@ class Chunk(NamedTuple):
     mask: Tensor = None
     fade: Tensor = None
     own: Tensor = None
+    labels: Tensor = None
+    neighbor_covariates: Tensor = None
+    neighbor_trends: Tensor = None
 
 
 @final
@@ -97,10 +104,8 @@ class Ensemble(NamedTuple):
         )
         if chunk.fade is not None:
             nuggets = jnp.pad(chunk.fade, ((0, 0), (0, 1))) + (0.0 if nuggets is None else nuggets)
-        return krige(
-            model,
-            Patch(chunk.locations, chunk.offsets, mask, nuggets, chunk.covariates, None, noise),
-        )
+        patch = Patch(chunk.locations, chunk.offsets, mask, nuggets, chunk.covariates, None, noise)
+        return krige(model, patch._replace(neighbor_covariates=chunk.neighbor_covariates))
 
     def conditional_at(self, draw: Array) -> AbstractConditional:
         model = self.model_at(draw)
@@ -144,7 +149,13 @@ def conditioned(ensemble: Ensemble, chunk: Chunk, finish: Finish) -> tuple:
     def component(draw: Array) -> AbstractDistribution:
         sites = common if ensemble.varying is None else ensemble.sites_at(draw, chunk)
         sites = replace(sites, trend=_at(chunk.trend, draw))
+        if chunk.neighbor_trends is not None:
+            sites = replace(sites, neighbor_trends=sites.mask * _at(chunk.neighbor_trends, draw))
         given = values[draw if len(values) > 1 else 0]
+        if added is None:
+            return site_distributions(
+                ensemble.conditional_at(draw), sites, given, ensemble.shared[draw]
+            )
         shift = _at(added, draw)
         extra = chunk.input_variance
         if ensemble.factors is not None:
@@ -176,6 +187,27 @@ def smoothed(
 
 
 @compiled
+def seen(values: Array, weights: Array, num_classes: int) -> tuple:
+    """At training sites that a map passes through: the values that were seen there."""
+
+    def one(values: Array, weights: Array) -> tuple:
+        found: AbstractDistribution = Empirical(values, weights)
+        if num_classes:
+            shares = weights @ (values[:, None] == jnp.arange(num_classes))
+            found = Categorical(jnp.log(shares + _UNSEEN_CHANCE))
+        return found, found.mean(), jnp.sqrt(found.variance())
+
+    return eqx.filter_vmap(one)(values, weights)
+
+
+@compiled
+def rescaled(found: tuple, center: Array, spread: Array) -> tuple:
+    """Distributions with their moments, back in the units of the response."""
+    distribution, mean, std = found
+    return Affine(distribution, center, spread), center + spread * mean, spread * std
+
+
+@compiled
 def draw_sites(
     ensemble: Ensemble, chunk: Chunk, seed: Array, models: int
 ) -> Float[Array, "sites draws"]:
@@ -187,21 +219,29 @@ def draw_sites(
         )
 
     def run(inputs: tuple) -> Array:
-        number, values, trend, shared, key = inputs
+        number, values, trend, others, shared, key = inputs
         conditional = ensemble.conditional_at(number)
 
         def one(
-            site: Neighborhood, values: Array, trend: Array, shared: Array, key: Array
+            site: Neighborhood,
+            values: Array,
+            trend: Array,
+            others: Array,
+            shared: Array,
+            key: Array,
         ) -> Array:
-            distribution = conditional(replace(site, trend=trend), values, shared)
-            return as_distribution(distribution).sample(key)
+            site = replace(site, trend=trend, neighbor_trends=site.mask * others)
+            return distribution_at(conditional, site, values, shared).sample(key)
 
-        columns = jax.vmap(one, (None, 1, 0, 1, 0))
+        columns = jax.vmap(one, (None, 1, 0, 1, 1, 0))
         sites = ensemble.sites_at(number, chunk)
         keys = jr.split(key, trend.shape)
-        return jax.vmap(columns, (0, 0, 0, None, 0))(sites, values, trend, shared, keys)
+        return jax.vmap(columns, (0, 0, 0, 0, None, 0))(sites, values, trend, others, shared, keys)
 
-    inputs = runs(chunk.values), runs(chunk.trend), runs(ensemble.shared.T)
+    others = (
+        jnp.zeros(chunk.values.shape) if chunk.neighbor_trends is None else chunk.neighbor_trends
+    )
+    inputs = runs(chunk.values), runs(chunk.trend), runs(others), runs(ensemble.shared.T)
     drawn = jax.lax.map(run, (jnp.arange(models), *inputs, jr.split(to_key(seed), models)))
     return jnp.moveaxis(drawn, 0, 1).reshape(chunk.trend.shape)
 
@@ -246,11 +286,33 @@ def _coefficient_error(
     if chunk.own is None:
         return variance, 0.0
     # The coefficients have seen the row. Without it, its residual grows by 1 / (1 − leverage).
-    value, noise, of_labels = chunk.own.T
+    value, noise = chunk.own.T
     total = sites.kriging_variance + noise
-    leverage = jnp.minimum((variance + of_labels) / total, _MOST_LEVERAGE)
+    if chunk.labels is not None:
+        by_column = jax.vmap(_label_error, (None, None, 0))
+        variance += jax.vmap(by_column)(sites, total, chunk.labels).sum(1)
+    leverage = jnp.minimum(variance / total, _MOST_LEVERAGE)
     odds = leverage / (1 - leverage)
     return total * odds, -odds * (value - (sites.weights * values).sum(1))
+
+
+def _label_error(site: Neighborhood, total: Scalar, labels: Float[Array, "2 size"]) -> Scalar:
+    """The variance that the labels' effects give a row's kriging residual.
+
+    The field ties the effects of nearby rows together, so their joint precision is needed: the
+    patch's own off the diagonal, and on it what the fit found from all rows.
+    """
+    codes, variances = labels
+    same = codes[:, None] == codes
+    is_first = same.any(1) & (same.argmax(1) == jnp.arange(len(codes)))
+    indicators = 1.0 * (same & is_first)
+    contrast = jnp.append(-site.weights, 1.0) @ indicators
+    whitened = site.whitener @ indicators[:-1]
+    local = whitened.T @ whitened + jnp.outer(contrast, contrast) / total
+    diagonal = jnp.where(is_first, jnp.maximum(1 / variances, jnp.diagonal(local)), 1.0)
+    precision = jnp.fill_diagonal(local, diagonal, inplace=False)
+    solved, _ = cg(lambda x: precision @ x, contrast, M=lambda x: x / diagonal, maxiter=len(codes))
+    return contrast @ solved
 
 
 def _at(array: Array, draw: Array) -> Array:

@@ -87,8 +87,9 @@ def to_dataset(
     responses: Sequence[str],
     crs: str | None,
     north_up: bool,
+    classes: Sequence[Any] = (),
 ) -> Any:
-    """`layers` holds the mean, s.d., quantiles and exceedances, by response, on the grid."""
+    """`layers` holds what `layers_of` gives, by response, on the grid."""
     dims = [name for name, values in ticks.items() if np.ndim(values) == 1]
     coords = dict(ticks)
     if responses:
@@ -96,7 +97,18 @@ def to_dataset(
         coords[dims[0]] = list(responses)
     else:
         layers = layers[:, 0]
-    variables = {"mean": (dims, layers[0]), "std": (dims, layers[1])}
+    variables: dict[str, tuple] = {"mean": (dims, layers[0]), "std": (dims, layers[1])}
+    if len(classes):
+        levels = thresholds = np.zeros(0)
+        coords[band := free_name("class", list(ticks))] = np.array(classes)
+        # The CF conventions separate the names by spaces.
+        meanings = " ".join("_".join(str(label).split()) for label in classes)
+        flags = {"flag_values": np.arange(len(classes)), "flag_meanings": meanings}
+        variables = {
+            "probabilities": ([band, *dims], layers[2:], {"long_name": tuple(map(str, classes))}),
+            "mode": (dims, layers[0], flags),
+            "entropy": (dims, layers[1]),
+        }
     for name, dim, labels, first in (
         ("quantiles", "level", levels, 2),
         ("exceedance", "threshold", thresholds, 2 + len(levels)),

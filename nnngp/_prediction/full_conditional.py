@@ -12,14 +12,14 @@ from jaxtyping import Float
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import logsumexp, softmax
 
-from .._distributions.foreign import as_distribution
-from .._geometry.graph import sums_by
+from .._geometry.graph import Graph, sums_by
 from .._parts.conditionals import has_kriging_mean, is_bounded
 from .._parts.likelihoods import noise_variance
-from .._parts.model import Model
-from .._parts.neighborhood import Neighborhood
+from .._parts.model import Model, is_exact
+from .._parts.neighborhood import Neighborhood, with_trends
 from .._parts.packing import network_mask
 from .._posterior.posterior import Posterior, Report
+from .._process.density import distribution_at
 from .._process.kriging import Patch, krige, patch_of
 from .._process.search import Search
 from .._process.sparse import kriging_weights
@@ -48,6 +48,7 @@ def needs_full_conditionals(posterior: Posterior, report: Report) -> bool:
     sites = report.rows[report.rows >= 0]
     is_one_row_each = len(sites) == len(np.unique(sites)) == size
     is_plain = posterior.pseudo is None and posterior.imputer is None and is_one_row_each
+    is_plain = is_plain and not is_exact(model) and posterior.climate is None
     is_modest = _ROWS_PER_TERM * posterior.coefficients.shape[1] <= size <= _MOST_SITES
     return is_ordered and has_smooth_density and is_plain and is_modest
 
@@ -63,21 +64,10 @@ def as_full_conditionals(view: Posterior, covariates: np.ndarray, trend: Column)
     model = view.without_trend()[0]
     graph = replace(view.graph, covariates=covariates)
     value = view.field[:, 0]
-    members = np.column_stack([graph.neighbors, np.arange(graph.size)])
     grid = _grid(view)
-    # The last node is the value that was seen.
-    nodes = np.column_stack([grid, value])
-    shared = view.shared[:_DRAWS]
-    errors = np.asarray(view.errors)
-
-    def factors(members: np.ndarray) -> Array:
-        patch = patch_of(graph, members, errors[members], noise_variance(model.likelihood))
-        given = np.where(members >= 0, value[members], 0.0)
-        return _factors(model, patch, trend[members[:, -1]], given, nodes[members], shared)
-
-    terms = in_chunks(factors, members, size=32)[members >= 0]
-    logs = sums_by(members[members >= 0], terms.reshape(len(terms), -1), graph.size)
-    logs = logs.reshape(graph.size, *terms.shape[1:])
+    logs = _log_joint(
+        model, graph, value, np.asarray(view.errors), trend, grid, view.shared[:_DRAWS]
+    )
     # The draws have seen the row. Dividing by its density under each takes it out again, which is
     # importance sampling (Gelfand, Dey and Chang, 1992).
     density = softmax(logsumexp(logs[:, :-1] - logs[:, -1:], axis=2), axis=1)
@@ -90,6 +80,46 @@ def as_full_conditionals(view: Posterior, covariates: np.ndarray, trend: Column)
         errors=None,
         regression=None,
     )
+
+
+def log_full_conditionals(
+    model: Model,
+    graph: Graph,
+    value: Column,
+    nuggets: Column,
+    trend: Column,
+    guess: tuple[Column, Column],
+    shared: Float[np.ndarray, " rank"],
+) -> Column:
+    """Of each site's value given all the others. `guess` is a rough mean and standard deviation."""
+    center, spread = guess
+    grid = center[:, None] + spread[:, None] * _NODES
+    logs = _log_joint(model, graph, value, nuggets, trend, grid, shared[None])[..., 0]
+    widths = spread[:, None] * np.sqrt(1 + _NODES**2) * np.diff(np.arcsinh(_NODES[:2]))
+    return logs[:, -1] - logsumexp(np.nan_to_num(logs[:, :-1], nan=-np.inf), axis=1, b=widths)
+
+
+def _log_joint(
+    model: Model,
+    graph: Graph,
+    value: Column,
+    nuggets: Column,
+    trend: Column,
+    grid: np.ndarray,
+    shared: np.ndarray,
+) -> Float[np.ndarray, "rows nodes draws"]:
+    """The factors that hold each site, as it moves along its grid and last to its own value."""
+    members = np.column_stack([graph.neighbors, np.arange(graph.size)])
+    nodes = np.column_stack([grid, value])
+
+    def factors(members: np.ndarray) -> Array:
+        patch = patch_of(graph, members, nuggets[members], noise_variance(model.likelihood))
+        given = np.where(members >= 0, value[members], 0.0)
+        return _factors(model, patch, trend[members], given, nodes[members], shared)
+
+    terms = in_chunks(factors, members, size=32)[members >= 0]
+    logs = sums_by(members[members >= 0], terms.reshape(len(terms), -1), graph.size)
+    return logs.reshape(graph.size, *terms.shape[1:])
 
 
 def _grid(view: Posterior) -> Float[np.ndarray, "sites nodes"]:
@@ -125,7 +155,7 @@ def _factors(
     model: Model, patch: Patch, trend: Array, given: Array, nodes: Array, shared: Array
 ) -> Float[Array, "sites size nodes draws"]:
     """Each site's log density, with each member of its patch in turn moved to each of its nodes."""
-    sites = replace(krige(model, patch), trend=trend)
+    sites = with_trends(krige(model, patch), trend)
     conditional = model.conditional.bind_sites(sites, given[:, :-1])
 
     def factor(site: Neighborhood, given: Array, nodes: Array) -> Array:
@@ -133,7 +163,7 @@ def _factors(
             moved = jnp.where(jnp.arange(len(given)) == slot, node, given)
 
             def under(u: Array) -> Array:
-                return as_distribution(conditional(site, moved[:-1], u)).log_prob(moved[-1])
+                return distribution_at(conditional, site, moved[:-1], u).log_prob(moved[-1])
 
             return jax.vmap(under)(shared)
 

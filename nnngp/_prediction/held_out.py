@@ -10,7 +10,8 @@ from .._inputs.table import read_censoring
 from .._runtime.errors import check_instance
 from .._runtime.shapes import Column
 from .base import internals_of
-from .prediction import Prediction, read_values
+from .classes import ClassPrediction, indicators_of
+from .prediction import Prediction, crps_by_row, point_mass, read_values
 
 
 @final
@@ -37,6 +38,11 @@ class HeldOut(NamedTuple):
 
 
 def read_test(prediction: Prediction, y: Any, below: Any = None, above: Any = None) -> HeldOut:
+    if isinstance(prediction, ClassPrediction):
+        raise ValueError(
+            "`prediction` is of classes, which have no order or distance. Use `metrics.scores`, "
+            "`brier`, `log_score` or `accuracy`, and `plot.reliability`."
+        )
     example = "fit.predict(new_coords), indexed by name if it has several responses"
     check_instance("prediction", prediction, Prediction, example)
     sites = internals_of(prediction).sites
@@ -48,3 +54,50 @@ def read_test(prediction: Prediction, y: Any, below: Any = None, above: Any = No
         raise ValueError("No row has both a value of `y` and a prediction. Pass some that do.")
     side = read_censoring(below, above, ~np.isnan(y))
     return HeldOut(y, used, np.zeros(len(y)) if side is None else side)
+
+
+def log_scores(prediction: Prediction, test: HeldOut) -> Column:
+    """Minus each row's log density, or the log chance of its point mass or its tail."""
+    y, _, side = test
+    values = prediction.log_prob(y)
+    if side.any():
+        at_least = prediction.exceedance(y) + point_mass(prediction, y)
+        with np.errstate(divide="ignore"):
+            tails = np.log(np.where(side < 0, prediction.cdf(y), at_least))
+        values = np.where(side == 0, values, tails)
+    return -values
+
+
+def is_covered(interval: np.ndarray, test: HeldOut) -> Bool[np.ndarray, " rows"]:
+    """A censored row is, if it possibly is."""
+    y, _, side = test
+    return ((interval[0] <= y) | (side > 0)) & ((y <= interval[1]) | (side < 0))
+
+
+def number_scores(prediction: Prediction, test: HeldOut) -> dict[str, Column]:
+    """By row, with NaN in those that are not used. `rsr` holds the squared errors."""
+    interval = prediction.interval()
+    found = {
+        "rsr": (test.clip(prediction.mean) - test.clip(test.y)) ** 2,
+        "crps": crps_by_row(prediction, np.where(test.used, test.y, 0.0), *test.limits()),
+        "log_score": log_scores(prediction, test),
+        "cover": 100.0 * is_covered(interval, test),
+        "width": interval[1] - interval[0],
+    }
+    return {title: np.where(test.used, values, np.nan) for title, values in found.items()}
+
+
+def class_scores(prediction: ClassPrediction, y: Any) -> dict[str, Column]:
+    """By row, with NaN where the label or the prediction is missing."""
+    check_instance("prediction", prediction, ClassPrediction, "the prediction of a fit to classes")
+    truth = indicators_of(prediction, y)
+    chances = prediction.probabilities
+    gaps = 0 * (truth + chances)[:, 0]
+    if np.isnan(gaps).all():
+        raise ValueError("No row has both a label in `y` and a prediction. Pass some that do.")
+    return {
+        # A class that the fit never saw is missed in full.
+        "brier": ((chances - truth) ** 2).sum(1) + 1 - truth.sum(1),
+        "log_score": -prediction.log_prob(y),
+        "accuracy": 100 * np.take_along_axis(truth, chances.argmax(1)[:, None], 1)[:, 0] + gaps,
+    }

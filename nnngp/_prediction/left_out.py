@@ -7,9 +7,10 @@ the neighbors are the other rows' own values, or their pseudo-observations, with
 from typing import NamedTuple, final
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
+from scipy import sparse
 
-from .._geometry.graph import Graph, sums_by
+from .._geometry.graph import Graph
 from .._inputs.table import Rows
 from .._parts.conditionals import is_kriging
 from .._posterior.expansion import expanded
@@ -18,53 +19,80 @@ from .._process.search import Search
 from .._runtime.records import replace
 from .._runtime.shapes import Column
 
-_MORE_NEIGHBORS = (
-    3  # A latent field carries what far rows say, and noisy neighbors must make up for it.
-)
-_LOADING_VALUES = 2**23  # Rows times coefficients. Among more, one row hardly moves a coefficient.
+# A latent field carries what far rows say, and noisy neighbors must make up for it.
+_MORE_NEIGHBORS = 3
 
 
 @final
 class LeftOut(NamedTuple):
-    """The training rows as measurements of the field. Each array has an entry for each given row.
+    """The training rows as measurements of the field.
 
     Attributes:
-        site: The row's position among the sites that have rows.
-        is_alone: Whether its site has no other row.
-        value: Its residual.
+        rows: Those that the fit used. `site`, `value` and `variance` have an entry for each.
+        source: For each of the caller's rows, the used one that stands for it.
+        site: The position among the sites that have rows.
+        value: The residual.
         variance: That of its noise and errors.
-        loadings: Its design, in the coordinates of the coefficients' error.
+        average: Takes the rows to their sites' precision-weighted means.
     """
 
+    rows: Rows
+    source: Int[np.ndarray, " given"]
     site: Int[np.ndarray, " rows"]
-    is_alone: Bool[np.ndarray, " rows"]
     value: Column
     variance: Column
-    loadings: Float[np.ndarray, "rows free"]
+    average: sparse.csr_array
 
     def neighbors(
         self, search: Search, posterior: Posterior, index: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """For some rows: the neighbors' sites, values, variances and loadings, without the row."""
+        """The neighbors' sites, values, variances and loadings, without these used rows."""
         assert posterior.errors is not None and posterior.regression is not None
         site = self.site[index]
-        is_shared = ~self.is_alone[index]
+        is_shared = np.diff(self.average.indptr)[site] > 1
         neighbors = search.others(site)
         # A site's other rows take the first slot.
         neighbors[is_shared] = np.column_stack([site, neighbors[:, :-1]])[is_shared]
         variances = posterior.errors[neighbors]
-        columns = np.concatenate(
-            [posterior.field[neighbors], posterior.regression.loadings[neighbors]], axis=2
-        )
+        # The loadings of all rows could be too many to keep, so only those at hand are made.
+        sites, slot = np.unique(neighbors, return_inverse=True)
+        average = self.average[sites]
+        read = np.union1d(average.indices, index)
+        loadings = expanded(posterior, self.rows.take(read)).design @ posterior.regression.basis
+        by_row = np.column_stack([self.value[read], loadings])
+        columns = (average[:, read] @ by_row)[slot]
         rows = index[is_shared]
         total = 1 / variances[is_shared, :1]
         own = 1 / self.variance[rows, None]
         rest = np.maximum(total - own, 1e-12 * total)
-        columns[is_shared, 0] = (
-            total * columns[is_shared, 0] - own * np.c_[self.value[rows], self.loadings[rows]]
-        ) / rest
+        without = total * columns[is_shared, 0] - own * by_row[np.searchsorted(read, rows)]
+        columns[is_shared, 0] = without / rest
         variances[is_shared, :1] = 1 / rest
         return neighbors, columns[..., :1], variances, columns[..., 1:]
+
+    def labels(
+        self, posterior: Posterior, neighbors: np.ndarray, index: np.ndarray
+    ) -> Float[np.ndarray, "some columns 2 size"] | None:
+        """For each column of many labels: the neighbors' and the row's, and their variances.
+
+        A site whose rows differ in their labels has none.
+        """
+        found = []
+        for effects in (each for each in posterior.labels if each.variance.any()):
+            column = self.rows.table[effects.column]
+            average = self.average[neighbors.ravel()]
+            first = average.indptr[:-1]
+            codes = column[average.indices]
+            is_one = np.minimum.reduceat(codes, first) == np.maximum.reduceat(codes, first)
+            members = np.column_stack([average.indices[first].reshape(neighbors.shape), index])
+            is_known = np.column_stack(
+                [is_one.reshape(neighbors.shape) & (neighbors >= 0), ~np.isnan(column[index])]
+            )
+            variances = effects.at(self.rows.table.take(members.ravel()))[1]
+            found.append(
+                [np.where(is_known, column[members], np.nan), variances.reshape(members.shape)]
+            )
+        return np.moveaxis(np.array(found), 2, 0) if found else None
 
 
 def leave_out(
@@ -83,6 +111,7 @@ def leave_out(
     model = posterior.model
     graph = posterior.graph
     observed, site = np.unique(report.rows[chosen], return_inverse=True)
+    trends = None if posterior.trends is None else posterior.trends[observed]
     if len(observed) < graph.size or graph.num_reference < graph.size:
         if model.conditional.is_dense:
             raise ValueError(
@@ -99,35 +128,29 @@ def leave_out(
     if model.latent and is_kriging(model.conditional):
         count *= _MORE_NEIGHBORS
 
-    basis = np.zeros((len(report.covariance), 0))
-    loadings = np.zeros((len(chosen), 0))
-    if len(chosen) * len(basis) <= _LOADING_VALUES:
-        scale = np.sqrt(np.diag(report.covariance).clip(1e-300))
-        values, vectors = np.linalg.eigh(report.covariance / np.outer(scale, scale))
-        basis = scale[:, None] * (vectors * np.sqrt(values.clip(0)))[:, values > 1e-14]
-        loadings = expanded(posterior, rows.take(chosen)).design @ basis
-    variance = np.maximum(variance, 1e-12 * value.var())
+    scale = np.sqrt(np.diag(report.covariance).clip(1e-300))
+    values, vectors = np.linalg.eigh(report.covariance / np.outer(scale, scale))
+    basis = scale[:, None] * (vectors * np.sqrt(values.clip(0)))[:, values > 1e-14]
+    variance = np.maximum(variance, 1e-12 * (value.var() or 1.0))
     total = np.bincount(site, 1 / variance)
-    means = sums_by(site, np.c_[value, loadings] / variance[:, None], len(total)) / total[:, None]
+    average = sparse.csr_array((1 / variance / total[site], (site, np.arange(len(site)))))
     view = replace(
         posterior,
         model=replace(model, num_neighbors=count),
         varying=None,
         graph=graph,
-        field=means[:, :1],
+        field=(average @ value)[:, None],
         shared=posterior.shared if posterior.shared.shape[1] else posterior.shared[:1],
         coefficients=posterior.coefficients.mean(0, keepdims=True),
         nuggets=None,
         errors=1 / total,
         mean=None,
-        regression=RegressionError(basis, means[:, 1:], np.eye(basis.shape[1])[None]),
+        trends=trends,
+        regression=RegressionError(basis, np.zeros((graph.size, 0)), np.eye(basis.shape[1])[None]),
     )
     # A row that the fit dropped as a copy reads the row that stood for it.
     standing = np.zeros(posterior.graph.size, int)
     standing[report.rows[chosen]] = np.arange(len(chosen))
     source = standing[report.rows]
     source[chosen] = np.arange(len(chosen))
-    is_alone = np.bincount(site)[site] == 1
-    return view, LeftOut(
-        *(column[source] for column in (site, is_alone, value, variance, loadings))
-    )
+    return view, LeftOut(rows.take(chosen), source, site, value, variance, average)

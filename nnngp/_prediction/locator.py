@@ -9,9 +9,11 @@ from scipy.spatial import KDTree
 
 from .._geometry.graph import tolerance
 from .._geometry.neighbors import build_tree
-from .._parts.likelihoods import noise_variance
+from .._parts.likelihoods import classes_of, is_direct, noise_variance
+from .._parts.model import kernel_columns
 from .._posterior.posterior import Posterior
-from .._process.places import Points, has_pair_kernel
+from .._process.density import example_distribution
+from .._process.places import Points, told_apart
 from .._process.search import Search, is_selective
 from .._runtime.errors import DataWarning, warn
 
@@ -41,12 +43,24 @@ class Locator:
     def scale(self, coords: Points) -> Points:
         return (coords - self.posterior.graph.origin) @ self.posterior.metric
 
+    def told_apart(self, coords: Points) -> np.ndarray:
+        posterior = self.posterior
+        points = coords - posterior.graph.origin
+        return told_apart(posterior.model, points, posterior.metric, self.tolerance)
+
+    @functools.cached_property
+    def is_circular(self) -> bool:
+        """Whether the response is an angle."""
+        model = self.posterior.model
+        may_be = is_direct(model.likelihood) and not classes_of(model.likelihood)
+        return may_be and example_distribution(model, self.posterior.graph).is_circular
+
     def neighbors(self, coords: Points) -> Int[np.ndarray, "rows count"]:
         return self.search(coords - self.posterior.graph.origin)
 
     def match(self, coords: Points) -> Int[np.ndarray, " rows"]:
         """The site of the graph that each row lies on, or -1."""
-        gap, site = self._tree.query(self.scale(coords), distance_upper_bound=self.tolerance)
+        gap, site = self._tree.query(self.told_apart(coords), distance_upper_bound=self.tolerance)
         return np.where(np.isfinite(gap), site, -1)
 
     def warn_if_out_of_reach(self, coords: Points, name: str) -> None:
@@ -67,6 +81,7 @@ class Locator:
     @functools.cached_property
     def _tree(self) -> KDTree:
         graph = self.posterior.graph
-        if graph.size == graph.num_reference and not has_pair_kernel(self.posterior.model):
+        model = self.posterior.model
+        if graph.size == graph.num_reference and not kernel_columns(model):
             return self.search.trees[0]
-        return build_tree(graph.points @ self.posterior.metric)
+        return build_tree(told_apart(model, graph.points, self.posterior.metric, self.tolerance))

@@ -1,6 +1,5 @@
 """The predictive distribution at new sites."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, final
 
@@ -9,6 +8,7 @@ from jaxtyping import Float
 
 from .._distributions.base import AbstractDistribution
 from .._distributions.crps import crps
+from .._distributions.outcomes import nearest_turn
 from .._inputs.arrays import as_floats, as_levels, as_vector, central, check_length, check_order
 from .._inputs.sites import Sites
 from .._runtime.aliases import Numbers
@@ -16,7 +16,7 @@ from .._runtime.errors import FitError, name_rows
 from .._runtime.precision import double_precision
 from .._runtime.shapes import Array
 from .base import AbstractPrediction, Internals, internals_of
-from .sampling import Sampler, quantile
+from .sampling import quantile
 from .stream import Stream
 
 
@@ -25,7 +25,7 @@ class Prediction(AbstractPrediction):
     """What `Fit.predict` returns. Everything is NumPy, in the caller's row order and units.
 
     A row with a missing coordinate gives NaN, and so does one that lacks a column of the
-    regression.
+    regression. For an angle, the mean lies from 0 to 2π, and quantiles within half a turn of it.
 
     Attributes:
         mean: Shape `(sites,)`.
@@ -34,8 +34,7 @@ class Prediction(AbstractPrediction):
     """
 
     def __init__(self, stream: Stream, sites: Sites, crs: str | None) -> None:
-        drawer = functools.partial(_drawer, stream)
-        super().__init__(Internals(sites, drawer, stream.options.progress, (), stream, crs))
+        super().__init__(Internals.of(stream, sites, crs))
         self._stream = stream
         self._interval = np.nan, np.zeros(0)
         self.coords = sites.coords
@@ -86,14 +85,16 @@ class Prediction(AbstractPrediction):
         values = np.atleast_1d(as_floats(self._sites.column(threshold), "threshold"))
         if values.shape[-1] != 1:
             check_length("threshold", values.shape[-1], len(self.mean))
-        return values
+        return nearest_turn(values, self.mean) if self._stream.locator.is_circular else values
 
 
 def read_values(prediction: Prediction, values: Any, name: str) -> Float[np.ndarray, " sites"]:
     """One for each of the prediction's sites."""
     sites = internals_of(prediction).sites
     check_order(new_coords=sites.pairing, **{name: values})
-    return as_vector(sites.column(values), name, len(prediction.mean))
+    found = as_vector(sites.column(values), name, len(prediction.mean))
+    is_circular = internals_of(prediction).stream.locator.is_circular
+    return nearest_turn(found, prediction.mean) if is_circular else found
 
 
 def point_mass(prediction: Prediction, y: np.ndarray) -> np.ndarray:
@@ -112,10 +113,6 @@ def evaluate(prediction: Prediction, query: Callable, values: np.ndarray) -> np.
     result = internals_of(prediction).stream.evaluate(query, flat.T)
     result[np.isnan(flat)] = np.nan
     return result.reshape(shape)
-
-
-def _drawer(stream: Stream, sequential: bool) -> Callable:
-    return Sampler(stream, sequential).draw
 
 
 def _cdf(distribution: AbstractDistribution, x: Array) -> Array:

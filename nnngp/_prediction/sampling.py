@@ -2,7 +2,8 @@
 
 New sites follow the training sites in maximin order, each conditioned on its nearest among both.
 That makes each site's draws drift from its own distribution, so they are then mapped onto it by
-rank.
+rank. But that would undo a learned shape, and classes have no ranks. So under a conditional of the
+response itself, and for a new field, the draws stay as they come.
 """
 
 from collections.abc import Callable
@@ -13,18 +14,18 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from .._distributions.base import AbstractDistribution
-from .._geometry.graph import distinct_sites
+from .._geometry.graph import distinct_sites, order_and_search
 from .._geometry.levels import levels
-from .._geometry.ordering import order_sites
 from .._inputs.columns import Table
-from .._parts.likelihoods import noise_variance
+from .._parts.likelihoods import is_direct, noise_variance
 from .._process.features import LabelEffects
+from .._process.places import realizations_at
 from .._runtime.errors import FitError
 from .._runtime.seeds import Seed, derive
 from .._runtime.shapes import Array
 from .._runtime.threads import in_threads
 from . import chunks
-from .stream import Stream, columns, cut, pad, trend_of
+from .stream import Stream, columns, cut, pad, rows_of_sites, trend_of
 
 _TILE = 2**14  # Sites times draws in one compiled call.
 _WIDEST_TILE = 128
@@ -32,14 +33,17 @@ _GROUP_VALUES = 2**25  # Sites times draws that are held at once: 256 MB.
 # Draws that are ranked together.
 _LEAST_GROUP = 32
 _LARGEST_GROUP = 1024
+_LEAST_UNRANKED_GROUP = 8
+_FEW_SITES = 2**17  # Up to here most levels are short, so a costly conditional gets short tiles.
 _SCORES = np.linspace(-4.8, 4.8, 17)  # Each site's quantiles are kept at these normal scores.
 _TAMED_SCORE = 7.0  # As far as a tamed signal reaches, in its standard deviations.
 
 
-def group_size(count: int, rows: int) -> int:
+def group_size(count: int, rows: int, is_ranked: bool = True) -> int:
     """Ranks among few draws are coarse, so a group may hold more than were asked for."""
-    size = _LEAST_GROUP
-    while size < max(min(count, _LARGEST_GROUP), _WIDEST_TILE) and 2 * size * rows <= _GROUP_VALUES:
+    size = _LEAST_GROUP if is_ranked else _LEAST_UNRANKED_GROUP
+    wanted = max(min(count, _LARGEST_GROUP), _WIDEST_TILE * is_ranked)
+    while size < wanted and 2 * size * rows <= _GROUP_VALUES:
         size *= 2
     return size
 
@@ -61,6 +65,8 @@ class Sampler:
         self.stream = stream
         self.posterior = stream.posterior
         self.placement = stream.options.placement
+        self.is_ranked = is_ranked(stream)
+        model = stream.posterior.model
         locator = stream.locator
         rows = stream.rows
         old = stream.posterior.graph.size
@@ -73,15 +79,19 @@ class Sampler:
             self.leaders = fresh[:1]
             neighbors = np.zeros((1, 1), int)
         elif len(fresh):
-            scaled = locator.scale(rows.coords[fresh])
-            first, site = distinct_sites(scaled, locator.tolerance)
-            order = order_sites(scaled[first], "maximin")
+            first, site = distinct_sites(locator.told_apart(rows.coords[fresh]), locator.tolerance)
+            points = rows.coords[fresh[first]]
+            ordering = model.ordering if stream.options.prior else "maximin"
+            fields = realizations_at(model, points)
+            order = order_and_search(locator.scale(points), ordering, 0, fields)[0]
             self.leaders = fresh[first[order]]
             node[fresh] = old + np.argsort(order)[site]
             parts = cut(self.leaders, 16384)
             neighbors = np.concatenate(
                 list(in_threads(lambda i: locator.neighbors(rows.coords[i]), parts))
             )
+            if stream.options.prior:
+                neighbors[:] = -1
             if sequential:
                 graph = self.posterior.graph
                 neighbors = locator.search.in_sequence(
@@ -90,21 +100,25 @@ class Sampler:
         self.levels = levels(neighbors, old)
         # Only the training sites that are read are kept, numbered before the new ones.
         used = np.zeros(old + len(self.leaders), bool)
-        used[neighbors] = True
+        used[neighbors[neighbors >= 0]] = True
         used[node[node >= 0]] = True
         used[old:] = True
         number = (np.cumsum(used) - 1).astype(np.int32)
         self.old = np.flatnonzero(used[:old])
-        self.neighbors = number[neighbors]
+        self.neighbors = np.where(neighbors >= 0, number[neighbors], -1)
         self.node = number[node]
         origin = self.posterior.graph.origin
         self.points = np.vstack(
             [self.posterior.graph.points[self.old], rows.coords[self.leaders] - origin]
         )
+        # Unranked draws are of the response, so each holds its nugget.
+        own = (self.posterior.nuggets, 1.0 - self.is_ranked), (self.posterior.errors, 0.0)
         self.shares, self.errors = (
-            None if values is None else np.r_[values[self.old], np.zeros(len(self.leaders))]
-            for values in (self.posterior.nuggets, self.posterior.errors)
+            None if values is None else np.r_[values[self.old], np.full(len(self.leaders), new)]
+            for values, new in own
         )
+        if not self.is_ranked:
+            return
         chances = np.broadcast_to(ndtr(_SCORES), (len(node), len(_SCORES)))
         self.quantiles = stream.unfinished().evaluate(quantile, chances)
         if stream.finish.smooth and stream.options.target in ("response", "mean"):
@@ -126,6 +140,8 @@ class Sampler:
         """
         stream = self.stream
         rng = np.random.default_rng(derive(seed, 0))
+        if stream.left_out is not None and not self.is_ranked:
+            return self._wrapped(stream.evaluate(quantile, rng.random((len(self.node), size))))
         width = min(size, _WIDEST_TILE)
         picks = self._pick(size, width, rng)
         field = np.zeros((len(self.points), size))
@@ -150,7 +166,16 @@ class Sampler:
                 field[self.node[padded]][:, shuffle], padded, picks, own, derive(seed, 1)
             )
             values += 0.0 if shift is None else shift[:, padded].T
-            inner = values = _onto(values, self.quantiles[:, padded], within[self.node[padded]])
+            if not np.isfinite(values).all():
+                raise FitError(
+                    "A joint draw is not finite. Check any part of your own with "
+                    "`nnngp.testing.check`, or pass `sequential=False`."
+                )
+            if self.is_ranked:
+                values = _onto(values, self.quantiles[:, padded], within[self.node[padded]])
+            elif stream.finish.excess is not None:
+                values -= stream.finish.excess * field.var()
+            inner = values
             if stream.finish.observe:
                 given = self.placement.split((values, stream.rows.trials[padded]))
                 values = self.placement.fetch(
@@ -160,12 +185,13 @@ class Sampler:
                 signal[:, index] = (
                     values if self.posterior.model.likelihood.is_additive else inner
                 )[:count].T
-            if stream.finish.transform is not None:
-                values = np.asarray(chunks.unwarp(stream.finish.transform, values))
-            result[:, index] = values[:count].T
+            result[:, index] = stream.finished(values, padded)[:count].T
 
         list(self.placement.map(finish, cut(np.flatnonzero(stream.rows.usable), rows)))
-        return result
+        return self._wrapped(result)
+
+    def _wrapped(self, draws: np.ndarray) -> np.ndarray:
+        return draws % (2 * np.pi) if self.stream.locator.is_circular else draws
 
     def _models(self, width: int) -> int:
         """How many distinct sets of parameters a tile holds."""
@@ -199,7 +225,14 @@ class Sampler:
                 loadings = posterior.regression.loadings[self.old[index]]
                 field[index] -= loadings @ picks.errors[:, : loadings.shape[1]].T
         models = self._models(width)
-        size = self.placement.round_up(_TILE // width)
+        is_short = self.stream.is_exact and len(self.leaders) <= _FEW_SITES
+        size = self.placement.round_up(min(_TILE // width, _WIDEST_TILE if is_short else _TILE))
+        known = None
+        if posterior.trends is not None:
+            covariates, trends = rows_of_sites(posterior, self.old, picks.coefficients)
+            new = self.stream.take(self.leaders)
+            known = np.vstack([covariates, rows.design[self.leaders, 1:]])
+            trends = np.vstack([trends, trend_of(new, picks.coefficients)])
         ensemble = self.stream.ensemble(picks.draws[:: width // models])
         ensemble = ensemble._replace(
             shared=self.placement.share(posterior.shared[picks.draws]), factors=None
@@ -210,15 +243,22 @@ class Sampler:
             members = np.column_stack([self.neighbors[padded], count + padded])
             leaders = self.leaders[padded]
             points = self.points[members]
+            mask = members[:, :-1] >= 0
             chunk = chunks.Chunk(
                 rows.coords[leaders],
                 points[:, :-1] - points[:, -1:],
                 rows.design[leaders, 1:],
-                field[members[:, :-1]],
+                field[members[:, :-1]] if mask.all() else mask[..., None] * field[members[:, :-1]],
                 None if self.shares is None else self.shares[members],
                 None if self.errors is None else self.errors[members],
                 trend_of(self.stream.take(leaders), picks.coefficients),
+                mask=mask,
             )
+            if known is not None:
+                near = members[:, :-1]
+                chunk = chunk._replace(
+                    neighbor_covariates=known[near], neighbor_trends=trends[near]
+                )
             own = self.placement.share(derive(seed, int(sites[0])))
             drawn = chunks.draw_sites(ensemble, self.placement.split(chunk), own, models)
             field[count + sites] = self.placement.fetch(drawn)[: len(sites)]
@@ -240,11 +280,11 @@ class Sampler:
         rng = np.random.default_rng(seed)
         if self.stream.left_out is not None:
             return rng.standard_normal(field.shape)
-        if target == "latent":
+        if target == "latent" or is_direct(posterior.model.likelihood):
             return field
         rows = self.stream.take(index)
         values = field + trend_of(rows, picks.coefficients)
-        if target == "response" and not posterior.model.latent:
+        if target == "response" and not posterior.model.latent and self.is_ranked:
             noise = np.sqrt(np.asarray(noise_variance(posterior.model.likelihood)))
             values += noise * rng.standard_normal(values.shape)
         if posterior.imputer is not None:
@@ -256,6 +296,10 @@ class Sampler:
                 effects, rows.table, values.shape[1], derive(common, number), rng
             )
         return values
+
+
+def is_ranked(stream: Stream) -> bool:
+    return not (stream.is_exact or stream.options.prior)
 
 
 def _label_errors(
@@ -288,11 +332,6 @@ def _onto(
     """
     from scipy.interpolate import PchipInterpolator  # Slow to import.
 
-    if not np.isfinite(values).all():
-        raise FitError(
-            "A joint draw is not finite. Check any part of your own with `nnngp.testing.check`, "
-            "or pass `sequential=False`."
-        )
     size = values.shape[1]
     rank = np.empty(values.shape)
     np.put_along_axis(rank, np.argsort(values, axis=1), np.arange(float(size))[None], 1)

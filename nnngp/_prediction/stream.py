@@ -12,8 +12,8 @@ from jaxtyping import Float
 from .._geometry.ordering import curve_position
 from .._inputs.table import Rows
 from .._parts.conditionals import has_kriging_mean, is_bounded
-from .._parts.likelihoods import noise_variance
-from .._parts.model import Model
+from .._parts.likelihoods import classes_of, is_direct, noise_variance
+from .._parts.model import Model, is_exact
 from .._posterior.expansion import expanded, label_variance
 from .._posterior.posterior import Posterior
 from .._process.search import is_selective
@@ -35,13 +35,18 @@ _PLAIN_CHUNK = 2048
 
 @final
 class Options(NamedTuple):
-    """The arguments of `Fit.predict` that are not data."""
+    """The arguments of `Fit.predict` that are not data.
+
+    Attributes:
+        prior: Draws are of a new field, which no training site informs.
+    """
 
     target: str = "response"
     components: int = 64
     placement: Placement = Placement()
     progress: bool | None = None
     seamless: bool = False
+    prior: bool = False
 
 
 @final
@@ -61,6 +66,16 @@ class Stream:
         posterior = self.posterior
         model = self.posterior.model
         target = options.target
+        if is_direct(model.likelihood) and target != "response":
+            raise ValueError(
+                f"`target` is {target!r}, but under Direct() there is only the response. Leave it "
+                f"out."
+            )
+        self.is_exact = is_exact(model) and target == "response"
+        self.climate = None
+        if posterior.climate is not None:
+            center, spread = posterior.climate.at(rows.coords)
+            self.climate = center * (target != "latent"), spread
         self.draws = np.arange(min(options.components, posterior.num_draws))
         smooth = posterior.refined and (model.warp is not None or not model.likelihood.is_additive)
         transform = None if target == "latent" else posterior.transform()
@@ -77,9 +92,14 @@ class Stream:
             _SMALL_CHUNK if rows.usable.sum() <= _FEW_ROWS else size
         )
         self.match = np.full(len(rows.usable), -1, np.int32)
-        if model.latent and left_out is None:
+        if (model.latent or self.is_exact) and left_out is None and not options.prior:
             for index in cut(np.flatnonzero(rows.usable), 65536):
                 self.match[index] = locator.match(rows.coords[index])
+        if self.is_exact and posterior.nuggets is not None:
+            # Replicates, limits and known errors leave a site's value in doubt.
+            errors = 0.0 if posterior.errors is None else posterior.errors[self.match]
+            is_flexible = posterior.imputer is not None
+            self.match[(posterior.nuggets[self.match] < 1) | (errors > 0) & (not is_flexible)] = -1
         new = np.flatnonzero(rows.usable & (self.match < 0))
         if len(new) > size:  # Sites near one another share neighbors, and so the processor's cache.
             new = new[np.argsort(curve_position(rows.coords[new]))]
@@ -92,13 +112,14 @@ class Stream:
         return vars(self) | {"cache": {}, "options": self.options._replace(placement=Placement())}
 
     def unfinished(self, observe: bool = False) -> Self:
-        """The same before the warp, and unless `observe`, before the likelihood."""
+        """The same before the climate and the warp, and unless `observe`, before the likelihood."""
         finish = self.finish._replace(observe=observe and self.finish.observe, transform=None)
-        if self.finish.transform is None and finish.observe == self.finish.observe:
+        is_bare = self.finish.transform is None and self.climate is None
+        if is_bare and finish.observe == self.finish.observe:
             return self
         inner = copy.copy(self)
         inner.finish = finish
-        inner.options = self.options
+        inner.climate = None
         inner.cache = {}
         return inner
 
@@ -156,8 +177,38 @@ class Stream:
         split = self.options.placement.split
         finish = self.options.placement.share(self.finish)
         if self.match[index[0]] < 0:
-            return chunks.conditioned(ensemble, split(self._gather(index)), finish)
-        return chunks.smoothed(ensemble, *split(self._at_training_sites(index)), finish)
+            found = chunks.conditioned(ensemble, split(self._gather(index)), finish)
+        elif self.is_exact:
+            num_classes = len(classes_of(self.posterior.model.likelihood))
+            return chunks.seen(*split(self._seen(index)), num_classes)
+        else:
+            found = chunks.smoothed(ensemble, *split(self._at_training_sites(index)), finish)
+        if self.climate is None:
+            return found
+        return chunks.rescaled(found, *split([part[index] for part in self.climate]))
+
+    def finished(self, values: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """Some rows' values, by column, with the warp and the climate undone."""
+        if self.finish.transform is not None:
+            values = np.asarray(chunks.unwarp(self.finish.transform, values))
+        if self.climate is None:
+            return values
+        return self.climate[0][index, None] + self.climate[1][index, None] * values
+
+    def _seen(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The training values at these sites, and their weights."""
+        posterior = self.posterior
+        field = posterior.field.mean(1) if posterior.field.shape[1] > 1 else posterior.field[:, 0]
+        if not is_direct(posterior.model.likelihood):
+            trend = trend_of(self.take(index), posterior.coefficients).mean(1, keepdims=True)
+            values = self.finished(field[self.match[index], None] + trend, index)
+            return values, np.ones(values.shape)
+        near = self.locator.neighbors(self.rows.coords[index])
+        points = posterior.graph.points
+        is_here = (near >= 0) & (points[near] == points[self.match[index], None]).all(2)
+        is_here[:, 0] |= ~is_here.any(1)
+        values = field[near] % (2 * np.pi) if self.locator.is_circular else field[near]
+        return values, is_here / is_here.sum(1, keepdims=True)
 
     def _gather(self, index: np.ndarray) -> chunks.Chunk:
         posterior = self.posterior
@@ -196,6 +247,13 @@ class Stream:
         else:
             neighbors = self.locator.search(points)
             chunk = self._from_neighbors(neighbors, chunk)
+            chunk = chunk._replace(mask=None if (neighbors >= 0).all() else neighbors >= 0)
+        if is_direct(model.likelihood):
+            chunk = chunk._replace(added=None)
+        if posterior.trends is not None:
+            coefficients = columns(posterior.coefficients.T, self.draws).T
+            covariates, trends = rows_of_sites(posterior, neighbors, coefficients)
+            chunk = chunk._replace(neighbor_covariates=covariates, neighbor_trends=trends)
         if chunk.mask is not None:
             chunk = chunk._replace(values=chunk.values * chunk.mask[..., None])
         return chunk._replace(offsets=posterior.graph.points.take(neighbors, 0) - points[:, None])
@@ -229,6 +287,7 @@ class Stream:
     ) -> tuple[np.ndarray, chunks.Chunk]:
         assert self.left_out is not None
         model = self.posterior.model
+        index = self.left_out.source[index]
         neighbors, values, errors, loadings = self.left_out.neighbors(
             self.locator.search, self.posterior, index
         )
@@ -241,9 +300,8 @@ class Stream:
             loadings=loadings,
             input_variance=rows.input_variance,
             mask=neighbors >= 0,
-            own=np.column_stack(
-                [self.left_out.value[index], beside, label_variance(self.posterior, rows.table)]
-            ),
+            own=np.column_stack([self.left_out.value[index], beside]),
+            labels=self.left_out.labels(self.posterior, neighbors, index),
         )
 
     def _at_training_sites(self, index: np.ndarray) -> tuple:
@@ -297,6 +355,16 @@ def ensemble_of(posterior: Posterior, draws: np.ndarray) -> chunks.Ensemble:
     model, varying = posterior.without_trend()
     varying, shared = jax.tree.map(lambda x: x[draws], (varying, posterior.shared))
     return chunks.Ensemble(model, varying, shared, basis, factors)
+
+
+def rows_of_sites(
+    posterior: Posterior, sites: np.ndarray, coefficients: Float[np.ndarray, "draws terms"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some training sites' covariates, and their trends under each draw of the regression."""
+    assert posterior.trends is not None
+    covariates = posterior.graph.covariates[sites]
+    shifts = (coefficients - posterior.coefficients.mean(0))[:, : 1 + covariates.shape[-1]]
+    return covariates, posterior.trends[sites, None] + shifts[:, 0] + covariates @ shifts[:, 1:].T
 
 
 def trend_of(

@@ -1,6 +1,6 @@
 """A model meets a table: which columns its kernel reads, and which its regression takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,37 +8,59 @@ import numpy as np
 
 from .._inputs.arrays import reject_rows
 from .._inputs.axes import check_longitude_first
-from .._inputs.columns import Table
-from .._inputs.design import FLEXIBLE, check_count_of_terms, check_rank
+from .._inputs.columns import Table, marks_of
+from .._inputs.design import FLEXIBLE, Design, check_count_of_terms, check_rank
 from .._inputs.points import check_degrees
 from .._inputs.table import Rows, Schema
 from .._parts.covariance import AbstractKernel, covariance, leaves_of, unwrap
 from .._parts.flexible_trends import GroupTrend
-from .._parts.model import Model, kernel_columns, with_kernel_columns, with_space_for
+from .._parts.model import (
+    Model,
+    has_default_space,
+    kernel_columns,
+    with_kernel_columns,
+    with_space_for,
+    with_supports,
+)
 from .._parts.packing import map_parameters
 from .._parts.pair_kernels import Dot, Same
 from .._parts.spaces import LonLat
 from .._parts.trends import LinearTrend, trend_terms
-from .._runtime.errors import MissingColumnError
+from .._runtime.errors import DataWarning, MissingColumnError, warn
 from .._runtime.records import replace
+from .outcomes import bind_response
 from .places import as_row, has_pair_kernel
 from .roles import with_named_roles
 
 
-def bind(model: Model, schema: Schema, rows: Rows) -> tuple[Model, Schema, Rows]:
-    """The model with its space and its kernel's columns, and the rows with their design."""
+def bind(
+    model: Model, schema: Schema, rows: Rows, pooled: Callable[[Design], np.ndarray] | None = None
+) -> tuple[Model, Schema, Rows]:
+    """The model with its space and its kernel's columns, and the rows with their design.
+
+    Args:
+        pooled: Gives the design of rows that are polygons.
+    """
     model = with_space_for(model, schema.crs, schema.kinds)
     if isinstance(model.space, LonLat):
         check_longitude_first(schema.axes, "coords")
         check_degrees(schema.crs)
+    elif has_default_space(model) and schema.is_in_degrees(rows.coords):
+        warn(
+            f"`coords` has the columns {list((schema.axes or ())[:2])}, but degrees are taken for "
+            "a plane, which stretches distances east and west. Pass `space=nnngp.LonLat()` with "
+            "the longitude first, or `space=nnngp.Euclidean()` to keep the plane.",
+            DataWarning,
+        )
     model = bind_kernel(model, rows.table, schema.kinds)
     table = with_label_columns(model, rows.table)
     design = replace(schema.design, linear=_linear_columns(model, table))
     check_complete(model, design.columns if design.linear is None else design.linear, rows)
     check_count_of_terms(int(rows.usable.sum()), design.terms)  # Before a wide matrix is built.
-    rows = rows._replace(design=design.matrix(table), table=table)
+    matrix = design.matrix(table) if pooled is None else pooled(design)
+    rows = rows._replace(design=matrix, table=table)
     check_rank(rows.design[rows.usable], design.terms)
-    return model, replace(schema, design=design), rows
+    return bind_response(model, replace(schema, design=design), rows)
 
 
 def check_complete(model: Model, linear: tuple[str, ...], rows: Rows) -> None:
@@ -55,8 +77,9 @@ def check_complete(model: Model, linear: tuple[str, ...], rows: Rows) -> None:
 
 def bind_kernel(model: Model, table: Table, kinds: Sequence[str]) -> Model:
     """A pair kernel gets all the coordinates, and each covariate that a trace shows it to read."""
+    model = with_supports(model, None)
     if not has_pair_kernel(model):
-        return with_kernel_columns(model, ())
+        return with_kernel_columns(model, marks_of(table))
     names = list(table.names[table.covariates.shape[1] :])
     model = replace(model, kernel=with_named_roles(model.kernel, names, kinds))
     while (missing := _first_missing_column(with_kernel_columns(model, names))) is not None:
@@ -77,7 +100,7 @@ def bind_kernel(model: Model, table: Table, kinds: Sequence[str]) -> Model:
         # No term uses the space's distance, so the data say nothing of its parameters.
         space = map_parameters(lambda p: replace(p, fixed=True, name=""), model.space)
         model = replace(model, space=space)
-    return with_kernel_columns(model, names)
+    return with_kernel_columns(model, names + marks_of(table))
 
 
 def with_label_columns(model: Model, table: Table) -> Table:

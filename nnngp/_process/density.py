@@ -5,16 +5,20 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from .._distributions.foreign import as_distribution
+from .._distributions.foreign import as_distribution, lacks_density
 from .._geometry.graph import Graph
 from .._parts.conditionals import AbstractConditional, has_kriging_mean
+from .._parts.likelihoods import is_direct
 from .._parts.model import Model
+from .._parts.modules import call
 from .._parts.neighborhood import Neighborhood
+from .._parts.parameters import AbstractPart
 from .._runtime.errors import check_memory
-from .._runtime.records import replace
+from .._runtime.records import is_ours, replace
 from .._runtime.shapes import Array
 from ..distributions import AbstractDistribution
 from .kriging import neighborhoods
@@ -33,18 +37,33 @@ class InducingPosterior(NamedTuple):
         return self.mean + solve_triangular(self.factor.T, noise)
 
 
+def distribution_at(
+    conditional: AbstractConditional,
+    site: Neighborhood,
+    values: Float[Array, " neighbors"],
+    shared: Float[Array, " rank"],
+    key: PRNGKeyArray | None = None,
+) -> AbstractDistribution:
+    """Every call of a conditional goes through here. It has a `key` only while it is trained."""
+    given = values
+    if site.num_classes:
+        given = 1.0 * (site.mask[:, None] & (values[:, None] == jnp.arange(site.num_classes)))
+    return as_distribution(call(conditional, site, given, shared, key=key))
+
+
 def site_distributions(
     conditional: AbstractConditional,
     sites: Neighborhood,
     values: Values,
     shared: Float[Array, " rank"],
+    key: PRNGKeyArray | None = None,
 ) -> AbstractDistribution:
     """One distribution for each site, stacked. The conditional must be bound."""
 
-    def one(site: Neighborhood, given: Array) -> AbstractDistribution:
-        return as_distribution(conditional(site, given, shared))
+    def one(site: Neighborhood, given: Array, key: PRNGKeyArray | None) -> AbstractDistribution:
+        return distribution_at(conditional, site, given, shared, key)
 
-    return eqx.filter_vmap(one)(sites, values)
+    return eqx.filter_vmap(one)(sites, values, None if key is None else jr.split(key, len(values)))
 
 
 def site_log_probs(
@@ -59,6 +78,7 @@ def marginalize(
     values: Values,
     field: Float[Array, " sites"],
     weight: Float[Array, " sites"],
+    key: PRNGKeyArray | None = None,
 ) -> tuple[Float[Array, ""], InducingPosterior]:
     """The log density with `u` integrated out, and `u | w`, for a bound Gaussian conditional.
 
@@ -67,7 +87,7 @@ def marginalize(
     """
     features = jax.vmap(conditional.shared_features)(sites, values)
     rank = features.shape[1]
-    distributions = site_distributions(conditional, sites, values, jnp.zeros(rank))
+    distributions = site_distributions(conditional, sites, values, jnp.zeros(rank), key)
     means, variances = eqx.filter_vmap(lambda each: (each.mean(), each.variance()))(distributions)
     scaled = features * (weight / variances)[:, None]
     factor = jnp.linalg.cholesky(jnp.eye(rank) + scaled.T @ features)
@@ -90,23 +110,60 @@ def num_inducing(model: Model, graph: Graph) -> int:
     return eqx.filter_eval_shape(features, model, graph).shape[1]
 
 
-def example_distribution(model: Model, graph: Graph) -> AbstractDistribution:
-    """The kind of distribution that the conditional returns, with shapes in place of its arrays."""
+def example_distribution(model: Model, graph: Graph, **fields: None) -> AbstractDistribution:
+    """The kind of distribution that the conditional returns, with shapes in place of its arrays.
+
+    Args:
+        fields: Those of the neighborhood to leave empty.
+    """
 
     def at_sites(model: Model, graph: Graph, inducing: Array) -> AbstractDistribution:
-        sites = neighborhoods(model, graph)
+        sites = replace(neighborhoods(model, graph), **fields)
         bound = model.conditional.bind_sites(sites, sites.distances)
-        return site_distributions(bound, sites, sites.distances, inducing)
+        found = site_distributions(bound, sites, sites.distances, inducing)
+        shape = eqx.filter_vmap(lambda each: each.sample(jr.key(0)))(found).shape[1:]
+        shape = shape or site_log_probs(found, sites.trend).shape[1:]
+        if shape:
+            raise ValueError(
+                f"`conditional`: {type(bound).__name__} returns a distribution of shape {shape} "
+                "for one site. Give it parameters of shape ()."
+            )
+        return found
 
     few = replace(graph, num_reference=min(graph.num_reference, 4)).reference()
     return eqx.filter_eval_shape(at_sites, model, few, jnp.zeros(num_inducing(model, few)))
 
 
-DISCRETE_CONDITIONAL = (
-    "`conditional` returns a discrete distribution, but it describes the field, to which a trend "
-    "and noise are added, so its values cannot stay whole. Give the counts to `likelihood=`, as "
-    "in `nnngp.Poisson()`, and return a continuous distribution here."
-)
+def reads_neighbors_rows(model: Model, graph: Graph) -> bool:
+    """Whether the conditional reads its neighbors' covariates or trends, which a fit must keep."""
+    parts = jax.tree.leaves(model.conditional, lambda node: not _is_our_part(node))
+    if is_direct(model.likelihood):
+        return True
+    if not any(isinstance(part, AbstractPart) for part in parts):
+        return False  # None of our own parts for numbers does.
+    try:
+        example_distribution(model, graph, neighbor_covariates=None, neighbor_trends=None)
+    except (AttributeError, TypeError, ValueError):
+        return True
+    return False
+
+
+def _is_our_part(node: object) -> bool:
+    return isinstance(node, AbstractPart) and is_ours(type(node))
+
+
+def check_kind(model: Model, distribution: AbstractDistribution) -> None:
+    """Whether the likelihood suits what the conditional returns."""
+    if not is_direct(model.likelihood) and (distribution.discrete or distribution.is_circular):
+        raise ValueError(
+            "`conditional` returns a discrete or circular distribution, but a trend and noise are "
+            "added to the field, so its values cannot stay so. Pass `likelihood=nnngp.Direct()`."
+        )
+    if is_direct(model.likelihood) and lacks_density(distribution):
+        raise ValueError(
+            "`likelihood` is Direct(), which is fitted by the conditional's density, but that can "
+            "only be sampled. Give it a `log_prob`, or leave the likelihood out and use `SBI`."
+        )
 
 
 def check_size(model: Model, num_sites: int) -> None:

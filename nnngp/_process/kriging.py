@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float, Int
 
 from .._geometry.graph import Graph
 from .._parts.covariance import AbstractKernel, covariance
-from .._parts.likelihoods import noise_variance
+from .._parts.likelihoods import classes_of, noise_variance
 from .._parts.local import effects_at, scale_and_shape
-from .._parts.model import Model, only
+from .._parts.model import Model, only, supports_of
 from .._parts.neighborhood import Neighborhood, jitter, safe_sqrt
 from .._runtime.records import replace
 from .._runtime.shapes import Array, Tensor
@@ -30,6 +30,7 @@ class Patch(NamedTuple):
         nuggets: In the response form, the noise variance of the neighbors and then of the site.
         nudge: Zeros that are added to a `Local` part's effects, for their gradient.
         noise: The part of a nugget that is the model's own noise, and no known error.
+        neighbor_covariates: If a conditional may read them.
     """
 
     locations: Float[Tensor, "sites axes"]
@@ -39,6 +40,7 @@ class Patch(NamedTuple):
     covariates: Float[Tensor, "sites terms"]
     nudge: Float[Tensor, "sites effects"] | None = None
     noise: Tensor = 0.0
+    neighbor_covariates: Tensor = None
 
 
 def block_size(num_sites: int, num_neighbors: int = 0, num_columns: int = 0) -> int:
@@ -80,7 +82,9 @@ def krige(model: Model, patch: Patch) -> Neighborhood:
     rows, columns = np.tril_indices(count + 1, -1)
     squares = ((axis[rows] - axis[columns]) ** 2 for axis in points)
     distances = safe_sqrt(sum(squares, jnp.zeros(())))
-    if isinstance(model.kernel, AbstractKernel):
+    if supports_of(model) is not None:
+        pairs, variances = _block_covariances(model, patch, points)
+    elif isinstance(model.kernel, AbstractKernel):
         pairs = jax.vmap(jax.vmap(model.kernel))(distances)
         variances = model.kernel(jnp.zeros(())) * (1 + jitter(pairs))
     else:
@@ -107,7 +111,40 @@ def krige(model: Model, patch: Patch) -> Neighborhood:
         covariates=patch.covariates,
         trend=jnp.zeros(len(offsets)),
         reliability=reliability,
+        neighbor_covariates=None
+        if patch.neighbor_covariates is None
+        else patch.mask[..., None] * patch.neighbor_covariates,
+        neighbor_trends=jnp.zeros(patch.mask.shape),
+        num_classes=len(classes_of(model.likelihood)),
     )
+
+
+def _block_covariances(
+    model: Model, patch: Patch, centers: Float[Array, "axes size sites"]
+) -> tuple[Float[Array, "pairs sites"], Float[Array, "size sites"]]:
+    """Where members may be polygons: the kernel's weighted mean over the pairs of their nodes."""
+    kernel = model.kernel
+    assert isinstance(kernel, AbstractKernel)
+    axes = len(centers)
+    steps = jnp.pad(patch.mask * patch.offsets[..., axes], ((0, 0), (0, 1)))
+    supports = jnp.asarray(supports_of(model))[
+        jnp.rint(patch.locations[:, axes, None] + steps).astype(int)
+    ]
+    nodes = centers[:, None] + (supports[..., :-1] @ model.space.metric(axes)).T
+    weights = supports[..., -1].T
+    rows, columns = np.tril_indices(centers.shape[1])
+    theirs, their_weights = nodes[:, :, columns], weights[:, columns]
+
+    @jax.checkpoint  # Keeping every pair of nodes for the gradient would cost more than it saves.
+    def with_node(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        place, weight = node
+        squares = ((own[rows] - other) ** 2 for own, other in zip(place, theirs, strict=True))
+        found = jax.vmap(jax.vmap(jax.vmap(kernel)))(safe_sqrt(sum(squares, jnp.zeros(()))))
+        return total + weight[rows] * sum(their_weights * found, jnp.zeros(())), None
+
+    total = jnp.zeros((len(rows), centers.shape[2]))
+    total = jax.lax.scan(with_node, total, (jnp.moveaxis(nodes, 1, 0), weights))[0]
+    return total[rows != columns], total[rows == columns] * (1 + 100 * jitter(total))
 
 
 def _pair_covariances(
@@ -144,9 +181,12 @@ def patch_of(
     index = members[:, -1]
     neighbors = members[:, :-1]
     offsets = points[neighbors] - points[index][:, None]
-    covariates = xp.asarray(graph.covariates)[index]
+    covariates = xp.asarray(graph.covariates)
+    locations = points[index] + graph.origin
+    mask = neighbors >= 0
+    # A compiled program drops the neighbors' covariates if nothing reads them.
     return Patch(
-        points[index] + graph.origin, offsets, neighbors >= 0, nuggets, covariates, None, noise
+        locations, offsets, mask, nuggets, covariates[index], None, noise, covariates[neighbors]
     )
 
 

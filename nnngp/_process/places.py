@@ -2,16 +2,17 @@
 
 A site's point holds its embedded coordinates, and then the named columns that a pair kernel reads.
 So rows at one place are distinct sites whenever the kernel can tell them apart, and the graph,
-kriging and prediction need know nothing of columns.
+kriging and prediction need know nothing of columns. Last come the marks: the number of a row's
+polygon, and that of its realization. No metric gives them weight.
 """
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.columns import Table
+from .._inputs.columns import MARKS, REALIZATION, Table
 from .._parts.covariance import AbstractPairKernel
-from .._parts.model import Model, kernel_columns
+from .._parts.model import Model, is_exact, kernel_columns
 from .._parts.row import Row
 from .._parts.spaces import LonLat
 from .._runtime.records import replace
@@ -66,12 +67,36 @@ def search_metric(model: Model, points: Points, num_coordinates: int = 0) -> Met
     weights = 1 / np.where(extents > 0, extents, 1.0)
     spatial = num_spatial_axes(model, len(extents))
     weights[spatial : spatial + num_coordinates] = 0.0
+    weights[len(weights) - num_marks(model) :] = 0.0
     return np.diag(weights)
+
+
+def num_marks(model: Model) -> int:
+    return sum(name in MARKS for name in kernel_columns(model))
+
+
+def has_realizations(model: Model) -> bool:
+    return REALIZATION in kernel_columns(model)
+
+
+def realizations_at(model: Model, points: Points) -> Float[np.ndarray, " _sites"] | None:
+    return points[:, -1] if has_realizations(model) else None
+
+
+def told_apart(model: Model, points: Points, metric: Metric, tolerance: float) -> np.ndarray:
+    """The points under the metric. Those with different marks lie far beyond the tolerance."""
+    marks = points[:, points.shape[1] - num_marks(model) :]
+    return np.hstack([points @ metric, 1e8 * tolerance * marks]) if marks.size else points @ metric
+
+
+def num_slots(model: Model, num_sites: int) -> int:
+    """For neighbors. Draws add sites, so a model that is given few samples must keep them all."""
+    return model.num_neighbors if is_exact(model) else min(model.num_neighbors, num_sites)
 
 
 def as_row(model: Model, positions: Tensor, values: Tensor) -> Row:
     """What a pair kernel reads. Its columns begin with the coordinates, longitude first."""
-    names = kernel_columns(model)
+    names = tuple(name for name in kernel_columns(model) if name not in MARKS)
     return Row(names, values, positions, names[:2] if isinstance(model.space, LonLat) else ())
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from .._distributions.foreign import as_distribution
 from .._distributions.warped import Transform
 from .._geometry.graph import Graph, check_distinct, connect, unordered, with_sites
 from .._inputs.arrays import as_key, per_site
@@ -18,8 +17,9 @@ from .._inputs.columns import Table
 from .._inputs.design import Design
 from .._inputs.points import reproject
 from .._inputs.sites import Sites, complete_coordinates
-from .._parts.likelihoods import noise_variance
+from .._parts.likelihoods import classes_of, is_direct, noise_variance
 from .._parts.model import Model, with_space_for
+from .._parts.neighborhood import with_trends
 from .._parts.row import Row
 from .._parts.trends import AbstractTrend, has_features, trend_terms
 from .._parts.warps import with_default_starts
@@ -32,10 +32,17 @@ from .._runtime.shapes import Array, Tensor
 from ..distributions import AbstractDistribution
 from .binding import bind_kernel, named_labels, with_label_columns
 from .definite import check_definite
-from .density import check_size, marginalize, num_inducing, site_distributions, site_log_probs
+from .density import (
+    check_size,
+    distribution_at,
+    marginalize,
+    num_inducing,
+    site_distributions,
+    site_log_probs,
+)
 from .features import Imputer, adapt_trend, row_features
 from .kriging import neighbor_values, neighborhoods
-from .places import embed, has_pair_kernel, search_metric, with_adapted_space
+from .places import embed, has_pair_kernel, num_slots, search_metric, with_adapted_space
 from .search import is_selective, with_selected_neighbors
 from .starts import initialize, summarize
 
@@ -83,7 +90,8 @@ class Process(eqx.Module):
         model: Parameters without a value get one that suits a field of variance one. They may
             be traced. With `latent=False` the field includes the nugget.
         coords: The reference set: distinct sites, which cannot be traced.
-        new_coords: Further sites, each conditioned on its nearest reference sites.
+        new_coords: Further sites, each conditioned on its nearest reference sites. `grad` may
+            trace them, and sees each move with its neighbors as they are.
         covariates: For a conditional, a kernel or a trend that reads them: a row for each site, the
             new ones last.
         trend: Likewise `Xβ`, as one number or one for each site. By default zero, or the middle
@@ -117,6 +125,8 @@ class Process(eqx.Module):
         check_instance("model", model, Model, "nnngp.zoo.nnngp()")
         sites = complete_coordinates(coords, "coords")
         size = len(sites.coords)
+        traced: Any = new_coords if is_traced(new_coords) else None
+        new_coords = new_coords if traced is None else _value_of(traced)
         table, design = _read_table(model, sites, new_coords, covariates)
         model = bind_kernel(with_space_for(model, sites.crs, sites.kinds), table, sites.kinds)
         points = embed(model, table, "coords")
@@ -130,13 +140,15 @@ class Process(eqx.Module):
         check_distinct(points[:size] @ metric, "coords")
         check_size(model, len(points))
         graph = replace(with_sites(unordered(points[:size]), points[size:]), covariates=design)
-        graph, order = connect(graph, metric, model.num_neighbors, model.ordering)
+        graph, order = connect(graph, metric, num_slots(model, size), model.ordering)
 
         low, high = model.conditional.value_range
         # A bounded field starts well inside its range.
         middle, spread = ((low + high) / 2, (high - low) / 8) if high - low < np.inf else (0.0, 1.0)
         field = np.random.default_rng(0).standard_normal(size)
         field *= spread / np.sqrt(np.mean(field**2))
+        if count := len(classes_of(model.likelihood)):
+            field = np.arange(size) % count * 1.0
         model, self._rows = _with_trend(model, with_label_columns(model, table))
         if model.warp is not None:
             model = replace(model, warp=with_default_starts(model.warp))
@@ -148,6 +160,9 @@ class Process(eqx.Module):
             graph = _select_neighbors(model, graph, metric)
         if has_pair_kernel(model) and not is_traced(model):
             double_precision(check_definite)(model, points, metric)
+        if traced is not None:
+            moves = _moves(model, table.take(slice(size, None)), traced)
+            graph = replace(graph, points=jnp.asarray(graph.points).at[size:].add(moves))
         self.model = model
         self._graph = graph
         self._order = order[:size]
@@ -175,7 +190,10 @@ class Process(eqx.Module):
 
     @double_precision
     def simulate(self, key: Key) -> Vector:
-        """One draw of the field: the rows of `coords`, then those of `new_coords`."""
+        """One draw of the field: the rows of `coords`, then those of `new_coords`.
+
+        Classes are numbered from zero, in the order of `Direct(classes)`, here and in `log_prob`.
+        """
         field = simulate_field(self.model, self._graph, self._trend, as_key(key))
         return field.at[self._order].set(field[: len(self._order)])
 
@@ -189,6 +207,8 @@ class Process(eqx.Module):
         model = self.model
         if field.shape != self._trend.shape:
             raise ValueError(f"`field` has shape {field.shape}. Pass a result of `simulate`.")
+        if is_direct(model.likelihood):
+            return field
         trend = jnp.asarray(self._trend)
         y = field + trend.at[self._order].set(trend[: len(self._order)])
         if has_features(model.trend):
@@ -217,6 +237,28 @@ class Process(eqx.Module):
                 f"shape {self._order.shape}."
             )
         return values[self._order], None if shared is None else jnp.asarray(shared, float)
+
+
+def _value_of(traced: Any) -> np.ndarray:
+    try:
+        return np.asarray(jax.core.concrete_or_error(None, traced))
+    except jax.errors.ConcretizationTypeError as error:
+        raise ValueError(
+            "`new_coords` has no values under `jit` or `vmap`, but they decide the neighbors. Use "
+            "`grad` alone; it takes all the new sites at once."
+        ) from error
+
+
+def _moves(model: Model, table: Table, traced: Array) -> Float[Array, "new embedded"]:
+    """Zeros that carry the derivative of each new site's point. A space embeds by NumPy."""
+    step = 1e-6 * np.maximum(np.abs(table.coordinates).max(0), 1.0)
+
+    def at(shift: np.ndarray) -> np.ndarray:
+        return embed(model, replace(table, coordinates=table.coordinates + shift), "new_coords")
+
+    slopes = np.array([(at(shift) - at(-shift)) / (2 * shift.sum()) for shift in np.diag(step)])
+    change = jnp.reshape(traced - jax.lax.stop_gradient(traced), table.coordinates.shape)
+    return jnp.einsum("na,ane->ne", change, slopes)
 
 
 def _read_table(
@@ -282,7 +324,8 @@ def _setting(
     """The bound conditional, every neighborhood, their values, and `u` if it is known."""
     if nuggets is None and not model.latent:
         nuggets = jnp.full(graph.size, noise_variance(model.likelihood))
-    sites = replace(neighborhoods(model, graph, nuggets), trend=trend)
+    trends = jnp.column_stack([trend[graph.neighbors], trend])
+    sites = with_trends(neighborhoods(model, graph, nuggets), trends)
     values = neighbor_values(field, graph.neighbors)
     rank = num_inducing(model, graph)
     if rank == 0 and shared is None:
@@ -335,7 +378,7 @@ def simulate_field(
         index, site, neighbors, key = inputs
         # A dense basis is nested: a site's features do not depend on the sites still to come.
         conditional = model.conditional.bind_sites(sites, neighbor_values(field, graph.neighbors))
-        distribution = as_distribution(conditional(site, neighbor_values(field, neighbors), shared))
+        distribution = distribution_at(conditional, site, neighbor_values(field, neighbors), shared)
         return field.at[index].set(distribution.sample(key)), None
 
     inputs = jnp.arange(graph.size), sites, graph.neighbors, jr.split(own, graph.size)

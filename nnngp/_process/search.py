@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from .._geometry.graph import Graph
+from .._geometry.graph import Graph, order_and_search
 from .._geometry.levels import with_earlier_sites
-from .._geometry.neighbors import build_tree, nearest, ordered_neighbors
-from .._geometry.ordering import order_sites
+from .._geometry.neighbors import APART, build_tree, nearest, ordered_neighbors
 from .._parts.conditionals import takes_any_neighbors
 from .._parts.covariance import AbstractCovariance, covariance
 from .._parts.model import Model
@@ -21,7 +20,16 @@ from .._parts.row import Row
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.records import replace
 from .._runtime.shapes import Array
-from .places import Metric, Points, has_pair_kernel, rows_at, space_metric
+from .places import (
+    Metric,
+    Points,
+    has_pair_kernel,
+    has_realizations,
+    num_slots,
+    realizations_at,
+    rows_at,
+    space_metric,
+)
 from .views import View, kernel_views
 
 Indexes = Int[np.ndarray, "_rows _count"]
@@ -64,11 +72,14 @@ class Search:
         self.origin = graph.origin
         self.metric = metric
         self.points = graph.points[: graph.num_reference]
-        self.count = min(model.num_neighbors, len(self.points))
+        self.count = num_slots(model, len(self.points))
         self.nuggets = np.zeros(len(self.points)) if nuggets is None else nuggets
         self.views = [View(metric)]
         if has_pair_kernel(model):
             self.views = kernel_views(model, self.points + self.origin, metric)
+        if has_realizations(model):
+            apart = APART * np.eye(len(metric))[:, -1:]
+            self.views = [v._replace(matrix=np.hstack([v.matrix, apart])) for v in self.views]
         # With few views, each must nominate more for there to be a choice.
         quota = self.count * (1 + (is_selective(model) and len(self.views) < 3))
         self.groups = [number for number, view in enumerate(self.views) if view.is_group]
@@ -105,7 +116,7 @@ class Search:
             given: Each new site's neighbors among the old.
         """
         if not has_pair_kernel(self.model):
-            return with_earlier_sites(old @ self.metric, new @ self.metric, given)
+            return with_earlier_sites(self.views[0](old), self.views[0](new), given)
         earlier = (ordered_neighbors(view(new), self.count) for view in self.views)
         found = [np.where(some >= 0, some + len(old), -1) for some in earlier]
         return self._choose(new, [given, *found], np.vstack([old, new]))
@@ -128,7 +139,7 @@ class Search:
         neighbors = []
         ratios = []
         for view, tree, members in sources:
-            distance, index = tree.query(view(points), count + 1)
+            distance, index = tree.query(view(points), count + 1, distance_upper_bound=APART / 2)
             found = np.where(index < tree.n, index, -1)[:, :-1]
             neighbors.append(found if members is None else np.where(found >= 0, members[found], -1))
             ratios.append(
@@ -149,8 +160,11 @@ class Search:
         if self.model.neighbors != "informative":
             return []
         scaled = self.views[0](self.points)
-        is_maximin = self.model.ordering == "maximin"
-        order = np.arange(len(scaled)) if is_maximin else order_sites(scaled, "maximin")
+        order = np.arange(len(scaled))
+        if self.model.ordering != "maximin":
+            fields = realizations_at(self.model, self.points)
+            unmarked = scaled if fields is None else scaled[:, :-1]
+            order = order_and_search(unmarked, "maximin", 0, fields)[0]
         sizes = (max(len(scaled) // _THINNING**k, 1) for k in range(1, 1 + _THINNED_SETS))
         sets = [np.sort(order[:size]) for size in sizes]
         return [(members, build_tree(scaled[members])) for members in sets]

@@ -7,11 +7,22 @@ from jaxtyping import Float
 
 from .._geometry.graph import Graph
 from .._parts.kernels import AbstractScaledKernel
+from .._parts.likelihoods import classes_of
 from .._parts.model import Model
+from .._parts.modules import in_mode
 from .._parts.packing import Part, require_values
 from .._parts.parameters import AbstractPart, DataSummary, Parameter, fields_of
 from .._runtime.records import replace
-from .places import Metric, has_pair_kernel, num_spatial_axes, rows_at, space_metric
+from .places import (
+    Metric,
+    has_pair_kernel,
+    has_realizations,
+    num_spatial_axes,
+    rows_at,
+    space_metric,
+)
+
+_SAMPLED_SITES = 8192
 
 
 def summarize(
@@ -22,6 +33,9 @@ def summarize(
         metric = space_metric(model, len(metric))
     first = min(graph.neighbors.shape[1], graph.size - 1)
     index = np.unique(np.linspace(first, graph.size - 1, 4096).astype(int))
+    index = index[graph.neighbors[index, 0] >= 0]  # Each realization has a first site.
+    if not len(index):
+        raise ValueError("`realization` gives nearly every row a field of its own. Check it.")
     neighbors = graph.neighbors[index]
     neighbors = np.where(neighbors >= 0, neighbors, neighbors[:, :1])
     offsets = graph.points[neighbors] - graph.points[index, None]
@@ -32,7 +46,18 @@ def summarize(
     extent = np.linalg.norm(np.ptp(spanning @ metric, axis=0))
     spread = float(np.sqrt(np.mean(field**2)))
     steps = field[index] - field[neighbors[:, 0]]
+    some = np.unique(np.linspace(0, len(field) - 1, _SAMPLED_SITES).astype(int))
+    indicators = None
+    if count := len(classes_of(model.likelihood)):  # The codes of classes have no scale or order.
+        indicators = 1.0 * (field[some, None] == np.arange(count))
+        spread = 1.0
+        steps = 1.0 * (np.r_[steps, 1.0] != 0)
+    places = graph.points[:, :-1]
+    is_shared = has_realizations(model) and 3 * len(np.unique(places, axis=0)) < graph.size
     return DataSummary(
+        covariates=graph.covariates[some],
+        indicators=indicators,
+        shares_sites=is_shared,
         spread=spread,
         innovation=max(float(np.sqrt(np.mean(steps**2) / 2)), 1e-4 * spread),
         center=graph.origin[: num_spatial_axes(model, len(metric))],
@@ -45,7 +70,7 @@ def summarize(
 
 
 def initialize(model: Model, data: DataSummary) -> Model:
-    model = model.initialize(data)
+    model = in_mode(model.initialize(data), inference=True)
     require_values(model, "Give it one, or set it in its part's `initialize`.")
     return model
 

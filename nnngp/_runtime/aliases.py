@@ -27,6 +27,7 @@ __all__ = [
     "GeoDataFrame",
     "GeoSeries",
     "Key",
+    "Labelled",
     "Numbers",
     "Polygons",
     "Raster",
@@ -50,8 +51,10 @@ if not TYPE_CHECKING:
 
 #: One number, or an array, list or series of them.
 Numbers: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]] | AbstractArrayLike
+#: A label for each site, or one for all.
+Labelled: TypeAlias = Numbers | str | Sequence[str | None]
 #: A value for each site; or for several responses, a frame or a dictionary of such columns.
-Values: TypeAlias = Numbers | Mapping[str, Numbers]
+Values: TypeAlias = Labelled | Mapping[str, Numbers]
 #: An array of shape (sites, axes), a frame or a dictionary of columns, points, or a raster.
 Coordinates: TypeAlias = Numbers | Mapping[str, Numbers]
 #: An array, a frame or a dictionary of columns, which may hold labels, or a raster.

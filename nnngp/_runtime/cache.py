@@ -3,16 +3,18 @@
 A program is found by what it was made from, without tracing it: our source, the libraries'
 versions, the processor, JAX's settings, and the structure and shapes of its arguments. That is
 sound only if no other code takes part. So a program that holds a user's class or function is never
-kept.
+kept, and nothing is kept or read while the library is patched.
 
-Whatever goes wrong with the folder or an entry, the program is compiled again.
+Whatever goes wrong with the folder or an entry, the program is compiled again, and the log says so.
 """
 
+import builtins
 import contextlib
 import functools
 import hashlib
 import inspect
 import io
+import logging
 import os
 import pickle
 import platform
@@ -27,8 +29,10 @@ from typing import Any, final
 import equinox as eqx
 import jax
 
+from . import pristine
+from .records import is_ours
+
 MOST_BYTES = 2**29
-_OURS = ("nnngp.", "builtins")
 _LAYERS = (eqx.nn.Linear,)  # Those of our own networks.
 _STALE_SECONDS = 3600  # Of a temporary file whose writer must have died.
 
@@ -37,10 +41,11 @@ def folder() -> Path | None:
     """The user's cache folder, unless `NNNGP_CACHE` names another or is `off`."""
     given = os.environ.get("NNNGP_CACHE")
     if given is not None:
-        return None if given.lower() in ("", "0", "off", "false") else Path(given)
+        return None if given.lower() in ("", "0", "off", "false") else Path(given).expanduser()
     try:
         usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-    except RuntimeError:  # There is no home.
+    except RuntimeError:
+        _say("there is no home folder")
         return None
     return (
         Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or usual) / "nnngp"
@@ -53,6 +58,9 @@ def entry_for(
     """Where this program is kept; `None` if it must not be."""
     where = folder()
     if where is None or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return None
+    if not pristine.is_pristine():
+        _say("the library's code has been patched", "Subclass a part instead of patching it.")
         return None
     try:
         shapes = [(a.shape, str(a.dtype), getattr(a, "weak_type", False)) for a in arrays]
@@ -78,6 +86,7 @@ def read(entry: Path) -> Any:
     """What `write` was given, if the entry is whole and no one else could have written it."""
     try:
         if not (_is_private(entry.parent) and _is_private(entry)):
+            _say(f"other users can write to {str(entry.parent)!r}")
             return None
         content = entry.read_bytes()
         if hashlib.sha256(entry.name.encode() + content[32:]).digest() != content[:32]:
@@ -85,6 +94,9 @@ def read(entry: Path) -> Any:
         with contextlib.suppress(OSError):
             os.utime(entry)  # The least recently used go first.
         return _Unpickler(io.BytesIO(content[32:])).load()
+    except PermissionError:
+        _say(f"{str(entry.parent)!r} cannot be read")
+        return None
     except Exception:  # A library that has changed in place may raise anything.
         return None
 
@@ -103,9 +115,20 @@ def write(entry: Path, value: Any) -> None:
             file.write(hashlib.sha256(entry.name.encode() + content).digest() + content)
         os.replace(temporary, entry)
         _trim(entry.parent)
-    except (OSError, pickle.PicklingError, AttributeError, TypeError):
+    except (OSError, pickle.PicklingError, AttributeError, TypeError) as error:
+        if isinstance(error, OSError):
+            _say(f"{str(entry.parent)!r} cannot be written ({error.strerror})")
         with contextlib.suppress(OSError):
             temporary.unlink(missing_ok=True)
+
+
+@functools.cache  # Once for each cause.
+def _say(cause: str, remedy: str = "Set NNNGP_CACHE to a private folder, or to `off`.") -> None:
+    logging.getLogger("nnngp").warning(
+        "nnngp's cache of compiled programs is off, because %s. Fits will start slowly. %s",
+        cause,
+        remedy,
+    )
 
 
 @final
@@ -153,8 +176,9 @@ def _describe(value: Any) -> Any:
     if type(value) in (tuple, list):
         return [_describe(item) for item in value]
     if isinstance(value, type) or inspect.isfunction(value):
-        is_ours = value.__module__.startswith(_OURS) or value in _LAYERS
-        if is_ours and "<" not in value.__qualname__:  # A closure may hold anything.
+        # A class made by `exec` claims to be a builtin, so classes are known by their identity.
+        is_known = value in _LAYERS or getattr(builtins, value.__name__, None) is value
+        if is_known or (pristine.is_sealed(value) if isinstance(value, type) else is_ours(value)):
             return f"{value.__module__}.{value.__qualname__}"
     elif type(value).__module__.startswith("equinox._module") and hasattr(value, "__dict__"):
         # Equinox's record of a module's static fields.
@@ -167,9 +191,6 @@ def _describe(value: Any) -> Any:
 @functools.cache
 def _machine() -> str:
     """Everything but the arguments that a compiled program depends on."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
     processor = platform.processor()
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
@@ -177,7 +198,14 @@ def _machine() -> str:
             re.findall(r"^(?:model name|flags|Features|CPU part).*", first, re.MULTILINE)
         )
     return repr(
-        (digest.hexdigest(), versions(), sys.version, platform.machine(), processor, os.cpu_count())
+        (
+            pristine.source_digest(),
+            versions(),
+            sys.version,
+            platform.machine(),
+            processor,
+            os.cpu_count(),
+        )
     )
 
 
@@ -185,7 +213,12 @@ def versions() -> list[str]:
     import importlib.metadata
 
     libraries = ("jax", "jaxlib", "equinox", "optax", "blackjax", "numpy", "scipy")
-    return [importlib.metadata.version(name) for name in libraries]
+    # What runs is what was imported, though pip may have installed another since.
+    running = [getattr(sys.modules.get(name), "__version__", None) for name in libraries]
+    return [
+        own or importlib.metadata.version(name)
+        for name, own in zip(libraries, running, strict=True)
+    ]
 
 
 def _is_private(path: Path) -> bool:

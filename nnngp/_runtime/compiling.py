@@ -48,6 +48,9 @@ class Compiled(Generic[T]):
         leaves, structure = jax.tree.flatten(args)
         if under_transformation(leaves):  # Only an outermost `jit` may carry options.
             return self._nested(*args)
+        if jax.config.jax_disable_jit:  # Step by step, for a debugger.
+            arrays = [jax.numpy.asarray(x) if isinstance(x, _ARRAYS) else x for x in leaves]
+            return self._function(*structure.unflatten(arrays))
         program, arrays = self._find(leaves, structure)
         return program(arrays)
 
@@ -56,6 +59,8 @@ class Compiled(Generic[T]):
         found: list[Any] = []
 
         def call(*leading: np.ndarray) -> T:
+            if jax.config.jax_disable_jit:
+                return self(*leading, *args)
             if not found:
                 program, arrays = self._find(*jax.tree.flatten((*leading, *args)))
                 loose = [not isinstance(array, jax.Array) for array in arrays]
@@ -179,7 +184,9 @@ def compiler_options() -> dict[str, Any]:
 
     def known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda x: x, compiler_options=options)(np.int32(0))
+            # Lowering compiles even under `disable_jit`, where a call would accept anything.
+            with jax.disable_jit(False):
+                jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
         except jax.errors.JaxRuntimeError:
             return False
         return True

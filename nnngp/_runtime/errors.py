@@ -1,11 +1,13 @@
 """Errors, warnings, and the small guards that every layer uses."""
 
+import contextlib
 import importlib
 import inspect
 import numbers
 import os
 import warnings
 from collections.abc import Collection
+from pathlib import Path
 from types import ModuleType
 from typing import Any, final
 
@@ -13,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool
 
 _WRAPPERS = ("nnngp", "equinox", "jaxtyping")
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 @final
@@ -86,16 +89,32 @@ def check_instance(name: str, value: Any, kind: type, example: str) -> Any:
 
 
 def check_memory(request: str, num_floats: float, alternative: str) -> None:
-    """Refuse a request that would take more than half of the machine's memory."""
+    """Refuse a request that would take more than half of the machine's memory, or a container's."""
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf.
         total = 16 * 2**30
+    total = min([total, *_container_limits()])
     if 8 * num_floats > total / 2:
         raise MemoryError(
             f"{request} needs about {8 * num_floats / 1e9:,.0f} GB, more than half of this "
             f"machine's {total / 1e9:,.0f} GB. {alternative}"
         )
+
+
+def _container_limits() -> list[int]:
+    """Those of the process's control group and of the groups above it, in either version."""
+    groups = [Path()]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            own = Path(line.rpartition(":")[2].lstrip("/"))
+            groups += [own, *own.parents]
+    limits = []
+    for group in set(groups):
+        for name in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):  # No limit is spelled "max".
+                limits.append(int((CONTROL_GROUPS / name).read_text()))
+    return limits
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from .threads import one_blas_thread, refuse_if_forked
+from .threads import one_blas_thread, our_settings, refuse_if_forked, usual_promotion
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -36,8 +36,9 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         refuse_if_forked()
         if under_transformation((args, kwargs)):
-            return function(*args, **kwargs)
-        with jax.enable_x64(True), one_blas_thread():
+            with usual_promotion():
+                return function(*args, **kwargs)
+        with our_settings(), one_blas_thread():
             return to_numpy(function(*args, **kwargs))
 
     return wrapped

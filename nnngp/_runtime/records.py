@@ -8,7 +8,7 @@ T = TypeVar("T")
 def is_ours(thing: object) -> bool:
     """Whether a class or a function was written in this library. A closure may hold a user's."""
     is_closure = "<" in getattr(thing, "__qualname__", "<")
-    return getattr(thing, "__module__", "").startswith("nnngp.") and not is_closure
+    return str(getattr(thing, "__module__", "")).startswith("nnngp.") and not is_closure
 
 
 def replace(module: T, **changes: object) -> T:

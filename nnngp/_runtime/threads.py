@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar, final
+from typing import Any, TypeVar, final
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -32,8 +32,12 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = Fals
     """An ordered, lazy `map` over the cores. Unless `warm`, the first item compiles alone."""
 
     def call(item: T) -> U:
-        with jax.enable_x64(True):  # The setting belongs to the thread.
+        with our_settings():  # They belong to the thread.
             return function(item)
+
+    if jax.config.jax_disable_jit:  # So does this one, and a debugger wants one thread.
+        yield from map(call, items)
+        return
 
     if isinstance(items, list | range) and len(items) == 1:
         yield call(next(iter(items)))
@@ -51,6 +55,22 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = Fals
             yield pending.popleft().result()
     finally:  # Not waiting lets an interrupt through at once.
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """Our code broadcasts and promotes as NumPy does, whatever the caller asks of their own."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextlib.contextmanager
+def our_settings() -> Iterator[None]:
+    """Double precision, and no mesh but that of `devices=`."""
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    without_mesh: Any = jax.set_mesh(None) if has_mesh else contextlib.nullcontext()
+    with jax.enable_x64(True), usual_promotion(), without_mesh:
+        yield
 
 
 @contextlib.contextmanager

@@ -27,16 +27,20 @@ from .._parts import (
     variances,
     warps,
 )
+from .._parts.classes import ClassVotes, CovariateClassifier
 from .._parts.covariance import On, PairSum, Product, Sum
 from .._parts.encoder import Encoder
 from .._parts.flexible_trends import GPTrend, GroupTrend, RidgeTrend, SeasonalTrend, SmoothTrend
+from .._parts.learned import Learned, PoolingNetwork
 from .._parts.local import Local
 from .._parts.matern import Matern
 from .._parts.model import Model
+from .._parts.modules import Held
 from .._parts.neighbor_mixture import NeighborMixture
 from .._parts.pair_kernels import Dot, Same
 from .._parts.parameters import Parameter
 from .._parts.trends import LinearTrend, TrendSum
+from .._posterior.climate import Climate
 from .._posterior.posterior import Posterior, RegressionError, Report
 from .._process.features import Imputer, LabelEffects
 
@@ -61,9 +65,11 @@ def _as_declared(kind: type) -> Entry:
 _SCALED = "scale range"
 _FAMILY = "mean variance"
 CLASSES = {
-    "data/schema": _entry(Schema, "axes kinds design has_offset has_trials crs given names"),
-    "data/design": _entry(Design, "columns levels by_name constants linear dropped"),
-    "data/table": _entry(Table, "names labelled covariates coordinates"),
+    "data/schema": _entry(
+        Schema, "axes kinds design has_offset has_trials crs given names classes realizations"
+    ),
+    "data/design": _entry(Design, "columns levels by_name constants linear dropped kinds"),
+    "data/table": _entry(Table, "names labelled covariates coordinates support realization"),
     "data/rows": _entry(
         Rows, "coords design offset trials usable table y censoring error input_variance"
     ),
@@ -71,21 +77,24 @@ CLASSES = {
     "fit/posterior": _entry(
         Posterior,
         "model varying graph metric field shared coefficients nuggets errors mean regression "
-        "knots refined imputer labels pseudo tail excess",
+        "knots refined imputer labels pseudo tail excess trends climate",
     ),
+    "fit/climate": _entry(Climate, "points mean spread roughness"),
     "fit/regression_error": _entry(RegressionError, "basis loadings roots=factors"),
     "fit/imputer": _entry(Imputer, "fill donors"),
     "fit/label_effects": _entry(LabelEffects, "column labels mean variance scale"),
     "fit/report": _entry(
         Report,
         "method problems trace covariance rows chains diagnostics parameter_covariance bound notes "
-        "has_density",
+        "has_density statistics history bound_error",
     ),
     "model/model": _entry(
         Model,
         "kernel conditional likelihood space warp local num_neighbors ordering latent two_stage "
-        "neighbors space_chosen=_space_chosen trend kernel_columns=_kernel_columns",
+        "neighbors space_chosen=_space_chosen trend kernel_columns=_kernel_columns "
+        "climatology supports=_supports",
     ),
+    "model/held": _entry(Held, "module"),
     "model/parameter": _entry(Parameter, "value fixed prior lower upper name"),
     "model/local": _entry(Local, "num_bumps covariates centers lens mixing widths weights"),
     "kernel/exponential": _entry(kernels.Exponential, _SCALED),
@@ -116,6 +125,17 @@ CLASSES = {
     "conditional/gev": _entry(conditionals.GEV, f"{_FAMILY} shape"),
     "conditional/beta": _entry(conditionals.Beta, _FAMILY),
     "conditional/neighbor_mixture": _entry(NeighborMixture, "zeta kappa gamma center extent"),
+    "conditional/learned": _entry(
+        Learned, "network head components widths units shares moments waves"
+    ),
+    "conditional/class_votes": _entry(
+        ClassVotes,
+        "kriged log_kriged votes sharpness pseudo_votes shrinkage covariate_weight likeness shares "
+        "classifier",
+    ),
+    "conditional/classifier": _entry(CovariateClassifier, "encoder waves coefficients"),
+    "likelihood/direct": _entry(likelihoods.Direct, "nugget classes"),
+    "network/pooling": _entry(PoolingNetwork, "width filters layers"),
     "mean/linear": _entry(means.LinearMean),
     "mean/gp_residual": _entry(
         means.GPResidualMean,
@@ -170,6 +190,18 @@ LATER: dict[tuple[str, str], Any] = {
     # Format 4 added these.
     ("fit/posterior", "tail"): None,
     ("fit/posterior", "excess"): None,
+    ("fit/posterior", "trends"): None,
+    ("fit/posterior", "climate"): None,
+    ("fit/report", "statistics"): None,
+    ("fit/report", "history"): None,
+    ("fit/report", "bound_error"): None,
+    ("data/schema", "classes"): None,
+    ("data/schema", "realizations"): None,
+    ("data/design", "kinds"): None,
+    ("data/table", "support"): None,
+    ("data/table", "realization"): None,
+    ("model/model", "climatology"): False,
+    ("model/model", "supports"): None,
 }
 
 _ACTIVATIONS = ("elu", "gelu", "identity", "relu", "sigmoid", "silu", "softplus", "tanh")

@@ -10,16 +10,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._distributions.foreign import lacks_density
+from .._distributions.outcomes import nearest_turn
 from .._geometry.graph import Graph
 from .._inference.guides.base import AbstractGuide
 from .._inference.guides.layout import FieldLayout
 from .._parts.conditionals import AbstractConditional, Gaussian, is_bounded
 from .._parts.covariance import AbstractCovariance
 from .._parts.kernels import Periodic
-from .._parts.likelihoods import AbstractLikelihood
+from .._parts.learned import AbstractNetwork, Learned
+from .._parts.likelihoods import AbstractLikelihood, Direct, GaussianNoise, classes_of, is_direct
 from .._parts.low_rank import AbstractLowRank
 from .._parts.means import AbstractMean, GPResidualMean
 from .._parts.model import Model
+from .._parts.neighborhood import with_trends
+from .._parts.packing import network_mask, pack, unpack
 from .._parts.row import Row
 from .._parts.spaces import AbstractSpace
 from .._parts.trends import AbstractTrend
@@ -27,7 +31,6 @@ from .._parts.variances import AbstractVariance
 from .._parts.warps import AbstractWarp, with_default_starts
 from .._process.definite import indefinite_part
 from .._process.density import (
-    DISCRETE_CONDITIONAL,
     example_distribution,
     num_inducing,
     site_distributions,
@@ -35,6 +38,7 @@ from .._process.density import (
 )
 from .._process.features import row_features
 from .._process.kriging import neighbor_values, neighborhoods
+from .._process.outcomes import returns_classes
 from .._process.process import Process, graph_of
 from .._process.warping import apply_warp
 from .._runtime.compiling import compiled
@@ -61,6 +65,9 @@ def check(part: eqx.Module, *, num_covariates: int = 2, num_neighbors: int | Non
     increase, and be undone by its inverse. A trend's features and their gradients must be finite.
     Any column that a kernel or a trend reads is filled with numbers between 0 and 1.
 
+    A part is checked at its starting values and again away from them, where a term that starts at
+    zero shows. A conditional of counts, bearings or classes is placed under `Direct()`.
+
     Args:
         part: An instance.
         num_covariates: How many the sites have, for a part that reads them.
@@ -75,24 +82,36 @@ def check(part: eqx.Module, *, num_covariates: int = 2, num_neighbors: int | Non
     if isinstance(part, AbstractDistribution):
         _check_distribution(part, "the distribution")
     elif isinstance(part, AbstractGuide):
-        _check_guide(part)
+        for side in (-1, 1):
+            _check_guide(part, side)
     elif isinstance(part, AbstractWarp):
-        _check_warp(with_default_starts(part))
+        for warp in _here_and_away(with_default_starts(part)):
+            _check_warp(warp)
     else:
         process, table = _process_around(part, num_covariates, num_neighbors)
-        if isinstance(part, AbstractLikelihood):
-            _check_likelihood(process.model.likelihood)
-        elif isinstance(part, AbstractTrend):
-            _check_trend(process.model.trend, table)
-        else:
-            graph = graph_of(process)[0]
-            name = indefinite_part(
-                process.model, graph.points + graph.origin, np.eye(len(graph.origin))
-            )
-            _require(
-                name is None, f"The kernel {name} is not positive semidefinite in two dimensions."
-            )
-            _check_conditional(process)
+        for model in _here_and_away(process.model):
+            if isinstance(part, AbstractLikelihood):
+                _check_likelihood(model.likelihood)
+            elif isinstance(part, AbstractTrend):
+                _check_trend(model.trend, table)
+            else:
+                graph = graph_of(process)[0]
+                name = indefinite_part(
+                    model, graph.points + graph.origin, np.eye(len(graph.origin))
+                )
+                _require(
+                    name is None,
+                    f"The kernel {name} is not positive semidefinite in two dimensions.",
+                )
+                _check_conditional(replace(process, model=model))
+
+
+def _here_and_away(part: Any) -> list[Any]:
+    start = pack(part)
+    steps = np.random.default_rng(0).choice([-1, 1], len(start)) * np.where(
+        network_mask(part), 0.02, 0.3
+    )
+    return [part, unpack(part, start + steps)] if len(start) else [part]
 
 
 def _process_around(
@@ -108,7 +127,7 @@ def _process_around(
         coords = {"x": values[:, 0], "y": values[:, 1]}
         try:
             process = Process(
-                _model_around(part, count),
+                _model_around(part, count, len(names)),
                 coords,
                 covariates=dict(zip(names, values.T[2:], strict=True)) or None,
             )
@@ -130,12 +149,23 @@ def _process_around(
                 raise
             errors.append(error)  # Perhaps its shapes suit another number of neighbors.
         else:
-            _require(not distribution.discrete, DISCRETE_CONDITIONAL)
+            if distribution.discrete or distribution.is_circular:
+                direct = Direct(classes_of(process.model.likelihood) or None)
+                model = replace(process.model, likelihood=direct, latent=False)
+                process = replace(process, model=model)
             return process, rows
     raise errors[0]
 
 
-def _model_around(part: eqx.Module, num_neighbors: int) -> Model:
+def _model_around(part: eqx.Module, num_neighbors: int, num_covariates: int) -> Model:
+    if isinstance(part, AbstractNetwork):
+        part = Learned(part)
+    if isinstance(part, AbstractConditional) and not isinstance(part, Learned):
+        model = Model(conditional=part, num_neighbors=num_neighbors, likelihood=Direct(range(3)))
+        if returns_classes(model, 3, num_covariates):
+            return model
+    if isinstance(part, Direct):
+        part = GaussianNoise()
     if isinstance(part, AbstractLowRank):
         part = GPResidualMean(part)
     if isinstance(part, AbstractMean):
@@ -160,7 +190,7 @@ def _check_conditional(process: Process) -> None:
     graph, order, trend = graph_of(process)
     rng = np.random.default_rng(1)
     field, shared = (rng.normal(size=n) for n in (graph.size, num_inducing(process.model, graph)))
-    if is_bounded(process.model.conditional):
+    if is_bounded(process.model.conditional) or is_direct(process.model.likelihood):
         field = np.asarray(process.simulate(jr.key(0)))[order]
     if lacks_density(example_distribution(process.model, graph)):
         _require(np.isfinite(process.simulate(jr.key(0))).all(), "A simulated field is not finite.")
@@ -176,7 +206,8 @@ def _check_conditional(process: Process) -> None:
 def _gradients(inputs: tuple, graph: Graph, trend: Array) -> tuple:
     def log_density(inputs: tuple) -> tuple:
         model, field, shared = inputs
-        sites = replace(neighborhoods(model, graph), trend=trend)
+        trends = jnp.column_stack([trend[graph.neighbors], trend])
+        sites = with_trends(neighborhoods(model, graph), trends)
         values = neighbor_values(field, graph.neighbors)
         distributions = site_distributions(
             model.conditional.bind_sites(sites, values), sites, values, shared
@@ -236,7 +267,14 @@ def _check_distribution(distribution: AbstractDistribution, where: str) -> None:
     _require(
         np.allclose(above, 1 - at_quantiles, atol=1e-7), f"For {where}, the tails do not sum to 1."
     )
-    below = (x < quantiles[:, None]) @ mass if distribution.discrete else at_quantiles
+    below = (
+        (x < quantiles[:, None]) @ mass
+        if distribution.discrete or distribution.is_amount
+        else at_quantiles
+    )
+    below = np.where(distribution.is_amount & (quantiles > 0), at_quantiles, below)
+    if distribution.is_circular:
+        draws = nearest_turn(draws, mean)
     inverse = (below <= _LEVELS + 1e-6) & (at_quantiles >= _LEVELS - 1e-6)
     _require(inverse.all(), f"For {where}, the quantiles do not invert the CDF.")
     error = abs((draws <= quantiles[:, None]).mean(1) - at_quantiles)
@@ -253,11 +291,19 @@ def _measure(distribution: AbstractDistribution) -> tuple:
     if distribution.discrete:
         x = jnp.arange(float(len(grid)))
         widths = jnp.ones(len(grid))
+    elif distribution.is_amount:  # Evenly in the logarithm, after any point mass at zero.
+        x = distribution.mean() * np.exp(np.r_[-np.inf, np.linspace(-40, 12, len(grid) - 1)])
+        widths = x * 52 / (len(grid) - 2)
+    elif distribution.is_circular:
+        x = distribution.mean() + np.pi * grid / 9
+        widths = jnp.full(len(grid), 2 * np.pi / len(grid))
     quantiles = jax.vmap(lambda level: distribution.quantile(level))(jnp.asarray(_LEVELS))
     at_quantiles = jax.vmap(lambda q: distribution.cdf(q))(quantiles)
     above = jax.vmap(lambda q: distribution.upper_tail(q))(quantiles)
     draws = jax.vmap(lambda key: distribution.sample(key))(jr.split(jr.key(0), _DRAWS))
     mass = widths * jnp.exp(jax.vmap(lambda value: distribution.log_prob(value))(x))
+    if distribution.is_amount:
+        mass = mass.at[0].set(distribution.cdf(x[1]))
     return (
         distribution.mean(),
         distribution.variance(),
@@ -270,8 +316,11 @@ def _measure(distribution: AbstractDistribution) -> tuple:
     )
 
 
-def _check_guide(guide: AbstractGuide) -> None:
-    """Away from the start, importance weights for a narrow normal must average one."""
+def _check_guide(guide: AbstractGuide, side: int) -> None:
+    """Away from the start, importance weights for a narrow normal must average one.
+
+    All entries also move to one side, so that the terms of a lost Jacobian cannot cancel.
+    """
     size = getattr(getattr(guide, "distribution", None), "shape", (3,))[0]
     rng = np.random.default_rng(0)
     neighbors = np.maximum(np.arange(size)[:, None] - [1, 2], -1)
@@ -279,7 +328,9 @@ def _check_guide(guide: AbstractGuide) -> None:
     layout = FieldLayout(jnp.asarray(neighbors), jnp.asarray(0.2 * (neighbors >= 0)), ones, ones)
     guide = jax.tree.map(
         lambda x: (
-            x + rng.normal(0, 0.3 / np.sqrt(x.size), x.shape) if eqx.is_inexact_array(x) else x
+            x + rng.normal(0.4 * side, 0.3, x.shape) / np.sqrt(x.size)
+            if eqx.is_inexact_array(x)
+            else x
         ),
         guide.initialize(layout, jr.key(0)),
     )
@@ -305,8 +356,17 @@ def _guide_draws(guide: AbstractGuide, layout: FieldLayout) -> tuple:
 
 
 def _require_finite(gradients: PyTree, of: str) -> None:
-    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
-    _require(finite, f"A gradient of {of} is not finite. Guard roots and logarithms at zero.")
+    bad = [
+        path for path, leaf in jax.tree.leaves_with_path(gradients) if not np.isfinite(leaf).all()
+    ]
+    names = [
+        jax.tree_util.keystr(path).removeprefix("[0]").removesuffix(".value").lstrip(".")
+        for path in bad
+    ]
+    _require(
+        not bad,
+        f"A gradient of {of} is not finite, in {names}. Guard roots and logarithms at zero.",
+    )
 
 
 def _require(holds: object, message: str) -> None:

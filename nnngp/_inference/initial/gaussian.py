@@ -14,8 +14,9 @@ import numpy as np
 from ..._inputs.columns import Table
 from ..._parts.covariance import Sum, terms_of
 from ..._parts.likelihoods import noise_variance
-from ..._parts.model import Model
-from ..._parts.packing import pack, within_priors
+from ..._parts.model import Model, only
+from ..._parts.modules import in_mode
+from ..._parts.packing import has_all_values, pack, within_priors
 from ..._parts.parameters import DataSummary
 from ..._parts.trends import has_features
 from ..._process.definite import check_definite
@@ -47,6 +48,7 @@ from .trend import TrendFit, fit_trend
 
 _METRIC_ROUNDS = 2  # A learned metric moves the neighbors, which move it a little again.
 _CLEARLY_BETTER = 2.0  # In nats: what another start must gain to overrule the first.
+_PLAUSIBLE = 1.0  # In nats a site: what a warm start may lose under kriging.
 _IDLE = 0.1  # A term's covariance between neighbors, over their semivariance.
 
 
@@ -100,7 +102,7 @@ def fit_initial(
 ) -> InitialFit:
     data = arrange(model, data, metric)
     summary = describe(model, data, metric)
-    origin = started(model, summary)
+    origin = given = started(model, summary)
     has_density = admit(origin, data.graph, metric, run)
     metric_rounds = _METRIC_ROUNDS if len(pack(model.space)) and not has_pair_kernel(model) else 0
     stages = [f"metric{number}" for number in range(metric_rounds)] + ["selected"] * is_selective(
@@ -137,13 +139,33 @@ def fit_initial(
             metric = space_metric(fit.model, len(metric))
             data = arrange(model, data, metric)
         conditional = within_priors(model.conditional.initialize(describe(fit.model, data, metric)))
-        origin = replace(fit.origin, conditional=conditional)
-        fit = climb(origin, fit.model, stage, stage == stages[-1], fit)
+        conditional = in_mode(conditional, inference=True)
+        origin, start = (replace(m, conditional=conditional) for m in (fit.origin, fit.model))
+        fit = climb(origin, start, stage, stage == stages[-1], fit)
     if model.local is not None:
         fit = _with_local(fit, steps, run)
     if not model.likelihood.is_additive and data.graph.size <= sizes.SEARCH_SITES:
         fit = _with_settled_hessian(fit, run)
+    if has_all_values(only(model, (*COVARIANCE, "conditional"))) and not model.two_stage:
+        fit = _warmed(fit, given, run)
     return fit._replace(has_density=has_density)
+
+
+def _warmed(fit: InitialFit, given: Model, run: Run) -> InitialFit:
+    """Back at the caller's covariance, which suits the values that their conditional has.
+
+    Half of an earlier fit is a worse start than none of it. But values that are far off under
+    kriging come from other data, or are a guess, and then the Gaussian fit is the better start.
+    """
+    joint = fit.joint
+    if not (len(pack(given.conditional)) and given.likelihood.is_additive):
+        return fit
+    head = joint.head(given, joint.read(fit.optimum.head)[1])
+    likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.search_sites(given))
+    loss = likelihood.once(fit.optimum.head).value - likelihood.once(head).value
+    if not loss < _PLAUSIBLE * joint.data.graph.size:
+        return fit
+    return fit._replace(optimum=fit.optimum._replace(head=head))
 
 
 def hold_initial(model: Model, data: Data, table: Table, metric: Metric, run: Run) -> InitialFit:

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from ..._inputs.arrays import reject_rows
 from ..._inputs.table import Rows
-from ..._parts.likelihoods import is_discrete, is_for_amounts, largest_count
+from ..._parts.likelihoods import is_direct, is_discrete, is_for_amounts, largest_count
 from ..._parts.model import Model
 from ..._parts.warps import with_default_starts
 from ..._process.warping import apply_warp
@@ -23,6 +23,11 @@ def screen(model: Model, rows: Rows, has_trials: bool, adapt: bool = True) -> tu
     likelihood = model.likelihood
     name = type(model.likelihood).__name__
     likelihood.check(y, rows.trials if has_trials else None)
+    if is_direct(likelihood) and (rows.error is not None or rows.censoring is not None):
+        raise ValueError(
+            "`below`, `above` or `error_sd` is given, but under Direct() the values are taken as "
+            "they were seen. Leave them out, or use `likelihood=nnngp.GaussianNoise()`."
+        )
     if rows.error is not None and not likelihood.is_additive:
         raise ValueError(
             f"`error_sd` is given, but normal errors add only to normal noise, not to {name}. "

@@ -10,6 +10,7 @@ from ..._geometry.graph import Graph
 from ..._inputs.table import Rows
 from ..._parts.covariance import leaves_of
 from ..._parts.kernels import Periodic
+from ..._parts.likelihoods import is_direct
 from ..._parts.local import placed
 from ..._parts.model import Model
 from ..._parts.packing import log_prior, network_mask, pack, unpack, within_priors
@@ -17,7 +18,7 @@ from ..._parts.parameters import DataSummary
 from ..._parts.trends import has_features
 from ..._process.definite import check_definite
 from ..._process.density import (
-    DISCRETE_CONDITIONAL,
+    check_kind,
     example_distribution,
     num_inducing,
     site_distributions,
@@ -35,7 +36,7 @@ from ..._process.places import (
 from ..._process.starts import initialize, summarize, without_starts
 from ..._runtime.fingerprint import computation
 from ..._runtime.progress import Run
-from ..._runtime.records import replace
+from ..._runtime.records import is_ours, replace
 from ..._runtime.shapes import Array
 from .. import sizes
 from ..problem.data import Data
@@ -108,11 +109,15 @@ def admit(model: Model, graph: Graph, metric: Metric, run: Run) -> bool:
         check_definite(model, graph.points + graph.origin, metric)
     if run.resumable:
         run.identify("model", _computation(model, graph))
-    if type(model.conditional).__module__.startswith("nnngp."):
+    if is_direct(model.likelihood) and num_inducing(model, graph):
+        raise ValueError(
+            "`likelihood` is Direct(), but the conditional has a random mean, whose variables need "
+            "a Gaussian fit to start from. Leave one of them out."
+        )
+    if is_ours(type(model.conditional)):
         return True
     distribution = example_distribution(model, graph)
-    if distribution.discrete:
-        raise ValueError(DISCRETE_CONDITIONAL)
+    check_kind(model, distribution)
     return not lacks_density(distribution)
 
 

@@ -32,6 +32,8 @@ from .variational import VI, approximate
 
 _DRAWS_AT_ONCE = 10  # Between them a chain can be interrupted and recorded.
 _PROBES = 16
+# What each transition records before its position, under ArviZ's names.
+_STATISTICS = ("lp", "diverging", "energy", "acceptance_rate", "n_steps", "tree_depth", "step_size")
 
 
 @final
@@ -183,8 +185,15 @@ class NUTS(AbstractMethod):
                 "NUTS started where the log density is not finite. Check that each `prior` is "
                 "finite at its parameter's estimate, or give the parameter matching bounds."
             )
+        statistics = {name: rows[..., k] for k, name in enumerate(_STATISTICS)}
         return Result(
-            rows[..., 2:], trace=rows[..., 0], diverging=rows[..., 1] > 0, bound=found.bound
+            rows[..., len(_STATISTICS) :],
+            trace=statistics.pop("lp"),
+            diverging=statistics.pop("diverging") > 0,
+            bound=found.bound,
+            statistics=statistics,
+            history=found.history,
+            bound_error=found.bound_error,
         )
 
     def _chain(
@@ -196,9 +205,11 @@ class NUTS(AbstractMethod):
         tick: Callable[[int], object],
         stop: threading.Event,
     ) -> Float[np.ndarray, "draws width"]:
-        """For each draw: the log density, whether its transition diverged, and the position."""
+        """For each draw: the statistics of its transition, and its position."""
         white = np.random.default_rng(derive(seed, 0)).normal(0, 0.5, density.size)
-        width = 2 + len(density.approximation.head) + density.size - len(density.free)
+        width = (
+            len(_STATISTICS) + len(density.approximation.head) + density.size - len(density.free)
+        )
         fresh = np.zeros((0, width)), white, np.zeros(()), np.ones(density.size)
         rows, white, step_size, mass = run.restore(stage, fresh)
         if not step_size:
@@ -291,9 +302,16 @@ def _sample(
 
     def step(state: PyTree, key: PRNGKeyArray) -> tuple[PyTree, Array]:
         state, info = kernel.step(key, state)
-        return state, jnp.hstack(
-            [state.logdensity, info.is_divergent, density.position(state.position)]
+        statistics = (
+            state.logdensity,
+            info.is_divergent,
+            info.energy,
+            info.acceptance_rate,
+            info.num_integration_steps,
+            info.num_trajectory_expansions,
+            step_size,
         )
+        return state, jnp.hstack([*statistics, density.position(state.position)])
 
     state, rows = jax.lax.scan(step, kernel.init(white), to_key(seeds))
     return state.position, rows

@@ -1,6 +1,5 @@
 """Empirical-Bayes variational inference, which is maximum likelihood where nothing is latent."""
 
-import contextlib
 import dataclasses
 import numbers
 from typing import TYPE_CHECKING, final
@@ -18,7 +17,6 @@ from ..._parts.packing import named_mask
 from ..._runtime.compiling import compiled
 from ..._runtime.devices import Placement
 from ..._runtime.errors import check_count, check_instance, check_memory
-from ..._runtime.fingerprint import computation
 from ..._runtime.records import replace
 from ..._runtime.seeds import Seed, antithetic_normals, derive, from_key, to_key
 from ..._runtime.shapes import Array
@@ -28,10 +26,11 @@ from ..guides.base import AbstractGuide
 from ..guides.gaussian import AbstractGaussianGuide, VecchiaGuide
 from ..guides.inducing import InducingGuide
 from ..guides.layout import FieldLayout
-from ..method import AbstractMethod, Result
-from ..optimize.networks import train_networks
+from ..method import AbstractMethod, Result, stage_table
+from ..optimize.examples import from_all_sides
+from ..optimize.networks import Trainer, Training
 from ..optimize.search import MAX_STEPS, maximize
-from ..optimize.steps import Approximation
+from ..optimize.steps import Approximation, check_optimizer, identify_optimizer
 from ..optimize.stochastic import DEFAULT_RATE, StochasticAscent
 from ..problem.forms import LatentForm
 from ..problem.joint import Joint
@@ -60,7 +59,8 @@ class VI(AbstractMethod):
         num_draws: How many posterior draws the fit keeps: by default 512, and down to 64 for
             large data.
         optimizer: Any optax optimizer, to minimize minus the ELBO in place of Adam or BFGS. It
-            brings its own learning rate and schedule. Networks keep their own training.
+            brings its own learning rate and schedule.
+        networks: How any Equinox layers are trained; by default `Training()`.
 
     Example:
         >>> import optax
@@ -73,6 +73,7 @@ class VI(AbstractMethod):
     learning_rate: float
     num_draws: int | None
     optimizer: "optax.GradientTransformation | None"
+    networks: Training
 
     def __init__(
         self,
@@ -82,19 +83,13 @@ class VI(AbstractMethod):
         learning_rate: float = DEFAULT_RATE,
         num_draws: int | None = None,
         optimizer: "optax.GradientTransformation | None" = None,
+        networks: Training | None = None,
     ) -> None:
         if guide is not None:
             check_instance("guide", guide, AbstractGuide, "nnngp.VecchiaGuide()")
         if not (isinstance(learning_rate, numbers.Real) and 0 < float(learning_rate) < np.inf):
             raise ValueError(f"`learning_rate` is {learning_rate!r}. Pass a positive number.")
-        if optimizer is not None and not (
-            hasattr(optimizer, "init") and hasattr(optimizer, "update")
-        ):
-            raise TypeError(
-                f"`optimizer` is {optimizer!r:.60}. Pass one of optax's, such as "
-                "`optax.adam(0.01)`."
-            )
-        if optimizer is not None and learning_rate != DEFAULT_RATE:
+        if check_optimizer(optimizer) is not None and learning_rate != DEFAULT_RATE:
             raise ValueError(
                 "`learning_rate` is given with `optimizer`, which has its own. Leave it out."
             )
@@ -103,6 +98,8 @@ class VI(AbstractMethod):
         self.learning_rate = float(learning_rate)
         self.num_draws = None if num_draws is None else check_count("num_draws", num_draws, 4)
         self.optimizer = optimizer
+        networks = Training() if networks is None else networks
+        self.networks = check_instance("networks", networks, Training, "nnngp.Training(steps=600)")
 
     def prepare(self, model: Model, num_sites: int) -> Model:
         if self.guide is not None:
@@ -159,80 +156,101 @@ def approximate(method: VI, target: Target, seed: Seed) -> tuple[Approximation, 
         head, guide, InducingGuide(joint.rank) if joint.num_explicit else None
     )
 
-    # Our networks start as the model without them, and are added to its fit. A user's start at
-    # random weights, which would spoil that fit, so they are trained first.
-    has_networks = joint.network_mask().any()
-    is_added = has_networks and is_silent(joint.model)
-    before = after = np.zeros(0)
-    if has_networks and not is_added:
-        approximation, before = train_networks(
-            joint, approximation, initial.metric, derive(seed, 99), target.progress
-        )
-    main = replace(joint, networks="off") if is_added else joint
-    if guide is not None or joint.rank or method.optimizer is not None:
-        approximation, result = _ascend(method, target, main, approximation, seed)
-    elif is_kriging(joint.model.conditional) and not has_networks:  # The initial fit was this one.
-        name = (
-            "maximum likelihood" if joint.model.likelihood.is_additive else "variational inference"
-        )
-        result = Result(
-            head, trace=initial.optimum.trace, problems=initial.optimum.problems, name=name
-        )
+    if joint.network_mask().any():
+        approximation, result = _with_networks(method, target, approximation, seed)
+    elif is_kriging(joint.model.conditional) and not _needs_ascent(method, joint, approximation):
+        # The initial fit was this one.
+        is_additive = joint.model.likelihood.is_additive
+        name = "maximum likelihood" if is_additive else "variational inference"
+        optimum = initial.optimum
+        result = Result(head, trace=optimum.trace, problems=optimum.problems, name=name)
     else:
-        best = maximize(
-            main,
-            np.asarray(approximation.head),
-            method.steps or MAX_STEPS,
-            target.progress,
-            "likelihood",
-        )
-        approximation = Approximation(best.head)
-        curvature = _scatter(best.hessian, ~joint.network_mask())
-        result = Result(
-            head,
-            trace=best.trace,
-            problems=best.problems,
-            curvature=curvature,
-            name="maximum likelihood",
-        )
-    if is_added:
-        approximation, after = train_networks(
-            joint, approximation, initial.metric, derive(seed, 99), target.progress
-        )
-
+        approximation, result = _estimate(method, target, joint, approximation, seed)
     mode = np.r_[approximation.head, np.zeros(target.size - len(head))]
     # A second stage rests on the first.
     problems = result.problems + (() if joint is target.whole else initial.optimum.problems)
-    trace = np.r_[before, result.trace, after]
-    return approximation, dataclasses.replace(
-        result, positions=mode, mode=mode, problems=problems, trace=trace
+    return approximation, dataclasses.replace(result, positions=mode, mode=mode, problems=problems)
+
+
+def _with_networks(
+    method: VI, target: Target, start: Approximation, seed: Seed
+) -> tuple[Approximation, Result]:
+    """The networks' stage, and that of all other parameters."""
+    joint = target.joint
+    initial = target.initial_fit
+    trainer = Trainer(joint, method.networks, initial.metric, derive(seed, 99), target.progress)
+    if is_silent(
+        joint.model
+    ):  # Graph networks start as the model without them, and add to its fit.
+        fitted, result = _estimate(method, target, replace(joint, networks="off"), start, seed)
+        fitted, trace, table = trainer.train(fitted)
+        trace = np.r_[result.trace, trace]
+    else:  # Random weights would spoil that fit, so any others are trained first.
+        fitted, trace, table = trainer.train(start)
+        result = Result(start.head, problems=initial.optimum.problems, name="maximum likelihood")
+        if joint.form.size or joint.rank:
+            fitted, result = _estimate(method, target, joint, fitted, seed)
+            trace = np.r_[trace, result.trace]
+        elif not joint.model.conditional.serves_any_density:
+            # The other parameters can gain in the model's order by moving the networks' inputs to
+            # where they were never trained. So the held-out sites must agree.
+            refitted, found = _estimate(method, target, joint, fitted, seed)
+            result = dataclasses.replace(result, history=found.history)
+            if not trainer.is_worse(refitted, fitted):
+                fitted, result, trace = refitted, found, np.r_[trace, found.trace]
+    history = (result.history or {}) | ({"networks": table} if table else {})
+    trace = trace if len(trace) else initial.optimum.trace
+    return fitted, dataclasses.replace(result, trace=trace, history=history)
+
+
+def _needs_ascent(method: VI, joint: Joint, start: Approximation) -> bool:
+    return start.guide is not None or bool(joint.rank) or method.optimizer is not None
+
+
+def _estimate(
+    method: VI, target: Target, joint: Joint, start: Approximation, seed: Seed
+) -> tuple[Approximation, Result]:
+    """Everything but the weights of networks."""
+    if _needs_ascent(method, joint, start):
+        return _ascend(method, target, joint, start, seed)
+    if joint.model.conditional.serves_any_density and joint.parts:
+        joint = from_all_sides(joint, target.initial_fit.metric)
+    steps = method.steps or MAX_STEPS
+    best = maximize(joint, np.asarray(start.head), steps, target.progress, "likelihood")
+    return Approximation(best.head), Result(
+        start.head,
+        trace=best.trace,
+        problems=best.problems,
+        curvature=best.hessian,
+        name="maximum likelihood",
+        history={"likelihood": stage_table(best.trace)},
     )
 
 
 def _ascend(
     method: VI, target: Target, joint: Joint, start: Approximation, seed: Seed
 ) -> tuple[Approximation, Result]:
-    if method.optimizer is not None and target.progress.resumable:
-        ones = jnp.ones(1)
-        own = method.optimizer
-        target.progress.identify(
-            "optimizer", [cell.cell_contents for cell in own.update.__closure__ or ()]
-        )
-        with contextlib.suppress(TypeError):  # One with a line search needs more arguments.
-            update = computation(lambda x: own.update(x, own.init(x), x)[0], ones)
-            target.progress.identify("update", update)
+    identify_optimizer(method.optimizer, "optimizer", target.progress)
     ascent = StochasticAscent(joint, method.optimizer, method.learning_rate, seed, target.progress)
     approximation, trace, problems = ascent.climb(start, method.steps)
     is_named = named_mask(only(joint.model, joint.parts))
     chosen = joint.mask("conditional") & np.pad(is_named, (0, joint.data.num_free))
-    curvature = _scatter(ascent.curvature(approximation, chosen), chosen)
+    curvature = _scatter(ascent.curvature(approximation, chosen), chosen[~joint.network_mask()])
+    last = np.ma.masked_invalid(trace[-max(len(trace) // 6, 1) :])
     # The trace averages over the coefficients, which costs half a nat for each.
-    bound = float(np.nanmean(trace[-max(len(trace) // 6, 1) :])) + joint.data.num_free / 2
+    bound = float(last.mean()) + joint.data.num_free / 2
     name = (
         "variational inference" if joint.form.size or joint.num_explicit else "maximum likelihood"
     )
     return approximation, Result(
-        start.head, trace=trace, problems=problems, curvature=curvature, bound=bound, name=name
+        start.head,
+        trace=trace,
+        problems=problems,
+        curvature=curvature,
+        bound=bound,
+        name=name,
+        history={"elbo": stage_table(trace)},
+        bound_error=float(last.std() / np.sqrt(max(last.count() - 1, 1))),
     )
 
 

@@ -112,12 +112,12 @@ class RestrictedLikelihood:
         if self.inflation == 1 and len(self._covariance):
             here = self.once(head)
         differenced = free & ~self.local & ~self.b
-        block = np.ix_(differenced, differenced)
         found = gradient_changes(
             lambda moved: outputs(self.once(moved)), head, unit_vectors(differenced), outputs(here)
         )
-        matrix = np.zeros((len(head), len(head)))
-        matrix[differenced] = found[:, : len(head)]
+        block = np.ix_(differenced[free], differenced[free])
+        matrix = np.zeros((free.sum(), free.sum()))
+        matrix[differenced[free]] = found[:, : len(head)][:, free]
         matrix += matrix.T
         matrix[block] /= 2
         # The differences held the covariance of `b`. This is what its own change adds.
@@ -125,9 +125,12 @@ class RestrictedLikelihood:
             len(found), *self._covariance.shape
         )
         matrix[block] -= np.tensordot(changes, changes, ((1, 2), (2, 1))) / 2
-        matrix[np.ix_(self.b, self.b)] = here.information
-        matrix[np.ix_(self.local, self.local)] = here.scores + np.eye(len(here.scores))
-        return matrix[np.ix_(free, free)]
+        own = (self.b, here.information), (self.local, here.scores + np.eye(len(here.scores)))
+        for entries, known in own:
+            matrix[np.ix_(entries[free], entries[free])] = known[
+                np.ix_(free[entries], free[entries])
+            ]
+        return matrix
 
     def once(self, head: np.ndarray) -> Evaluation:
         """The value is exact, and so is the gradient in `b`."""

@@ -1,112 +1,286 @@
 """Training a model's Equinox layers, with the kernel and the field held, and stopping early."""
 
-import numpy as np
+import numbers
+from typing import TYPE_CHECKING, NamedTuple, final
 
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._geometry.graph import Graph
+from ..._parts.learned import starts_as_kriging
+from ..._parts.model import Model
 from ..._parts.networks import is_silent
-from ..._process.places import Metric
-from ..._process.search import Search
+from ..._process.places import Metric, has_realizations, realizations_at
 from ..._runtime.compiling import compiled
-from ..._runtime.errors import FitError
+from ..._runtime.errors import FitError, check_count
 from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.seeds import Seed, derive
 from ..._runtime.shapes import Array
-from ..problem.batches import Batch, whole
+from ..._runtime.threads import in_threads
+from ..problem.batches import Batch
 from ..problem.joint import Joint
-from .steps import Approximation, Ascent, Optimizer, advance, elbo
+from .examples import Examples
+from .steps import (
+    SEGMENT,
+    Approximation,
+    Ascent,
+    Optimizer,
+    advance,
+    check_optimizer,
+    elbo,
+    identify_optimizer,
+)
 
-_BATCH = 256
+if TYPE_CHECKING:
+    import optax
+
 _RATE = 0.005
-_FOLDS = 16  # Of the validation sites; their spread gives the standard error of a gain.
-_MOST_SITES = 200_000  # More would not be reached.
+_FOLDS = 16  # Of the held-out sites; their spread gives the standard error of a gain.
 _MOST_HELD_OUT = 8192  # More would not be needed.
-_LEAST_STEPS = 400
-_MOST_STEPS = 5000
-_MOST_DROPPED = 0.45  # Of twice the neighbors, so that enough nearly always remain.
+_HELD_OUT_EXAMPLES = (1024, 8192)  # The least and the most. Few sites get several each.
+_LEAST_FIELDS = 10  # With fewer realizations, sites are held out and not whole fields.
+_CHECKS = 40  # The held-out sites are scored at most this often.
+_EPOCH = 20 * SEGMENT  # Steps whose examples are drawn together.
 
 
-def train_networks(
-    joint: Joint, start: Approximation, metric: Metric, seed: Seed, run: Run
-) -> tuple[Approximation, np.ndarray]:
-    """The last weights about as good as the best on a validation split, and the trace.
+@final
+class Training(eqx.Module):
+    """How a model's networks are trained. Pass it as `VI(networks=...)`.
 
-    A site is predicted from its nearest others, as a new site will be, and not only from earlier
-    ones. Dropping some of them at random turns each site into many examples. Our own networks start
-    as the model without them, and keep that start unless they clearly beat it.
+    The loss is minus the mean log density of a batch of sites. The fit keeps the last weights that
+    are about as good as the best on the held-out sites, which may be the starting ones. The split
+    and the batches follow the fit's key, and `Fit.history["networks"]` holds the curves.
+
+    Args:
+        optimizer: Any of optax's, with its own schedule. It sees the weights as one vector. By
+            default Adam under a cosine decay; or AdamW for a conditional that `serves_any_density`.
+        steps: By default one for every two sites, from 400 to 5,000; or for such a conditional,
+            up to 14,000. Only the default may stop early.
+        batch_size: In sites; by default 256, or 128 for such a conditional.
+        validation: The share of the sites, or of ten or more realizations, that is held out. With
+            0 the last weights are kept.
+
+    Example:
+        >>> import optax
+        >>> schedule = optax.cosine_decay_schedule(0.003, 2000)
+        >>> method = nnngp.VI(networks=nnngp.Training(optax.adamw(schedule), steps=2000))
     """
-    graph = joint.data.graph
-    placement = run.placement
-    is_optional = is_silent(joint.model)
-    sites = np.random.default_rng(0).permutation(graph.num_reference)[:_MOST_SITES]
-    num_held = min(len(sites) // 10, _MOST_HELD_OUT) // _FOLDS * _FOLDS
-    if num_held < 2 * _FOLDS:
-        if is_optional:  # So few sites could never show a clear gain.
-            return start, np.zeros(0)
-        num_held = max(min(len(sites) // 4, 2 * _FOLDS), 1)
-    size = graph.neighbors.shape[1]
-    search = Search(replace(joint.model, num_neighbors=2 * size), graph, metric)
-    others = search.others(sites)
-    others = np.pad(others, ((0, 0), (0, 2 * size - others.shape[1])), constant_values=-1)
-    parts = np.array_split(np.arange(num_held), min(_FOLDS, num_held))
-    width = placement.round_up(len(parts[0]))
-    folds = [
-        placement.split(whole(sites[rows], others[rows, :size]).padded(width)) for rows in parts
-    ]
-    trained = _RATE * (joint.mask("conditional") | joint.network_mask())
-    optimizer = Optimizer(None, trained, np.zeros(()), np.zeros(()))
-    joint, seeds = placement.share(
-        (replace(joint.lean(), networks="single"), derive(seed, 1, (2,)))
-    )
 
-    def scores(approximation: Approximation) -> np.ndarray:
-        shared = placement.share(approximation)
-        return np.array([np.asarray(_score(joint, shared, fold, seeds)) for fold in folds])
+    optimizer: "optax.GradientTransformation | None"
+    steps: int | None
+    batch_size: int | None
+    validation: float
 
-    def batch_at(step: int) -> Batch:
-        rng = np.random.default_rng(step)
-        rows = rng.integers(num_held, len(sites), _BATCH)
-        dropped = rng.random((_BATCH, 2 * size)) < rng.uniform(0, _MOST_DROPPED, (_BATCH, 1))
-        kept = np.sort(np.argsort(dropped, axis=1, kind="stable")[:, :size])
-        neighbors = np.take_along_axis(others[rows], kept, 1)
-        # A few keep their ordered neighbors, so that the coarse scales are seen too.
-        neighbors[: _BATCH // 16] = graph.neighbors[sites[rows[: _BATCH // 16]]]
-        return whole(sites[rows], neighbors)
+    def __init__(
+        self,
+        optimizer: "optax.GradientTransformation | None" = None,
+        *,
+        steps: int | None = None,
+        batch_size: int | None = None,
+        validation: float = 0.1,
+    ) -> None:
+        if not (isinstance(validation, numbers.Real) and 0 <= float(validation) < 1):
+            raise ValueError(f"`validation` is {validation!r}. Pass a share, such as 0.1.")
+        self.optimizer = check_optimizer(optimizer)
+        self.steps = None if steps is None else check_count("steps", steps)
+        self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+        self.validation = float(validation)
 
-    steps = int(np.clip(len(sites) // 2, _LEAST_STEPS, _MOST_STEPS))
-    baseline = scores(start)
-    first = baseline if is_optional else np.full(len(folds), -1e100)  # Random weights never win.
-    fresh = Ascent.begin(start, optimizer), start.head, first, first
-    ascent, kept, kept_scores, peak = run.restore("networks", fresh)
-    with run.bar("Networks", steps, len(ascent.trace)) as bar:
-        while len(ascent.trace) < steps:
-            ascent = advance(
-                joint, ascent, optimizer, steps, batch_at, seed, placement, noise=False
+
+@final
+class Progress(NamedTuple):
+    """A training under way. Scores are by fold, in nats a site.
+
+    Attributes:
+        kept: The last head that was about as good as the best.
+        curve: For each check, its step and the mean held-out score.
+    """
+
+    ascent: Ascent
+    kept: np.ndarray
+    kept_scores: np.ndarray
+    peak: np.ndarray
+    curve: Float[np.ndarray, "checks 2"]
+
+
+@final
+class Trainer:
+    """The sites of one joint density, split into those that train and those that judge."""
+
+    def __init__(
+        self, joint: Joint, training: Training, metric: Metric, seed: Seed, run: Run
+    ) -> None:
+        graph = joint.data.graph
+        self.joint = joint
+        self.training = training
+        self.seed = seed
+        self.run = run
+        self.is_general = joint.model.conditional.serves_any_density
+        # Our own networks start as the model without them, and must earn their place.
+        is_added = is_silent(joint.model)
+        self.is_optional = is_added or starts_as_kriging(joint.model.conditional)
+        fold = _held_out_folds(joint.model, graph, training.validation, derive(seed, 0))
+        self.is_trained = fold < 0
+        # So few sites could never show a clear gain. Steps that were asked for are still taken.
+        is_hopeless = training.validation > 0 and (fold >= 0).sum() < 2 * _FOLDS
+        self.is_idle = self.is_optional and is_hopeless and training.steps is None
+        self.folds: list[Batch] = []
+        if self.is_idle:
+            return
+        # A graph network yields to the kernel at coarse scales. Any other must learn them too.
+        ordered = 1 / 16 if is_added else 1 / 2 if has_realizations(joint.model) else 1 / 3
+        self.examples = Examples(joint.model, graph, metric, ordered)
+        if (fold >= 0).any():
+            size = int(np.clip(8 * (fold >= 0).sum(), *_HELD_OUT_EXAMPLES))
+            drawn = self.examples.draw(fold >= 0, size, derive(seed, 1))
+            order = np.argsort(fold[drawn.index], kind="stable")
+            batches = jax.tree.map(lambda part: part[order], drawn).blocks(
+                run.placement.round_up(size // _FOLDS)
             )
-            found = scores(ascent.approximation)
-            peak = found if found.sum() > peak.sum() else peak
-            if np.isfinite(found).all() and not _beats(peak, found, 1):
-                kept = np.asarray(ascent.approximation.head)
-                kept_scores = found
-            elif 2 * len(ascent.trace) > steps and _beats(peak, found, 4):
-                break
-            run.record("networks", (ascent, kept, kept_scores, peak))
-            bar.update(len(ascent.trace) - bar.n)
-    if not is_optional and np.array_equal(kept, start.head):
-        raise FitError(
-            "No step of the networks' training gave a finite log likelihood. Check the part that "
-            "holds them with `nnngp.testing.check`."
+            self.folds = [
+                run.placement.split(b._replace(weight=b.weight / b.weight.sum())) for b in batches
+            ]
+
+    def train(
+        self, start: Approximation
+    ) -> tuple[Approximation, np.ndarray, dict[str, np.ndarray]]:
+        """The weights to keep, the trace and the history."""
+        if self.is_idle:
+            return start, np.zeros(0), {}
+        joint, entries = _trained_part(self.joint, np.asarray(start.head))
+        own = replace(start, head=np.asarray(start.head)[entries])
+        steps, optimizer = self._settings(joint)
+        identify_optimizer(self.training.optimizer, "networks", self.run)
+        joint = self.run.placement.share(replace(joint.lean(), networks="single"))
+        baseline = self._scores(joint, own)
+        curve = np.array([[0.0, baseline.mean() if len(baseline) else np.nan]])
+        fresh = Progress(Ascent.begin(own, optimizer), own.head, baseline, baseline, curve)
+        progress = self._descend(joint, self.run.restore("networks", fresh), optimizer, steps)
+        trace = progress.ascent.trace
+        if 2 * np.isnan(trace).sum() > len(trace):
+            raise FitError(
+                "Most steps of the networks' training were not finite. Lower the learning rate, "
+                "and check the part that holds them with `nnngp.testing.check`."
+            )
+        head = np.array(start.head)
+        if not (self.is_optional and self.folds) or _beats(progress.kept_scores, baseline, 2):
+            head[entries] = progress.kept
+        checked = progress.curve[:, 0].astype(int)
+        spans = np.split(trace / self.joint.data.graph.size, checked[1:-1])
+        training = [spans[0][0], *(np.ma.masked_invalid(span).mean() for span in spans)]
+        history = {"step": checked, "training": np.array(training, float)}
+        return replace(start, head=head), trace, history | {"validation": progress.curve[:, 1]}
+
+    def is_worse(self, after: Approximation, before: Approximation) -> bool:
+        """Whether the held-out sites speak against a change of any parameters."""
+        joint = self.run.placement.share(self.joint.lean())
+        return bool(self.folds) and _beats(
+            self._scores(joint, before), self._scores(joint, after), 0
         )
-    if is_optional and not _beats(kept_scores, baseline, 2):
-        kept = start.head
-    return replace(start, head=kept), ascent.trace * graph.size / _BATCH
+
+    def _settings(self, joint: Joint) -> tuple[int, Optimizer]:
+        most = 14_000 if self.is_general else 5000
+        steps = self.training.steps or int(np.clip(joint.data.graph.size // 2, 400, most))
+        transformation = self.training.optimizer
+        if transformation is None and self.is_general:
+            import optax
+
+            schedule = optax.warmup_cosine_decay_schedule(0.0, 0.003, steps // 20 + 1, steps + 1)
+            adamw = optax.adamw(schedule, weight_decay=0.05)
+            transformation = optax.chain(optax.clip_by_global_norm(1.0), adamw)
+        rate = _RATE if transformation is None else 1.0
+        factors = rate * (joint.mask("conditional") | joint.network_mask())
+        return steps, Optimizer(transformation, factors, np.zeros(()), np.zeros(()))
+
+    def _descend(
+        self, joint: Joint, progress: Progress, optimizer: Optimizer, steps: int
+    ) -> Progress:
+        size = self.training.batch_size or (128 if self.is_general else 256)
+        weight = np.full(size, self.joint.data.graph.size / size)
+        between = SEGMENT * -(-steps // (SEGMENT * _CHECKS))
+        done = len(progress.ascent.trace)
+
+        def epoch(first: int) -> tuple[int, Batch]:
+            count = min(_EPOCH, steps - first) * size
+            return first, self.examples.draw(self.is_trained, count, derive(self.seed, 2 + first))
+
+        with self.run.bar("Networks", steps, done) as bar:
+            # The next examples are found on another thread while these are trained on.
+            for first, drawn in in_threads(epoch, range(done - done % _EPOCH, steps, _EPOCH)):
+
+                def batch_at(step: int, first: int = first, drawn: Batch = drawn) -> Batch:
+                    rows = ((step - first) * size + np.arange(size)) % len(drawn.index)
+                    return Batch(drawn.index[rows], weight, np.asarray(drawn.neighbors)[rows])
+
+                while done < min(first + _EPOCH, steps):
+                    arguments = optimizer, steps, batch_at, self.seed, self.run.placement
+                    ascent = advance(joint, progress.ascent, *arguments, training=True)
+                    progress = progress._replace(ascent=ascent)
+                    done = len(ascent.trace)
+                    if done % between == 0 or done == steps:
+                        scores = self._scores(joint, ascent.approximation)
+                        progress = _checked(progress, scores)
+                        may_stop = self.training.steps is None and 2 * done > steps
+                        if may_stop and _beats(progress.peak, scores, 4):
+                            return progress
+                    self.run.record("networks", progress)
+                    bar.update(done - bar.n)
+        return progress
+
+    def _scores(self, joint: Joint, approximation: Approximation) -> Float[np.ndarray, " folds"]:
+        shared = self.run.placement.share((approximation, derive(self.seed, 1, (2,))))
+        found = np.array([np.asarray(_score(joint, fold, *shared)) for fold in self.folds])
+        return np.where(np.isfinite(found), found, -1e100)
+
+
+def _checked(progress: Progress, scores: np.ndarray) -> Progress:
+    ascent = progress.ascent
+    peak = scores if scores.sum() > progress.peak.sum() else progress.peak
+    point = len(ascent.trace), scores.mean() if len(scores) else np.nan
+    progress = progress._replace(peak=peak, curve=np.vstack([progress.curve, point]))
+    if _beats(peak, scores, 1):
+        return progress
+    return progress._replace(kept=np.asarray(ascent.approximation.head), kept_scores=scores)
+
+
+def _held_out_folds(model: Model, graph: Graph, share: float, seed: Seed) -> np.ndarray:
+    """Each reference site's fold, or -1 if it is trained on."""
+    rng = np.random.default_rng(seed)
+    size = graph.num_reference
+    fold = np.full(size, -1)
+    held = rng.permutation(size)[: min(int(np.ceil(share * size)), _MOST_HELD_OUT, size - 1)]
+    if share and (fields := realizations_at(model, graph.points)) is not None:
+        distinct = np.unique(fields)
+        if len(distinct) >= _LEAST_FIELDS:
+            chosen = rng.permutation(distinct)[
+                : min(int(np.ceil(share * len(distinct))), len(distinct) - 1)
+            ]
+            held = rng.permutation(np.flatnonzero(np.isin(fields, chosen)))
+    fold[held] = np.arange(len(held)) % _FOLDS
+    return fold
+
+
+def _trained_part(joint: Joint, head: np.ndarray) -> tuple[Joint, Bool[np.ndarray, " head"]]:
+    """The density in the parts that are trained, so that no gradient goes through the kriging."""
+    is_weight = joint.network_mask()
+    parts = tuple(p for p in joint.parts if p == "conditional" or is_weight[joint.mask(p)].any())
+    entries = joint.mask(*parts, "b")
+    model = joint.read(head)[0]
+    center = joint.center[entries[: len(joint.center)]]
+    return replace(joint, model=model, parts=parts, center=center), entries
 
 
 def _beats(scores: np.ndarray, others: np.ndarray, errors: float) -> bool:
     """Whether the folds' mean gain exceeds this many standard errors."""
     gains = scores - others
+    if not len(gains):
+        return False
     return bool(gains.mean() > errors * gains.std() / np.sqrt(max(len(gains) - 1, 1)))
 
 
 @compiled
-def _score(joint: Joint, approximation: Approximation, batch: Batch, seeds: Array) -> Array:
+def _score(joint: Joint, batch: Batch, approximation: Approximation, seeds: Array) -> Array:
     return elbo(joint, approximation, batch, seeds, noise=False)[1]

@@ -1,7 +1,8 @@
 """Steps of an optax optimizer up the evidence lower bound (ELBO)."""
 
+import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Self, final
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -12,12 +13,15 @@ from jaxtyping import Float, PyTree
 
 from ..._runtime.compiling import compiled
 from ..._runtime.devices import Placement
+from ..._runtime.fingerprint import computation
+from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.seeds import Seed, derive, to_key
 from ..._runtime.shapes import Array, Scalar, Tensor
 from ..guides.base import AbstractGuide
 from ..guides.inducing import InducingGuide
 from ..problem.batches import Batch
+from ..problem.blame import not_finite
 from ..problem.forms import LatentForm
 from ..problem.joint import Joint
 
@@ -80,13 +84,19 @@ class Ascent(NamedTuple):
 
 
 def elbo(
-    joint: Joint, approximation: Approximation, batch: Batch, seeds: Array, noise: bool
+    joint: Joint,
+    approximation: Approximation,
+    batch: Batch,
+    seeds: Array,
+    noise: bool,
+    training: bool = False,
 ) -> tuple[Scalar, Scalar]:
     """Estimates from one draw, with the prior of the head and without it.
 
     Args:
         noise: Whether `b` is drawn too. The target has whitened it, so its posterior is standard
             normal, and averaging over that integrates it out.
+        training: Whether the conditional gets a key.
     """
     keys = to_key(seeds)
     head = approximation.head
@@ -107,7 +117,8 @@ def elbo(
         # and takes that noise out again.
         control = shift @ (head - jax.lax.stop_gradient(head))
         head += shift
-    bound = joint.log_likelihood(joint.sites(head, z, batch), u, batch) - divergence
+    key = jr.fold_in(keys[1], 1) if training else None
+    bound = joint.log_likelihood(joint.sites(head, z, batch), u, batch, key) - divergence
     return bound + joint.log_prior(head) + control, bound
 
 
@@ -119,11 +130,15 @@ def advance(
     batch_at: Callable[[int], Batch],
     seed: Seed,
     placement: Placement,
-    noise: bool = True,
+    training: bool = False,
 ) -> Ascent:
     """One more segment of an ascent of `steps`.
 
     A step that is not finite changes nothing, and leaves NaN in the trace.
+
+    Args:
+        training: Whether this is the networks' stage. There the coefficients are held, and the
+            loss is a mean over sites, as optimizers of networks expect.
     """
     done = len(ascent.trace)
     count = min(SEGMENT, steps - done)
@@ -137,11 +152,25 @@ def advance(
     schedule = decay, np.asarray(count), derive(seed, done, (SEGMENT, 2))
     inputs = placement.share((ascent.approximation, ascent.state, optimizer, *schedule))
     approximation, state, values, gradient = _segment(
-        joint, placement.split(stacked, 1), *inputs, noise
+        joint, placement.split(stacked, 1), *inputs, training
     )
     trace = np.r_[ascent.trace, np.asarray(values)[:count]]
-    gradients = np.vstack([ascent.gradients, np.asarray(gradient) / count])
+    if done == 0 and np.isnan(trace).all():  # It never left its start.
+        start = placement.share((ascent.approximation, derive(seed, 0, (2,))))
+        slope = _gradient(joint, placement.split(batches[0].padded(size)), *start)
+        raise not_finite(joint, np.asarray(slope))
+    gradients = ascent.gradients
+    if not training:
+        gradients = np.vstack([gradients, np.asarray(gradient) / count])
     return Ascent(approximation, state, trace, gradients)
+
+
+@compiled
+def _gradient(joint: Joint, batch: Batch, approximation: Approximation, seeds: Array) -> Array:
+    def objective(head: Array) -> Scalar:
+        return elbo(joint, replace(approximation, head=head), batch, seeds, noise=False)[0]
+
+    return jax.grad(objective)(approximation.head)
 
 
 @compiled
@@ -154,7 +183,7 @@ def _segment(
     decay: Array,
     count: Array,
     seeds: Array,
-    noise: bool,
+    training: bool,
 ) -> tuple[Approximation, PyTree, Array, Array]:
     import optax  # Slow to import, and not needed once this program is in the cache.
 
@@ -179,8 +208,9 @@ def _segment(
         batch = jax.tree.map(lambda part: part[i], batches)
 
         def loss(arrays: PyTree) -> tuple[Scalar, Scalar]:
-            objective, bound = elbo(joint, eqx.combine(arrays, rest), batch, seeds[i], noise)
-            return -objective, bound
+            moved = eqx.combine(arrays, rest)
+            objective, bound = elbo(joint, moved, batch, seeds[i], not training, training)
+            return -objective / (joint.data.num_sites if training else 1.0), bound
 
         (value, bound), gradient = jax.value_and_grad(loss, has_aux=True)(arrays)
         finite = jnp.isfinite(bound + sum(g.sum() for g in jax.tree.leaves(gradient)))
@@ -199,3 +229,21 @@ def _segment(
     carry = arrays, state, jnp.zeros(SEGMENT), jnp.zeros_like(approximation.head)
     arrays, state, values, total = jax.lax.fori_loop(0, count, step, carry)
     return eqx.combine(arrays, rest), state, values, total
+
+
+def check_optimizer(optimizer: Any) -> "optax.GradientTransformation | None":
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"`optimizer` is {optimizer!r:.60}. Pass one of optax's, such as `optax.adam(0.01)`."
+        )
+    return optimizer
+
+
+def identify_optimizer(own: "optax.GradientTransformation | None", name: str, run: Run) -> None:
+    """Its settings lie in closures, where a checkpoint would not otherwise see them."""
+    if own is None or not run.resumable:
+        return
+    run.identify(name, [cell.cell_contents for cell in own.update.__closure__ or ()])
+    with contextlib.suppress(TypeError):  # One with a line search needs more arguments.
+        update = computation(lambda x: own.update(x, own.init(x), x)[0], jnp.ones(1))
+        run.identify(f"{name} update", update)

@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 from ..._geometry.graph import Graph, connect, distinct_sites, sums_by, tolerance, unordered
 from ..._geometry.neighbors import build_tree
 from ..._inputs.table import Rows
+from ..._parts.likelihoods import is_direct
 from ..._parts.model import Model
-from ..._process.places import Metric, Points
+from ..._process.places import Metric, Points, num_slots, realizations_at, told_apart
 from ..._process.search import is_selective, with_selected_neighbors
 from ..._process.warping import apply_warp
 from ..._runtime.records import replace
@@ -187,10 +188,14 @@ def collect(
 
     Also, for each row, the one that stands for it: itself, unless it is a copy.
     """
-    scaled = (rows.coords - rows.coords[0]) @ metric
-    first, site = distinct_sites(scaled, max(tolerance(scaled), 1e-14 * abs(scaled).max()))
+    points = rows.coords - rows.coords[0]
+    within = max(tolerance(points @ metric), 1e-14 * abs(points @ metric).max())
+    first, site = distinct_sites(told_apart(model, points, metric, within), within)
     if len(first) < 2:
         raise ValueError("`coords` holds one distinct site. Pass at least two different sites.")
+    direct = is_direct(model.likelihood)
+    if direct:  # Two labels have no mean, so each row is a site.
+        first = site = np.arange(len(site))
     graph = unordered(rows.coords[first])
     source = standing = np.arange(len(site))
     if model.likelihood.is_additive and len(first) < len(site) and only_copies(rows, first, site):
@@ -205,7 +210,8 @@ def collect(
     if rows.censoring is not None:  # A first guess: half a standard deviation past the limit.
         shift = rows.censoring * working.std() / 2
         working = working + shift
-    regression, residual = _least_squares(rows.design, working - rows.offset, coefficients, ridge)
+    added = 0.0 if direct else rows.offset
+    regression, residual = _least_squares(rows.design, working - added, coefficients, ridge)
     observed = Observed(
         y=rows.y,
         trials=rows.trials,
@@ -230,7 +236,9 @@ def collect(
 
 def arrange(model: Model, data: Data, metric: Metric) -> Data:
     """The sites in the model's order under this metric, with their nearest neighbors."""
-    graph, order = connect(data.graph, metric, model.num_neighbors, model.ordering)
+    count = num_slots(model, data.graph.num_reference)
+    fields = realizations_at(model, data.graph.points)
+    graph, order = connect(data.graph, metric, count, model.ordering, fields)
     data = replace(data, graph=graph, offset=data.offset[order])
     if data.site is None:
         return replace(data, rows=data.rows.take(order))
@@ -272,7 +280,7 @@ def _least_squares(
         beta[0] += working.mean()
     residual = working - design @ beta
     spread = np.sqrt(np.mean(residual**2))
-    if spread <= 1e-10 * working.std():
+    if held is None and spread <= 1e-10 * working.std():
         raise ValueError(
             "`y` is an exact linear function of `covariates`, so there is no field to fit. "
             "Check that the response is not among them."

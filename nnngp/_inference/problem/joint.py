@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from ..._parts.conditionals import AbstractConditional, Gaussian
-from ..._parts.likelihoods import GaussianNoise, noise_variance
+from ..._parts.likelihoods import GaussianNoise, is_direct, noise_variance
 from ..._parts.model import Model, only
 from ..._parts.neighborhood import Neighborhood
 from ..._parts.networks import with_networks
@@ -102,32 +102,43 @@ class Joint(eqx.Module):
             noise = 0.0 if members.nuggets is None else noise_variance(model.likelihood)
             patch = patch_of(data.graph, positions, members.nuggets, noise)
             kriged = krige(model, patch._replace(nudge=nudge))
-        if data.site is None:
-            trend = data.rows.base[index] + data.rows.design[index] @ b
-        else:
-            beta = data.regression.coefficients(b)[: 1 + kriged.covariates.shape[1]]
-            trend = data.offset[index] + beta[0] + kriged.covariates @ beta[1:]
-        kriged = replace(kriged, trend=trend)
+        # Apart, so that a program drops the neighbors' if nothing reads them.
+        others = kriged.mask * self.trend_at(model, b, neighbors)
+        kriged = replace(kriged, trend=self.trend_at(model, b, index), neighbor_trends=others)
         return Prepared(
             model.conditional.bind_sites(kriged, members.values[:, :-1]), kriged, members
         )
 
-    def log_likelihood(self, sites: Prepared, u: Array, batch: Batch) -> Scalar:
+    def trend_at(self, model: Model, b: Tensor, index: Tensor) -> Tensor:
+        """That of some sites. Under `Direct` it is the offset, which the conditional may add."""
+        data = self.data
+        if is_direct(model.likelihood):
+            return data.offset[index]
+        if data.site is None:
+            return data.rows.base[index] + data.rows.design[index] @ b
+        beta = data.regression.coefficients(b)[: 1 + data.graph.covariates.shape[1]]
+        return data.offset[index] + beta[0] + data.graph.covariates[index] @ beta[1:]
+
+    def log_likelihood(
+        self, sites: Prepared, u: Array, batch: Batch, key: PRNGKeyArray | None = None
+    ) -> Scalar:
         """The batch's part of `log p(y, z | u)`, or of `log p(y, z)` if `u` is marginalized."""
         if not self.marginalizes:
-            return batch.weight @ self.site_terms(sites, u)
+            return batch.weight @ self.site_terms(sites, u, key)
         conditional, kriged, members = sites
         values = members.values
         return (
             batch.weight @ members.own
-            + marginalize(conditional, kriged, values[:, :-1], values[:, -1], batch.weight)[0]
+            + marginalize(conditional, kriged, values[:, :-1], values[:, -1], batch.weight, key)[0]
         )
 
-    def site_terms(self, sites: Prepared, u: Array) -> Float[Array, " sites"]:
+    def site_terms(
+        self, sites: Prepared, u: Array, key: PRNGKeyArray | None = None
+    ) -> Float[Array, " sites"]:
         """Each site's log density given its neighbors and `u`, with that of its rows."""
         conditional, kriged, members = sites
         field = members.values[:, -1]
-        distributions = site_distributions(conditional, kriged, members.values[:, :-1], u)
+        distributions = site_distributions(conditional, kriged, members.values[:, :-1], u, key)
         terms = site_log_probs(distributions, field)
         if members.censoring is not None:
             tail = eqx.filter_vmap(lambda distribution, *row: distribution.log_tail(*row))
@@ -156,10 +167,13 @@ class Joint(eqx.Module):
 def gaussian_joint(model: Model, origin: Model, data: Data, parts: tuple[str, ...]) -> Joint:
     """The response form of `model`'s Gaussian NNGP. The default priors are centered on `origin`.
 
-    Under a likelihood that is not additive, `data` must hold pseudo-observations.
+    Under a likelihood that is not additive, `data` must hold pseudo-observations. A class or an
+    angle has no Gaussian model, so under `Direct` the conditional itself stands in, at its start.
     """
 
     def gaussian(model: Model) -> Model:
+        if is_direct(model.likelihood):
+            return model
         model = replace(model, conditional=Gaussian(), latent=False, two_stage=False)
         if model.likelihood.is_additive:
             return model

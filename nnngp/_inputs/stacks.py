@@ -1,0 +1,73 @@
+"""Many fields as a stack of rasters, laid out as rows."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .arrays import as_array, check_length, named_columns
+from .labels import Classes
+from .points import reproject
+from .rasters import as_raster
+from .sites import Sites, read_sites
+
+
+def unstack(
+    coords: Any, y: Any, covariates: Any, columns: dict[str, Any]
+) -> tuple[Any, Any, Any, dict[str, Any]]:
+    """The same arguments with a row for each cell of each member, if `y` is a stack.
+
+    A stack is an xarray whose dimension `realization` names, or a list of rasters, for which
+    `realization` lists the labels. What is given once serves every member.
+    """
+    realization = columns.get("realization")
+    if isinstance(realization, str) and realization in getattr(y, "dims", ()):
+        labels = np.asarray(y[realization].values).tolist()
+    elif isinstance(y, list | tuple) and len(y) and all(hasattr(each, "dims") for each in y):
+        labels = list(range(len(y)) if realization is None else realization)
+        if len(labels) != len(y):
+            raise ValueError(
+                f"`realization` has {len(labels)} labels for {len(y)} rasters. Pass one for each."
+            )
+    else:
+        return coords, y, covariates, columns
+
+    def member(given: Any, number: int) -> Any:
+        if isinstance(realization, str) and realization in getattr(given, "dims", ()):
+            return given.isel({realization: number}, drop=True)
+        is_list = isinstance(given, list | tuple) and len(given) and hasattr(given[0], "dims")
+        return given[number] if is_list else given
+
+    sites = [read_sites(member(coords, number), "coords") for number in range(len(labels))]
+
+    def stacked(given: Any, name: str) -> Any:
+        if given is None or (np.isscalar(given) and name != "y"):
+            return given
+        parts = [each.column(member(given, number)) for number, each in enumerate(sites)]
+        return _joined(parts, sites, name)
+
+    if covariates is not None:
+        tables = [_columns(each, member(covariates, k)) for k, each in enumerate(sites)]
+        covariates = {k: _joined([t[k] for t in tables], sites, "covariates") for k in tables[0]}
+    points = np.vstack([reproject(each.coords, each.crs, sites[0].crs) for each in sites])
+    every = np.ones(len(points), bool)  # As for one raster, nodata is left out without a word.
+    joined = dataclasses.replace(sites[0], coords=points, grid=None, has_data=every, index=None)
+    columns = {k: stacked(v, k) for k, v in columns.items() if k != "realization"}
+    columns["realization"] = np.repeat(np.array(labels, object), [len(s.coords) for s in sites])
+    return joined, stacked(y, "y"), covariates, columns
+
+
+def _columns(sites: Sites, covariates: Any) -> dict[str, Any]:
+    if (raster := as_raster(covariates, sites.axes)) is not None:
+        return sites.sample(raster)[0]
+    named = named_columns(covariates, "covariates")
+    return named or {f"x{j}": c for j, c in enumerate(np.atleast_2d(np.transpose(covariates)))}
+
+
+def _joined(parts: list[Any], sites: list[Sites], name: str) -> Any:
+    if isinstance(parts[0], Classes):
+        return Classes(np.concatenate([part.codes for part in parts]), parts[0].names)
+    arrays = [as_array(part, name).ravel() for part in parts]
+    for array, each in zip(arrays, sites, strict=True):
+        check_length(name, len(array), len(each.coords))
+    return np.concatenate(arrays)

@@ -1,0 +1,96 @@
+"""Each site's mean and spread over many realizations."""
+
+from typing import Self, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from .._geometry.neighbors import build_tree
+from .._inputs.table import Rows
+from .._process.places import Points
+from .._runtime.records import replace
+from .._runtime.shapes import Column
+
+_LEAST_FIELDS = 4  # At a site. With one left out, fewer could not give a spread.
+_LEAST_SHARED = 0.5  # Of the rows.
+_NEAREST = 6
+
+
+@final
+class Climate(eqx.Module):
+    """Between its sites it is interpolated by inverse distance.
+
+    Attributes:
+        points: The sites, embedded.
+        roughness: The variance of the mean's interpolation, as the sites show it of one another.
+    """
+
+    points: Float[np.ndarray, "sites axes"]
+    mean: Float[np.ndarray, " sites"]
+    spread: Float[np.ndarray, " sites"]
+    roughness: float
+
+    @classmethod
+    def learn(cls, points: Points, y: Column) -> tuple[Self, tuple[Column, Column]] | None:
+        """`None` if the rows share too few sites.
+
+        Also each row's mean and spread without that row. Standardized by those, the training fields
+        look as a new field will, so a network does not learn to be too sure.
+        """
+        places, site, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+        is_known = counts >= _LEAST_FIELDS
+        is_shared = is_known[site]
+        if is_shared.mean() < _LEAST_SHARED or is_known.sum() <= _NEAREST:
+            return None
+        site = (np.cumsum(is_known) - 1)[site[is_shared]]
+        counts = counts[is_known]
+        means = np.bincount(site, y[is_shared]) / counts
+        gaps = y[is_shared] - means[site]
+        squares = np.bincount(site, gaps**2)
+        floor = 1e-6 * y.var()  # For a site that never varies.
+        others = counts[site] - 1
+        left_means = means[site] - gaps / others
+        left_squares = np.maximum(squares[site] - gaps**2 * counts[site] / others, 0.0)
+        mean, left_mean = _shrunk(means, left_means, site)
+        logs = np.log(squares / (counts - 1) + floor)
+        logs, left_logs = _shrunk(logs, np.log(left_squares / (others - 1) + floor), site)
+        climate = cls(places[is_known], mean, np.exp(logs / 2), 0.0)
+        distances, near = build_tree(climate.points).query(climate.points, _NEAREST + 1)
+        guess = np.average(mean[near[:, 1:]], 1, distances[:, 1:] ** -2.0)
+        climate = replace(climate, roughness=float(np.mean((mean - guess) ** 2)))
+        center, spread = climate.at(points)
+        center[is_shared] = left_mean
+        spread[is_shared] = np.exp(left_logs / 2)
+        return climate, (center, spread)
+
+    def at(self, points: Points) -> tuple[Column, Column]:
+        """The mean and the spread. Any columns beyond the space's axes are ignored."""
+        places = np.nan_to_num(points[:, : self.points.shape[1]])
+        distances, near = build_tree(self.points).query(places, _NEAREST)
+        weights = np.maximum(distances, 1e-12 * distances[:, -1:]) ** -2.0
+        weights /= weights.sum(1, keepdims=True)
+        # None of the roughness at a site, and all of it where no one site prevails.
+        unknown = self.roughness * np.minimum(2 * (1 - weights[:, 0]), 1.0)
+        variance = (weights * self.spread[near] ** 2).sum(1) + unknown
+        return (weights * self.mean[near]).sum(1), np.sqrt(variance)
+
+
+def rescaled(rows: Rows, center: Column, spread: Column) -> Rows:
+    error = None if rows.error is None else rows.error / spread
+    return rows._replace(y=(rows.y - center) / spread, error=error)
+
+
+def _shrunk(
+    estimates: np.ndarray, left_out: np.ndarray, site: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Both drawn toward their overall mean, by as much as the sites differ by chance alone.
+
+    The jackknife measures that chance. So fields without a climate get a level one.
+    """
+    counts = np.bincount(site)
+    middle = np.bincount(site, left_out) / counts
+    errors = (counts - 1) / counts * np.bincount(site, (left_out - middle[site]) ** 2)
+    real = max(estimates.var() - errors.mean(), 0.0)
+    trust = real / (real + errors.mean() + 1e-300)
+    return tuple(estimates.mean() + trust * (x - estimates.mean()) for x in (estimates, left_out))

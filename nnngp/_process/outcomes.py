@@ -1,0 +1,97 @@
+"""A model meets its response: whether that is a number or a class."""
+
+import numpy as np
+
+from .._distributions.outcomes import Categorical
+from .._geometry.graph import connect, unordered
+from .._inputs.table import Rows, Schema
+from .._parts.conditionals import AbstractLocationScale
+from .._parts.likelihoods import Direct, GaussianNoise, is_direct
+from .._parts.model import Model, check_direct
+from .._parts.parameters import Parameter
+from .._runtime.errors import DataWarning, warn
+from .._runtime.records import replace
+from .._runtime.shapes import Column
+from .density import example_distribution
+from .starts import initialize, summarize
+
+MOST_CLASSES = 100
+
+
+def bind_response(model: Model, schema: Schema, rows: Rows) -> tuple[Model, Schema, Rows]:
+    """For classes, the model is `Direct` and knows their labels, and `y` holds their positions."""
+    labels = schema.classes
+    distinct = np.unique(rows.y[rows.usable]) if labels is None else np.arange(len(labels))
+    may_be_classes = labels is not None or (
+        is_direct(model.likelihood) and not (distinct % 1).any()
+    )
+    if may_be_classes and returns_classes(model, len(distinct), rows.design.shape[1] - 1):
+        if len(distinct) > MOST_CLASSES:
+            raise too_many_classes(len(distinct))
+        if labels is None:
+            labels = tuple(distinct.astype(int).tolist())
+            rows = rows._replace(y=np.where(rows.usable, distinct.searchsorted(rows.y), np.nan))
+        return _with_classes(model, labels), replace(schema, classes=labels), rows
+    if is_direct(model.likelihood):
+        model = replace(model, likelihood=replace(model.likelihood, classes=None))
+    if labels is None:
+        return model, schema, rows
+    return model, replace(schema, classes=None), rows._replace(y=as_numbers(labels, rows.y))
+
+
+def too_many_classes(count: int) -> ValueError:
+    return ValueError(
+        f"`y` has {count} distinct labels, and a model of classes takes {MOST_CLASSES} at most. If "
+        "they are measurements, pass them as numbers to `nnngp.zoo.suggest`; if not, merge the "
+        "rare ones."
+    )
+
+
+def as_numbers(labels: tuple, positions: Column) -> Column:
+    """A categorical column or a raster of codes, for a model of numbers."""
+    remedy = "For a map of classes, use `nnngp.zoo.classes()`."
+    if isinstance(labels[0], str):
+        raise TypeError(f"`y` holds classes, such as the text {labels[0]!r}. {remedy}")
+    if len(labels) > 2:
+        warn(f"`y` is categorical, but its codes are fitted as numbers. {remedy}", DataWarning)
+    return np.array([*labels, np.nan])[np.nan_to_num(positions, nan=-1).astype(int)]
+
+
+def returns_classes(model: Model, count: int, num_covariates: int) -> bool:
+    """Whether the conditional, given rows of indicators, returns a `Categorical` as long."""
+    if isinstance(model.conditional, AbstractLocationScale):
+        return False
+    count = min(count, MOST_CLASSES)
+    # Only shapes are traced, so any sites and any kernel will do.
+    rng = np.random.default_rng(0)
+    size = model.num_neighbors + 2
+    plain = Model(
+        conditional=model.conditional,
+        likelihood=Direct(range(count)),
+        num_neighbors=model.num_neighbors,
+    )
+    for axes in (2, 3, 1):
+        graph = unordered(rng.random((size, axes)))
+        graph = replace(graph, covariates=rng.random((size, num_covariates)))
+        graph = connect(graph, np.eye(axes), model.num_neighbors, "given")[0]
+        try:
+            summary = summarize(plain, graph, np.arange(size) % count * 1.0, np.eye(axes))
+            found = example_distribution(initialize(plain, summary), graph)
+        except (TypeError, ValueError, IndexError):  # It does not take indicators, or these axes.
+            continue
+        return isinstance(found, Categorical) and found.logits.shape[-1] == count
+    return False
+
+
+def _with_classes(model: Model, labels: tuple) -> Model:
+    likelihood = model.likelihood
+    if not isinstance(likelihood, Direct):
+        if not isinstance(likelihood, GaussianNoise):
+            raise ValueError(
+                f"`y` holds classes, to which {type(likelihood).__name__} cannot be added. Pass "
+                "`likelihood=nnngp.Direct()`."
+            )
+        check_direct(model)
+        likelihood = Direct(nugget=Parameter())
+    likelihood = replace(likelihood, classes=labels)
+    return replace(model, likelihood=likelihood, latent=False, two_stage=False)

@@ -98,6 +98,18 @@ def releases(study: Study) -> dict[str, Row]:
     return rows
 
 
+def suggested(study: Study) -> dict[str, Row]:
+    """With the cache off, beside the checkout given as `--baseline`, if there is one."""
+    rows = {}
+    for name in ("ames", "california", "ozone"):
+        job = fresh, "suggested", name, study.data
+        rows[name] = study.job(f"ours suggested {name}", *job)
+        if study.baseline:
+            old = study.job(f"baseline suggested {name}", *job, checkout=study.baseline)
+            rows[name] = beside(rows[name], old)
+    return rows
+
+
 def warps(study: Study) -> dict[str, Row]:
     """`positive`, without zeros and with half of them."""
     return {
@@ -122,4 +134,4 @@ def maps(study: Study) -> dict[str, Row]:
 
 if __name__ == "__main__":
     study = Study("benchmark", __doc__, needs_data=True)
-    study.tables(small, counts, heaton, releases, warps, tables, maps)
+    study.tables(small, counts, heaton, releases, suggested, warps, tables, maps)

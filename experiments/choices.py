@@ -10,6 +10,7 @@ from scipy import optimize
 
 import nnngp
 from nnngp._inference.optimize.likelihood import RestrictedLikelihood
+from nnngp._inference.optimize.search import MAX_STEPS, maximize
 
 from . import datasets
 from .study import Row, Study

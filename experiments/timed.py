@@ -162,6 +162,19 @@ def table(kind: str) -> Row:
     }
 
 
+def suggested(name: str, folder: str) -> Row:
+    """The first split of a table, or the outages of a network of stations."""
+    from . import table_sets, tables
+
+    is_table = name in table_sets.RICH
+    split = (
+        table_sets.rich(Path(folder), name)[0]
+        if is_table
+        else table_sets.network(Path(folder), name, "outages")
+    )
+    return tables.ours(split)
+
+
 def draws(cells: int, count: int) -> Row:
     """Areas over a grid, from a fit to 3,000 sites. Compiling is left out."""
     import jax.random as jr
@@ -211,6 +224,8 @@ if __name__ == "__main__":
     sys.path[:0] = [checkout] if checkout else []
     print(
         json.dumps(
-            {f.__name__: f for f in (ours, gpboost, counts, table, draws, raster)}[job](*arguments)
+            {f.__name__: f for f in (ours, gpboost, counts, table, suggested, draws, raster)}[job](
+                *arguments
+            )
         )
     )

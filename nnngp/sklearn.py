@@ -73,8 +73,8 @@ class SpatialRegressor(RegressorMixin, BaseEstimator):
         else:
             X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **self._checks())
         # `predict` reads only these, so that `set_params` changes nothing until the next fit.
-        self._coordinates = self._positions(X.shape[1])
-        self._others = [j for j in range(X.shape[1]) if j not in self._coordinates]
+        self._coordinates = self._positions(self.n_features_in_)
+        self._others = [j for j in range(self.n_features_in_) if j not in self._coordinates]
         self._input_checks = self._checks()
         coords, covariates = self._split(X)
         model = self.model

@@ -68,7 +68,7 @@ class Fitted:
             )
         return self.rows
 
-    def locate(self, coords: Coordinates, name: str | None) -> tuple[Sites, np.ndarray]:
+    def locate(self, coords: Coordinates | Sites, name: str | None) -> tuple[Sites, np.ndarray]:
         """The sites as they were given, and their coordinates in the fit's system.
 
         Args:

@@ -132,7 +132,7 @@ def fill_blocks(centers: Sites, size: Any, count: int) -> Pieces:
     sides = np.broadcast_to(sides, shape)
     is_long = sides.any(0)
     along = np.where(is_long, max(round(count ** (1 / max(is_long.sum(), 1))), 1), 1)
-    lattice = (np.indices(along).reshape(len(along), -1).T + 0.5) / along - 0.5
+    lattice = (np.indices(along.tolist()).reshape(len(along), -1).T + 0.5) / along - 0.5
     points = (centers.coords[:, None] + sides[:, None] * lattice).reshape(-1, shape[1])
     block = np.repeat(np.arange(shape[0]), len(lattice))
     has_data = None if centers.has_data is None else centers.has_data[block]

@@ -188,8 +188,14 @@ class Fit(AbstractFit[Prediction]):
             >>> elsewhere.summary()["df"] == fit.summary()["df"]
             True
         """
-        columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
-        columns["realization"] = realization
+        columns = dict(
+            offset=offset,
+            trials=trials,
+            below=below,
+            above=above,
+            error_sd=error_sd,
+            realization=realization,
+        )
         is_kept = keeps_its_trend(self._fitted)
         schema, rows = read_rows(self._fitted, coords, y, covariates, columns, not is_kept)
         seed = np.zeros(2, np.uint32) if key is None else from_key(as_key(key))
@@ -222,8 +228,14 @@ class Fit(AbstractFit[Prediction]):
             >>> fit.log_prob(coords, y) > fit.log_prob(coords, y[::-1])
             True
         """
-        columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
-        columns["realization"] = realization
+        columns = dict(
+            offset=offset,
+            trials=trials,
+            below=below,
+            above=above,
+            error_sd=error_sd,
+            realization=realization,
+        )
         schema, rows = read_rows(self._fitted, coords, y, covariates, columns, learns=False)
         return log_density(self._fitted, schema, rows)
 

@@ -185,7 +185,8 @@ def read_supports(
         weights is not None,
     )
     centers = dataclasses.replace(sites, coords=supports.means(table.coordinates))
-    schema, rows = read_training(centers, y, None, **columns | {"offset": None})
+    by_row: dict[str, Any] = columns | {"offset": None}
+    schema, rows = read_training(centers, y, None, **by_row)
     schema = replace(schema, design=design, has_offset=columns["offset"] is not None)
     # A row's own table only shows its covariates. The design comes from the cells.
     shown = np.where(

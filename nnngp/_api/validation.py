@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from .._inference.method import AbstractMethod
 from .._inputs.arrays import as_array, as_key, check_indexes, reject_rows
+from .._inputs.columns import REALIZATION
 from .._inputs.design import check_rank, dependent_terms
 from .._inputs.sites import Sites
 from .._inputs.table import Rows
@@ -224,7 +225,7 @@ def _held_out(
         if (
             not name
             and fields is not None
-            and not np.isin(fields, training[""][2].table.realization).any()
+            and not np.isin(fields, training[""][2].table[REALIZATION]).any()
         ):
             whole = bound[""][2].take(test).pruned()._replace(design=rows.design)
             scores["joint_log_score"] = np.full(

@@ -1,19 +1,23 @@
 """The three ways to build a target: the response form, the latent form, and a second stage."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._parts.conditionals import is_kriging
-from .._parts.likelihoods import Bernoulli, Binomial, GaussianNoise, Poisson
+from .._parts.likelihoods import Bernoulli, Binomial, GaussianNoise, Poisson, noise_variance
 from .._parts.model import Model, only
 from .._parts.packing import pack
 from .._process.density import num_inducing
 from .._process.places import Points
 from .._process.sparse import kriging_weights
+from .._runtime.compiling import compiled
 from .._runtime.progress import Run
 from .._runtime.records import replace
+from .._runtime.shapes import Array, Scalar
 from . import sizes
 from .initial.gaussian import InitialFit
 from .optimize.curvature import covariance_factor
+from .problem.batches import Batch, sample_of
 from .problem.data import Data, on_reference
 from .problem.forms import AbstractForm, LatentForm, ResponseForm
 from .problem.joint import COVARIANCE, Joint
@@ -30,11 +34,11 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(3)
 
 def build_target(initial: InitialFit, reference: Points | None, run: Run) -> Target:
     """In every target the coefficients are whitened, and start at zero."""
-    model = initial.model
+    model = _start(initial)
     data = initial.data()
     is_censored = data.rows.censoring is not None
     if model.latent:
-        model, data, form, field, is_gaussian = _latent(initial, reference, run)
+        model, data, form, field, is_gaussian = _latent(initial, model, reference, run)
     else:
         b = initial.joint.read(initial.optimum.head)[1]
         data = data.rebase(b, covariance_factor(initial.optimum.information))
@@ -56,6 +60,44 @@ def build_target(initial: InitialFit, reference: Points | None, run: Run) -> Tar
     return Target(joint, whole, whole.head(model), initial, field, is_gaussian, run)
 
 
+def _start(initial: InitialFit) -> Model:
+    """The Gaussian fit's covariance, unless the caller's own suits their conditional better.
+
+    It does when both come from an earlier fit, and half of that is a worse start than none.
+    """
+    model, given = initial.model, initial.given
+    if (
+        given is None
+        or model.two_stage
+        or not (initial.has_density and len(pack(model.conditional)))
+    ):
+        return model
+    warm = replace(model, **{name: getattr(given, name) for name in COVARIANCE})
+    gaussian, b = initial.joint.read(initial.optimum.head)
+    data = initial.joint.data
+    rank = num_inducing(model, data.graph)
+    batch = sample_of(
+        data.graph.size, data.graph.size if model.conditional.is_dense else sizes.BATCH_SITES
+    )
+
+    def score(candidate: Model) -> float:
+        """In the response form, on pseudo-observations if need be."""
+        parts = COVARIANCE if model.likelihood.is_additive else ("kernel", "space")
+        own = replace(
+            gaussian, **{name: getattr(candidate, name) for name in (*parts, "conditional")}
+        )
+        marginalizes = bool(rank) and model.conditional.is_conjugate
+        joint = Joint(own, data, ResponseForm(), (), np.zeros(0), rank, marginalizes).lean()
+        return float(_log_likelihood(joint, b, batch))
+
+    return warm if score(warm) > score(model) else model
+
+
+@compiled
+def _log_likelihood(joint: Joint, b: Array, batch: Batch) -> Scalar:
+    return joint.log_likelihood(joint.sites(b, jnp.zeros(0), batch), jnp.zeros(joint.rank), batch)
+
+
 def _second_stage(whole: Joint, origin: Model) -> Joint:
     """The kernel, the noise and the coefficients keep the values of the initial fit."""
     count = whole.data.num_free
@@ -65,17 +107,22 @@ def _second_stage(whole: Joint, origin: Model) -> Joint:
 
 
 def _latent(
-    initial: InitialFit, reference: Points | None, run: Run
+    initial: InitialFit, model: Model, reference: Points | None, run: Run
 ) -> tuple[Model, Data, AbstractForm, LinearPosterior, bool]:
     """The latent form, centered on the joint mode of the field and the coefficients."""
-    model = initial.model
     gaussian, b = initial.joint.read(initial.optimum.head)
     data = initial.data()
     working = initial.joint.data
     if reference is not None:
         data = on_reference(model, data, initial.metric, reference)
         working = replace(data, rows=working.rows)
-    prior = kriging_weights(gaussian, data.graph)
+    # What the Gaussian fit took for noise beyond that of a warm start is the field's own roughness.
+    rough = 0.0
+    if model.likelihood.is_additive:
+        rough = max(
+            float(noise_variance(gaussian.likelihood) - noise_variance(model.likelihood)), 0.0
+        )
+    prior = kriging_weights(gaussian, data.graph, np.full(data.graph.size, rough))
 
     is_linear = is_kriging(model.conditional) and data.rows.censoring is None
     is_gaussian = is_linear and model.likelihood.is_additive
@@ -87,7 +134,7 @@ def _latent(
         working, is_gaussian = _refine(model, gaussian, data, working, prior, b, run)
     if model.likelihood.is_additive and not is_gaussian and initial.joint.parts:
         model = _lift_noise(model, _LEAST_NOISE * float(np.median(prior[1])))
-        gaussian = replace(gaussian, likelihood=model.likelihood)
+        gaussian = replace(gaussian, likelihood=model.likelihood, warp=model.warp)
 
     rows = measure_rows(gaussian, working.rows, b)
     field = LinearPosterior(prior, working, 1 / rows.nugget, run)

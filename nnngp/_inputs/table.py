@@ -92,7 +92,7 @@ class Schema(eqx.Module):
         return terms + [name + "'" * (name in terms) for name in self.given]
 
     def locate(
-        self, coords: Coordinates, name: str
+        self, coords: Coordinates | Sites, name: str
     ) -> tuple[Sites, Float[np.ndarray, "rows axes"]]:
         """The sites as they were given, and their coordinates in the fit's system."""
         sites = read_sites(coords, name, self.axes, self.kinds)
@@ -178,7 +178,7 @@ class Schema(eqx.Module):
 
 
 def read_training(
-    coords: Coordinates,
+    coords: Coordinates | Sites,
     y: Values,
     covariates: Covariates | None,
     quiet: bool = False,

@@ -194,7 +194,9 @@ class Learned(AbstractConditional):
             widths=widths,
             units=constant([data.spacing, data.spread]),
             shares=constant(class_shares(data) if classes else np.zeros(0)),
-            moments=constant([covariates.mean(0), np.where(spreads > 0, spreads, np.inf)]),
+            moments=constant(
+                np.stack([covariates.mean(0), np.where(spreads > 0, spreads, np.inf)])
+            ),
             waves=constant(np.vstack([frequencies, -data.center @ frequencies])),
         )
 

@@ -238,7 +238,7 @@ def joint_draws(
     shape = len(internals.predicted), *[len(internals.responses)] * bool(internals.responses)
     check_memory(
         f"{count:,} joint draws at {shape[0]:,} sites",
-        float(count) * max(np.prod(shape), 1024),
+        float(count) * max(int(np.prod(shape)), 1024),
         "Draw fewer at a time with different keys, or use `aggregate`, which keeps none.",
     )
     result = np.empty((count, *shape))

@@ -288,31 +288,39 @@ def _coefficient_error(
     # The coefficients have seen the row. Without it, its residual grows by 1 / (1 − leverage).
     value, noise = chunk.own.T
     total = sites.kriging_variance + noise
+    residual = value - (sites.weights * values).sum(1)
+    added = shift = jnp.zeros(len(total))
     if chunk.labels is not None:
-        by_column = jax.vmap(_label_error, (None, None, 0))
-        variance += jax.vmap(by_column)(sites, total, chunk.labels).sum(1)
-    leverage = jnp.minimum(variance / total, _MOST_LEVERAGE)
+        by_column = jax.vmap(_labels_without_row, (None, None, None, 0))
+        found = jax.vmap(by_column)(sites, values, residual / total, chunk.labels)
+        added, shift = (each.sum(1) for each in found)
+    leverage = jnp.minimum(variance / (total + added), _MOST_LEVERAGE)
     odds = leverage / (1 - leverage)
-    return total * odds, -odds * (value - (sites.weights * values).sum(1))
+    return added + (total + added) * odds, shift - odds * (residual - shift)
 
 
-def _label_error(site: Neighborhood, total: Scalar, labels: Float[Array, "2 size"]) -> Scalar:
-    """The variance that the labels' effects give a row's kriging residual.
+def _labels_without_row(
+    site: Neighborhood, values: Array, score: Scalar, labels: Float[Array, "3 size"]
+) -> tuple[Scalar, Scalar]:
+    """The variance and the shift of a row's prediction, as its patch's effects are solved again.
 
-    The field ties the effects of nearby rows together, so their joint precision is needed: the
-    patch's own off the diagonal, and on it what the fit found from all rows.
+    The field ties the effects of nearby rows together, so they are solved as one. `score` is the
+    row's own pull on its signal.
     """
-    codes, variances = labels
+    codes, outside, slopes = labels
     same = codes[:, None] == codes
     is_first = same.any(1) & (same.argmax(1) == jnp.arange(len(codes)))
     indicators = 1.0 * (same & is_first)
     contrast = jnp.append(-site.weights, 1.0) @ indicators
     whitened = site.whitener @ indicators[:-1]
-    local = whitened.T @ whitened + jnp.outer(contrast, contrast) / total
-    diagonal = jnp.where(is_first, jnp.maximum(1 / variances, jnp.diagonal(local)), 1.0)
-    precision = jnp.fill_diagonal(local, diagonal, inplace=False)
+    precision = whitened.T @ whitened + jnp.diag(jnp.where(is_first, outside, 1.0))
+    # At the estimates all pulls balanced, so without the row there remains minus its own. But where
+    # a label has no other rows, that would magnify small errors, and the sum is taken afresh.
+    afresh = whitened.T @ (site.whitener @ values) + slopes
+    pull = jnp.where(is_first & ~jnp.isnan(slopes), afresh, -score * contrast)
+    diagonal = jnp.diagonal(precision)
     solved, _ = cg(lambda x: precision @ x, contrast, M=lambda x: x / diagonal, maxiter=len(codes))
-    return contrast @ solved
+    return contrast @ solved, pull @ solved
 
 
 def _at(array: Array, draw: Array) -> Array:

@@ -73,6 +73,7 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
 
 def _innovations(posterior: Posterior, rows: Rows) -> sparse.csc_array:
     """`R`, for rows in their order. The training sites are known, and drop out of it."""
+    assert posterior.errors is not None
     old = posterior.graph
     model = replace(posterior.model, num_neighbors=_NEIGHBORS)
     search = Search(model, old, posterior.metric, posterior.errors)

@@ -81,8 +81,8 @@ def mean_transform(posterior: Posterior) -> Transform | None:
         )
     # The table keeps its length, so that one program serves every fit.
     position = np.linspace(0, kept.sum() - 1, len(_GRID))
-    table = (np.interp(position, np.arange(kept.sum()), x[kept]) for x in (signals, means))
-    link = Link(*table, support)
+    signals, means = (np.interp(position, np.arange(kept.sum()), x[kept]) for x in (signals, means))
+    link = Link(signals, means, support)
     knots = np.array(support)
     if transform is not None:  # Where the warp goes on linearly, so does the mean, past the table.
         ends = np.asarray(unwarp(Transform(link, knots), link.signals[None, [0, -1]]))[0]

@@ -15,6 +15,7 @@ from .._inputs.table import Rows
 from .._parts.conditionals import is_kriging
 from .._posterior.expansion import expanded
 from .._posterior.posterior import Posterior, RegressionError, Report
+from .._process.features import LabelEffects
 from .._process.search import Search
 from .._runtime.records import replace
 from .._runtime.shapes import Column
@@ -34,6 +35,7 @@ class LeftOut(NamedTuple):
         value: The residual.
         variance: That of its noise and errors.
         average: Takes the rows to their sites' precision-weighted means.
+        counts: For each column of many labels, how many rows each label has.
     """
 
     rows: Rows
@@ -42,6 +44,7 @@ class LeftOut(NamedTuple):
     value: Column
     variance: Column
     average: sparse.csr_array
+    counts: list[np.ndarray]
 
     def neighbors(
         self, search: Search, posterior: Posterior, index: np.ndarray
@@ -72,27 +75,43 @@ class LeftOut(NamedTuple):
 
     def labels(
         self, posterior: Posterior, neighbors: np.ndarray, index: np.ndarray
-    ) -> Float[np.ndarray, "some columns 2 size"] | None:
-        """For each column of many labels: the neighbors' and the row's, and their variances.
+    ) -> Float[np.ndarray, "some columns 3 size"] | None:
+        """For each column of many labels, what is known of the neighbors' and then the row's.
 
-        A site whose rows differ in their labels has none.
+        That is the label, or NaN at a site whose rows differ in theirs; the precision that the
+        prior and the rows outside this patch give its effect; and if there are no such rows, the
+        prior's slope at the effect's estimate.
         """
         found = []
-        for effects in (each for each in posterior.labels if each.variance.any()):
+        average = self.average[neighbors.ravel()]
+        first = average.indptr[:-1]
+        members = np.column_stack([average.indices[first].reshape(neighbors.shape), index])
+        sizes = np.diff(average.indptr).reshape(neighbors.shape) - (
+            neighbors == self.site[index, None]
+        )
+        sizes = np.column_stack([sizes * (neighbors >= 0), np.ones(len(index))])
+        for effects, counts in zip(_sparse(posterior), self.counts, strict=True):
             column = self.rows.table[effects.column]
-            average = self.average[neighbors.ravel()]
-            first = average.indptr[:-1]
-            codes = column[average.indices]
-            is_one = np.minimum.reduceat(codes, first) == np.maximum.reduceat(codes, first)
-            members = np.column_stack([average.indices[first].reshape(neighbors.shape), index])
-            is_known = np.column_stack(
-                [is_one.reshape(neighbors.shape) & (neighbors >= 0), ~np.isnan(column[index])]
+            low, high = (
+                f.reduceat(column[average.indices], first) for f in (np.minimum, np.maximum)
             )
-            variances = effects.at(self.rows.table.take(members.ravel()))[1]
+            is_one = np.pad(
+                (low == high).reshape(neighbors.shape), ((0, 0), (0, 1)), constant_values=True
+            )
+            codes = np.where(is_one & (sizes > 0), column[members], np.nan)
+            position = effects.labels.searchsorted(codes).clip(max=len(counts) - 1)
+            inside = ((codes[:, :, None] == codes[:, None]) * sizes[:, None]).sum(2)
+            outside = 1 - inside / counts[position].clip(1)
+            prior = effects.scale**-2
+            precision = prior + outside * np.maximum(1 / effects.variance[position] - prior, 0.0)
             found.append(
-                [np.where(is_known, column[members], np.nan), variances.reshape(members.shape)]
+                [codes, precision, np.where(outside > 0, np.nan, -prior * effects.mean[position])]
             )
         return np.moveaxis(np.array(found), 2, 0) if found else None
+
+
+def _sparse(posterior: Posterior) -> list[LabelEffects]:
+    return [effects for effects in posterior.labels if effects.variance.any()]
 
 
 def leave_out(
@@ -153,4 +172,10 @@ def leave_out(
     standing[report.rows[chosen]] = np.arange(len(chosen))
     source = standing[report.rows]
     source[chosen] = np.arange(len(chosen))
-    return view, LeftOut(rows.take(chosen), source, site, value, variance, average)
+    counts = []
+    for effects in _sparse(posterior):
+        labels = np.sort(rows.table[effects.column][chosen])
+        counts.append(
+            labels.searchsorted(effects.labels, "right") - labels.searchsorted(effects.labels)
+        )
+    return view, LeftOut(rows.take(chosen), source, site, value, variance, average, counts)

@@ -148,7 +148,7 @@ class Process(eqx.Module):
         field = np.random.default_rng(0).standard_normal(size)
         field *= spread / np.sqrt(np.mean(field**2))
         if count := len(classes_of(model.likelihood)):
-            field = np.arange(size) % count * 1.0
+            field = (np.arange(size) % count).astype(float)
         model, self._rows = _with_trend(model, with_label_columns(model, table))
         if model.warp is not None:
             model = replace(model, warp=with_default_starts(model.warp))

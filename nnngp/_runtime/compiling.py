@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from . import cache
 from .precision import under_transformation
-from .threads import in_threads
+from .threads import in_threads, is_jit_disabled
 
 T = TypeVar("T")
 
@@ -48,9 +48,9 @@ class Compiled(Generic[T]):
         leaves, structure = jax.tree.flatten(args)
         if under_transformation(leaves):  # Only an outermost `jit` may carry options.
             return self._nested(*args)
-        if jax.config.jax_disable_jit:  # Step by step, for a debugger.
+        if is_jit_disabled():  # Step by step, for a debugger.
             arrays = [jax.numpy.asarray(x) if isinstance(x, _ARRAYS) else x for x in leaves]
-            return self._function(*structure.unflatten(arrays))
+            return self._function(*jax.tree.unflatten(structure, arrays))
         program, arrays = self._find(leaves, structure)
         return program(arrays)
 
@@ -59,7 +59,7 @@ class Compiled(Generic[T]):
         found: list[Any] = []
 
         def call(*leading: np.ndarray) -> T:
-            if jax.config.jax_disable_jit:
+            if is_jit_disabled():
                 return self(*leading, *args)
             if not found:
                 program, arrays = self._find(*jax.tree.flatten((*leading, *args)))

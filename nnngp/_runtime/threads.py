@@ -28,6 +28,10 @@ class _Process:
     used = forked = False
 
 
+def is_jit_disabled() -> bool:
+    return bool(jax.config.values["jax_disable_jit"])
+
+
 def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = False) -> Iterator[U]:
     """An ordered, lazy `map` over the cores. Unless `warm`, the first item compiles alone."""
 
@@ -35,7 +39,7 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = Fals
         with our_settings():  # They belong to the thread.
             return function(item)
 
-    if jax.config.jax_disable_jit:  # So does this one, and a debugger wants one thread.
+    if is_jit_disabled():  # So does this one, and a debugger wants one thread.
         yield from map(call, items)
         return
 

@@ -139,7 +139,9 @@ def calibrate(
                 world.simulate(keys[0]), keys[1], 1.0 if trials is None else np.asarray(trials)
             )
             columns = dict.fromkeys(("offset", "below", "above", "error_sd")) | {"trials": trials}
-            bound = bind_models(model, read_tables(model, coords, y, covariates, columns), "model")
+            bound = bind_models(
+                model, read_tables(model, coords, y, covariates, columns)[0], "model"
+            )
             held = {"": {"coefficients": np.r_[trend[0], np.zeros(len(bound[""][1].terms) - 1)]}}
             run = Run(Placement(), False, None, None)
             fitted = fit_responses(bound, check_method(method), from_key(keys[2]), run, held).first

@@ -192,8 +192,8 @@ _whitened = compiled(_block_terms)
 def _gradient(
     parameters: Array, found: Array, unexplained: Array, slopes: Array, joint: Joint, batch: Batch
 ) -> tuple[Array, Array, Array]:
-    def linearized(*unknowns: Array) -> Scalar:
-        value, columns = _block_terms(*unknowns, joint, batch)
+    def linearized(parameters: Array, found: Array, unexplained: Array) -> Scalar:
+        value, columns = _block_terms(parameters, found, unexplained, joint, batch)
         return value + (slopes * columns).sum()
 
     return jax.grad(linearized, (0, 1, 2))(parameters, found, unexplained)

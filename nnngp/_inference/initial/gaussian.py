@@ -48,7 +48,6 @@ from .trend import TrendFit, fit_trend
 
 _METRIC_ROUNDS = 2  # A learned metric moves the neighbors, which move it a little again.
 _CLEARLY_BETTER = 2.0  # In nats: what another start must gain to overrule the first.
-_PLAUSIBLE = 1.0  # In nats a site: what a warm start may lose under kriging.
 _IDLE = 0.1  # A term's covariance between neighbors, over their semivariance.
 
 
@@ -62,6 +61,7 @@ class InitialFit(NamedTuple):
         propagation: What made those.
         metric: That of the graph.
         has_density: Whether the whole model's conditional has one.
+        given: The caller's model, if it had a value for every parameter, as that of a fit does.
     """
 
     origin: Model
@@ -71,6 +71,7 @@ class InitialFit(NamedTuple):
     trend: TrendFit | None
     metric: Metric
     has_density: bool = True
+    given: Model | None = None
 
     @property
     def model(self) -> Model:
@@ -146,26 +147,8 @@ def fit_initial(
         fit = _with_local(fit, steps, run)
     if not model.likelihood.is_additive and data.graph.size <= sizes.SEARCH_SITES:
         fit = _with_settled_hessian(fit, run)
-    if has_all_values(only(model, (*COVARIANCE, "conditional"))) and not model.two_stage:
-        fit = _warmed(fit, given, run)
-    return fit._replace(has_density=has_density)
-
-
-def _warmed(fit: InitialFit, given: Model, run: Run) -> InitialFit:
-    """Back at the caller's covariance, which suits the values that their conditional has.
-
-    Half of an earlier fit is a worse start than none of it. But values that are far off under
-    kriging come from other data, or are a guess, and then the Gaussian fit is the better start.
-    """
-    joint = fit.joint
-    if not (len(pack(given.conditional)) and given.likelihood.is_additive):
-        return fit
-    head = joint.head(given, joint.read(fit.optimum.head)[1])
-    likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.search_sites(given))
-    loss = likelihood.once(fit.optimum.head).value - likelihood.once(head).value
-    if not loss < _PLAUSIBLE * joint.data.graph.size:
-        return fit
-    return fit._replace(optimum=fit.optimum._replace(head=head))
+    is_whole = has_all_values(only(model, (*COVARIANCE, "conditional")))
+    return fit._replace(has_density=has_density, given=given if is_whole else None)
 
 
 def hold_initial(model: Model, data: Data, table: Table, metric: Metric, run: Run) -> InitialFit:

@@ -27,8 +27,8 @@ def gradient_changes(
         here: The gradient at `point`, if it is at hand.
     """
     here = gradient(point) if here is None else here
-    changes = [here - gradient(point + step * direction) for direction in directions]
-    changes = np.reshape(changes, (len(directions), len(here))) / step
+    each = [here - gradient(point + step * direction) for direction in directions]
+    changes = np.reshape(each, (len(directions), len(here))) / step
     return np.where(np.isfinite(changes), changes, 0.0)
 
 

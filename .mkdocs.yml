@@ -10,6 +10,11 @@ nav:
       - Rain, and a basin's total: gallery/rain.md
       - A station network with outages: gallery/stations.md
       - Presence of a species: gallery/species.md
+      - A survey index by year: gallery/survey.md
+      - A map of classes: gallery/classes.md
+      - Disease counts by district: gallery/districts.md
+      - An ensemble: gallery/ensemble.md
+      - A training image: gallery/image.md
       - A research project: gallery/research.md
   - How-to guides:
       - Choose a model: choosing.md
@@ -18,6 +23,7 @@ nav:
       - Model space, time and stations: kernels.md
       - Handle skew, zeros, counts and maxima: responses.md
       - Draw maps and sum areas: draws.md
+      - Learn from many fields: fields.md
       - Work with a GIS: gis.md
       - Fit local parameters or several responses: structure.md
       - Judge and reuse a fit: judging.md

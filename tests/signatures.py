@@ -6,7 +6,7 @@ import json
 
 MODULES = ["", ".distributions", ".metrics", ".plot", ".sklearn", ".testing", ".zoo"]
 RETURNED = {"Fit", "Prediction", "ConditionalLaw", "Areas", "JointFit", "JointPrediction"}
-RETURNED |= {"Target", "Effect", "Calibration", "Row", "Table"}
+RETURNED |= {"Target", "Effect", "Calibration", "Row", "Table", "ClassPrediction"}
 
 
 def parameters(function):

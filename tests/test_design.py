@@ -36,8 +36,11 @@ def test_what_was_released_can_still_be_called_and_subclassed(release):
     for name, old in json.loads(release.read_text()).items():
         assert name in today
         new = today[name]
-        if old is None or name.endswith("<abstract>"):  # A new abstract method breaks subclasses.
-            assert new == old, name
+        if old is None:
+            assert new is None, name
+            continue
+        if name.endswith("<abstract>"):  # A new abstract method would break subclasses.
+            assert set(new) <= set(old), name
             continue
         positional = [parameter for parameter in old if parameter[0] != "*"]
         assert new[: len(positional)] == positional and set(old) <= set(new), name

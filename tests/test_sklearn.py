@@ -1,7 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from sklearn.model_selection import cross_val_score
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 
 import nnngp
@@ -33,3 +35,18 @@ def test_other_columns_are_covariates():
     np.testing.assert_allclose(
         regressor.predict(new, return_std=True), [expected.mean, expected.std]
     )
+
+
+def test_masks_dummies_and_later_settings():
+    x = np.random.default_rng(0).normal(size=80)
+    features = np.c_[COORDS, x > 0, x <= 0, np.zeros(80)]
+    model = nnngp.zoo.nngp(latent=False)
+    regressor = SpatialRegressor(model, coordinates=np.arange(5) < 2).fit(
+        sparse.csr_array(features), Y
+    )
+    expected = nnngp.fit(model, COORDS, Y, 1.0 * (x > 0), key=KEY).predict(
+        COORDS / 2, features[:, 2]
+    )
+    found = regressor.set_params(coordinates=[2, 3]).predict(features * [0.5, 0.5, 1, 1, 9])
+    np.testing.assert_allclose(found, expected.mean)
+    assert get_tags(SpatialRegressor("suggest", coordinates=[0, 1])).input_tags.allow_nan

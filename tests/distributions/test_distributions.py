@@ -37,6 +37,9 @@ def negative_binomial(mean, size):
         (distributions.StudentT(1.0, 2.0, 200.0), stats.t(200, 1, 2)),
         (distributions.SkewNormal(1.0, 2.0, -6.0), stats.skewnorm(-6, 1, 2)),
         (distributions.Beta(0.4, 3.0), stats.beta(0.4, 3)),
+        (distributions.Gamma(np.log(2.0), 0.3), stats.gamma(0.3, scale=2 / 0.3)),
+        (distributions.Gamma(np.log(2.0), 900.0), stats.gamma(900, scale=2 / 900)),
+        (distributions.LogNormal(1.0, 2.0), stats.lognorm(2, scale=np.e)),
         (distributions.Beta(900.0, 2000.0), stats.beta(900, 2000)),
         (distributions.GEV(1.0, 2.0, 0.2), stats.genextreme(-0.2, 1, 2)),
         (distributions.GEV(1.0, 2.0, -0.2), stats.genextreme(0.2, 1, 2)),
@@ -61,7 +64,8 @@ def test_distributions_match_scipy(ours, theirs):
     tolerance = 1e-9 + 1e-14 * theirs.mean()
     np.testing.assert_allclose(each(ours.cdf, x), theirs.cdf(x), atol=tolerance)
     np.testing.assert_allclose(each(ours.upper_tail, x), theirs.sf(x), atol=tolerance)
-    x = inner if isinstance(ours, distributions.GEV | distributions.Beta) else x[1:-1]
+    is_bounded = isinstance(ours, distributions.GEV | distributions.Beta) or ours.is_amount
+    x = inner if is_bounded else x[1:-1]
     np.testing.assert_allclose(each(ours.log_prob, x), density(x), rtol=1e-7)
     np.testing.assert_allclose(each(ours.quantile, LEVELS), inner, rtol=1e-6)
     np.testing.assert_allclose([ours.mean(), ours.variance()], theirs.stats())
@@ -195,3 +199,62 @@ def test_matern_matches_scipy_in_value_and_gradient(smoothness):
     )
     slope = (exact(smoothness, d * (1 + h)) - exact(smoothness, d * (1 - h))) / (2 * h)
     np.testing.assert_allclose(by_d * d, slope, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("mean", "dispersion", "power"), [(3, 2, 1.5), (0.05, 9, 1.1), (400, 0.3, 1.8)]
+)
+def test_tweedie_matches_its_long_series_far_into_the_tail(mean, dispersion, power):
+    """It is a Poisson number of gamma amounts."""
+    rate = mean ** (2 - power) / (dispersion * (2 - power))
+    counts = np.arange(1, 3000)[:, None]
+    sums = stats.gamma(
+        counts * (2 - power) / (power - 1), scale=dispersion * (power - 1) * mean ** (power - 1)
+    )
+    x = mean + np.sqrt(dispersion * mean**power) * np.array([0, 0.5, 3, 12, 30])
+    x = np.r_[mean / 1000, x]
+    ours = distributions.Tweedie(np.log(mean), float(dispersion), power)
+    weights = stats.poisson(rate).logpmf(counts)
+    np.testing.assert_allclose(
+        each(ours.log_prob, x), special.logsumexp(weights + sums.logpdf(x), 0), rtol=1e-6
+    )
+    np.testing.assert_allclose(
+        each(ours.upper_tail, x), (np.exp(weights) * sums.sf(x)).sum(0), rtol=1e-5
+    )
+    assert ours.log_prob(0.0) == pytest.approx(-rate)
+
+
+@pytest.mark.parametrize("concentration", [0.01, 2.0, 30.0, 1e5])
+def test_von_mises_matches_scipy_across_north(concentration):
+    ours = distributions.VonMises(-0.1, concentration)
+    theirs = stats.vonmises(concentration, loc=2 * np.pi - 0.1)
+    x = theirs.ppf([0.025, 0.4, 0.9])
+    np.testing.assert_allclose(each(ours.log_prob, x - 2 * np.pi), theirs.logpdf(x), atol=1e-8)
+    np.testing.assert_allclose(each(ours.quantile, [0.025, 0.4, 0.9]), x, atol=1e-5)
+
+
+def test_a_mixture_of_bearings_goes_round_the_circle():
+    ours = distributions.Mixture(
+        np.array([5.0, 5.0]), distributions.VonMises(np.array([-0.2, 0.4]), np.full(2, 8.0))
+    )
+    assert ours.mean() == pytest.approx(0.1)
+    mass = integrate.quad(lambda x: stats.vonmises(8, [-0.2, 0.4]).pdf(x).mean(), 0.1 - np.pi, 0.3)[
+        0
+    ]
+    assert ours.cdf(0.3) == pytest.approx(mass)
+
+
+def test_moments_come_by_quadrature_unless_they_are_written():
+    class Gumbel(distributions.AbstractDistribution):
+        def log_prob(self, x):
+            return -x - jax.numpy.exp(-x)
+
+        def cdf(self, x):
+            return jax.numpy.exp(-jax.numpy.exp(-x))
+
+        def sample(self, key):
+            return jax.random.gumbel(key)
+
+    np.testing.assert_allclose(
+        [Gumbel().mean(), Gumbel().variance()], stats.gumbel_r.stats(), rtol=1e-3
+    )

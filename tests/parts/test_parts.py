@@ -48,6 +48,12 @@ MEMBERS = [
     nnngp.NegativeBinomial(),
     nnngp.ZeroInflated(nnngp.Poisson()),
     nnngp.StudentTNoise(),
+    nnngp.Gamma(),
+    nnngp.Tweedie(),
+    nnngp.Direct(),
+    nnngp.ClassVotes(),
+    nnngp.Learned(nnngp.PoolingNetwork(8, 4)),
+    nnngp.PoolingNetwork(8, 4),
     nnngp.GEVNoise(),
     nnngp.Matern(),
     nnngp.Beta(),
@@ -109,6 +115,32 @@ class Overconfident(nnngp.AbstractGuide):
         return 2 * z, jax.scipy.stats.norm.logpdf(z).sum()
 
 
+class NoJacobian(nnngp.AbstractGuide):
+    """It is right at its start, where the scales are one."""
+
+    moments: jax.Array | None = None
+
+    def initialize(self, layout, key):
+        return NoJacobian(jnp.zeros((2, layout.size)))
+
+    def sample_and_log_prob(self, layout, key):
+        noise = jax.random.normal(key, (layout.size,))
+        return self.moments[0] + jnp.exp(self.moments[1]) * noise, jax.scipy.stats.norm.logpdf(
+            noise
+        )
+
+
+class Leaky(distributions.AbstractDistribution):
+    def log_prob(self, x):
+        return jax.scipy.stats.norm.logpdf(x) + jnp.log(0.9)
+
+    def cdf(self, x):
+        return jax.scipy.stats.norm.cdf(x)
+
+    def sample(self, key):
+        return jax.random.normal(key)
+
+
 @pytest.mark.parametrize(
     ("part", "message"),
     [
@@ -116,12 +148,8 @@ class Overconfident(nnngp.AbstractGuide):
         (Mismatched(), "does not undo"),
         (Kinked(), "gradient"),
         (Overconfident(), "not that of its draws"),
-        (
-            distributions.Mixture(
-                np.log([0.5, 0.4]), distributions.Normal(np.zeros(2), np.ones(2))
-            ),
-            "integrates to 0.9",
-        ),
+        (NoJacobian(), "not that of its draws"),
+        (Leaky(), "integrates to 0.9"),
     ],
 )
 def test_the_checks_catch_broken_parts(part, message):

@@ -153,10 +153,38 @@ def test_conditioning_moves_only_the_coefficients(name):
 def test_arviz_gets_each_rows_log_likelihood():
     method = nnngp.NUTS(num_draws=10, num_warmup=10)
     data = nnngp.fit(zoo.nngp(), COORDS, Y, key=KEY, method=method).to_arviz()
+    assert {"energy", "acceptance_rate", "tree_depth", "step_size"} <= set(data.sample_stats)
     draws = data.posterior
     signal = draws["w"].values + draws["beta"].values
     exact = stats.norm.logpdf(Y, signal, np.sqrt(draws["sigma2_eps"].values)[..., None])
     np.testing.assert_allclose(data.log_likelihood["y"], exact, atol=1e-8)
+
+
+class Jitter(nnngp.AbstractMethod):
+    def run(self, target, key):
+        return target.initial + np.random.default_rng(0).normal(0, 0.1, (2, 4, target.size))
+
+
+class KrigingAgain(nnngp.AbstractConditional):
+    def __call__(self, site, values, shared):
+        return nnngp.distributions.Normal(site.weights @ values, site.kriging_variance**0.5)
+
+
+@pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "conditional", [nnngp.Gaussian(), KrigingAgain()], ids=["closed", "quadrature"]
+)
+def test_arviz_gets_full_conditionals_in_the_response_form(conditional):
+    known = known_nngp(10)
+    model = nnngp.Model(
+        kernel=known.kernel, likelihood=known.likelihood, conditional=conditional, latent=False
+    )
+    data = nnngp.fit(model, COORDS[:11], Y[:11], key=KEY, method=Jitter()).to_arviz()
+    precision = np.linalg.inv(matern(COORDS[:11], COORDS[:11], length=0.3) + 0.04 * np.eye(11))
+    scores = (Y[:11] - data.posterior["beta"].values) @ precision
+    exact = stats.norm.logpdf(scores / np.diag(precision), 0, np.diag(precision) ** -0.5)
+    np.testing.assert_allclose(data.log_likelihood["y"], exact, atol=1e-5)
+    np.testing.assert_array_equal(data.observed_data["y"], Y[:11])
 
 
 def test_a_bare_name_is_the_first_terms_and_a_wrong_one_lists_the_names():

@@ -163,3 +163,37 @@ print(_features(trend, table.names, x)[0].sum())
 """
     first, second = (subprocess.check_output([sys.executable, "-c", script]) for _ in range(2))
     assert first == second and len(list(folder.iterdir())) == 1
+
+
+def test_nothing_is_kept_or_read_while_the_library_is_patched(folder, monkeypatch, caplog):
+    compiles()
+    cache._say.cache_clear()
+    with monkeypatch.context() as patch:
+        patch.setattr(nnngp.Exponential, "correlation", lambda self, distance: 1 / (1 + distance))
+        assert compiles(expected=2 / 3)
+    assert not compiles() and "has been patched" in caplog.text
+
+
+def test_a_class_made_by_exec_is_a_users(folder):
+    source = (
+        "class Own(base):\n    def correlation(self, distance):\n        return distance**0 / {}"
+    )
+    for divisor in (2, 4):
+        exec(source.format(divisor), names := {"base": nnngp.AbstractScaledKernel})
+        assert compiles(names["Own"](1.0, 1.0), 1 / divisor)
+
+
+def test_a_tilde_is_the_home_folder(monkeypatch):
+    monkeypatch.setenv("NNNGP_CACHE", "~/programs")
+    assert cache.folder() == Path.home() / "programs"
+
+
+def test_jaxs_debugging_switches_change_no_result():
+    process = nnngp.Process(nnngp.zoo.nngp(num_neighbors=2), np.eye(3))
+    expected = process.log_prob(np.arange(3.0))
+    with jax.disable_jit():
+        assert process.log_prob(np.arange(3.0)) == pytest.approx(expected)
+    with jax.numpy_rank_promotion("raise"), jax.set_mesh(jax.make_mesh((1,), ("mine",))):
+        assert nnngp.Process(process.model, np.eye(4)[:3]).log_prob(
+            np.arange(3.0)
+        ) == pytest.approx(expected)

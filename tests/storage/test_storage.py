@@ -80,7 +80,11 @@ def test_later_formats_open_for_good(path):
     """Never remake these files either."""
     case = json.loads((path.parent / "expected.json").read_text())[path.stem]
     prediction = nnngp.load(path).predict(**case["arguments"])
-    np.testing.assert_allclose([prediction.mean, prediction.std], case["moments"], rtol=1e-7)
+    if "probabilities" in case:
+        np.testing.assert_allclose(prediction.probabilities, case["probabilities"], rtol=1e-5)
+        return
+    tolerance = case.get("tolerance", 1e-7)  # A network runs in single precision.
+    np.testing.assert_allclose([prediction.mean, prediction.std], case["moments"], rtol=tolerance)
 
 
 def test_the_format_names_every_part_and_field():
@@ -123,7 +127,7 @@ def test_bad_files_get_clear_errors(tmp_path):
         bad.write_bytes(damage)
         with pytest.raises(ValueError, match="not a whole nnngp fit"):
             nnngp.load(bad)
-    rewrite(good, bad, lambda header: header.replace(b'"format": 3', b'"format": 4'))
+    rewrite(good, bad, lambda header: header.replace(b'"format": 4', b'"format": 5'))
     with pytest.raises(ValueError, match="newer nnngp.*Upgrade"):
         nnngp.load(bad)
     rewrite(good, bad, lambda header: header.replace(b"kernel/matern32", b"kernel/later"))

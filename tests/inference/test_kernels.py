@@ -1,0 +1,75 @@
+"""The engine's numerical kernels against dense formulas. Nothing here compiles."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from nnngp._inference.optimize.curvature import hessian_block, secant_update
+from nnngp._inference.optimize.quasi_newton import Summit, bfgs
+from nnngp._inference.problem.solver import conjugate_gradients
+from nnngp._posterior.climate import Climate
+
+RNG = np.random.default_rng(0)
+ROOT = RNG.normal(size=(30, 30))
+MATRIX = ROOT @ ROOT.T + np.eye(30)
+
+
+class Found(NamedTuple):
+    value: float
+    gradient: np.ndarray
+
+
+def valley(x):
+    return Found(-optimize.rosen(x), -optimize.rosen_der(x))
+
+
+def climb(keep_going):
+    start = np.array([-1.2, 1.0])
+    return bfgs(
+        valley, Summit(start, valley(start)), np.eye(2) / 100, np.ones(2, bool), 1e-12, keep_going
+    )
+
+
+def test_the_solver_matches_a_dense_solve():
+    right = RNG.normal(size=(30, 3))
+    found = conjugate_gradients(lambda x: MATRIX @ x, lambda x: x, right, 1e-9)
+    assert found.converged
+    np.testing.assert_allclose(found.value, np.linalg.solve(MATRIX, right), atol=1e-7)
+
+
+def test_the_solver_says_when_it_stops_short():
+    scales = np.geomspace(1e-12, 1, 3000)[:, None]
+    assert not conjugate_gradients(
+        lambda x: scales * x, lambda x: x, np.ones((3000, 1)), 1e-9
+    ).converged
+
+
+def test_the_search_follows_a_curved_valley_or_says_that_it_was_stopped():
+    summit = climb(lambda *_: True)
+    assert not summit.problems
+    np.testing.assert_allclose(summit.point, 1, atol=1e-4)
+    assert "raise `steps`" in climb(lambda *_: False).problems[0]
+
+
+def test_curvature_matches_the_closed_form():
+    x, chosen = RNG.normal(size=4), np.array([True, False, True, True])
+    found = hessian_block(lambda x: valley(x).gradient, x, chosen, 1e-7)
+    np.testing.assert_allclose(found, optimize.rosen_hess(x)[np.ix_(chosen, chosen)], atol=1e-3)
+
+
+def test_a_secant_update_meets_the_secant_equation():
+    step = RNG.normal(size=30)
+    np.testing.assert_allclose(secant_update(np.eye(30), step, MATRIX @ step) @ MATRIX @ step, step)
+
+
+def test_a_climate_is_found_where_there_is_one_and_not_invented():
+    rng = np.random.default_rng(1)
+    points = np.tile(rng.random((400, 2)), (10, 1))
+    noise = rng.normal(size=4000)
+    level = Climate.learn(points, noise)[0]
+    assert level.mean.std() < 0.3 / np.sqrt(10)  # The raw means scatter by 1 / √10.
+    mean = 10 * np.sin(50 * points[:, 0])
+    climate, (left_out, _) = Climate.learn(points, mean + noise)
+    assert np.std(climate.at(points)[0] - mean) < 1.15 / np.sqrt(10)
+    assert abs(np.corrcoef(left_out - mean, noise)[0, 1]) < 3 / np.sqrt(400)

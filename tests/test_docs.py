@@ -41,6 +41,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
     for block in EXAMPLES[page]:
+        if "NNNGP_PICTURES" not in os.environ:  # Only the pictures need minutes of training.
+            block = re.sub(r"steps=\d+_000", "steps=300", block)
         exec(compile(block, page, "exec"), names)
     plt.close("all")
     assert "nnngp" in names

@@ -217,7 +217,7 @@ class Fitted:
 
     def _warn_if_unseen(self, rows: Rows) -> None:
         """A few new labels are ordinary. Where most are new, they are more likely misspelled."""
-        if self.rows is None:
+        if self.rows is None or self.rows.table.support is not None:
             return
         for name in self.rows.table.labelled:
             labels = rows.table[name][rows.usable]
@@ -231,7 +231,7 @@ class Fitted:
                 )
 
     def _warn_if_extrapolating(self, rows: Rows) -> None:
-        if self.rows is None:
+        if self.rows is None or self.rows.table.support is not None:  # Polygons show only means.
             return
         low, high = self._ranges
         values = rows.table.covariates

@@ -8,8 +8,7 @@ import numpy as np
 
 from .._inference.fitting import infer
 from .._inference.initial.screening import screen
-from .._inference.method import AbstractMethod
-from .._inference.methods.variational import VI
+from .._inference.method import AbstractMethod, InitialOnly
 from .._inputs.arrays import check_indexes, named_columns, reject_rows
 from .._inputs.design import check_rank
 from .._inputs.responses import warn_of_shares
@@ -147,7 +146,7 @@ def fit_responses(
 
         def once(model: Model, rows: Rows, stage: str = "", **more: Any) -> Fitted:
             embedded = rows._replace(coords=embed(model, rows.table, "coords"))
-            how = (VI(), seed, run.within(stage)) if stage else (method, seed, run)
+            how = (InitialOnly(), seed, run.within(stage)) if stage else (method, seed, run)
             return Fitted(schema, *infer(model, schema, embedded, *how, **own | more), rows)
 
         if supports is not None:

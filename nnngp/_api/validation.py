@@ -242,7 +242,7 @@ def _score(prediction: Prediction | ClassPrediction, rows: Rows) -> dict[str, Co
     return number_scores(prediction, read_test(prediction, rows.y, side < 0, side > 0))
 
 
-def _by_row(found: list[dict[str, Column]], fold: np.ndarray) -> dict[str, Column]:
+def _by_row(found: list[dict[str, np.ndarray]], fold: np.ndarray) -> dict[str, Column]:
     columns: dict[str, Column] = {}
     for number, scores in enumerate(found):
         for title, values in scores.items():

@@ -5,7 +5,7 @@ import numpy as np
 
 from .._parts.conditionals import is_kriging
 from .._parts.likelihoods import Bernoulli, Binomial, GaussianNoise, Poisson, noise_variance
-from .._parts.model import Model, only
+from .._parts.model import Model, only, supports_of
 from .._parts.packing import pack
 from .._process.density import num_inducing
 from .._process.places import Points
@@ -130,7 +130,8 @@ def _latent(
     # normal posterior. It needs a few passes over the sites, where minibatches need thousands of
     # steps.
     is_concave = isinstance(model.likelihood, Bernoulli | Binomial | Poisson)
-    if is_linear and is_concave and data.graph.size > sizes.BATCH_SITES:
+    is_costly = data.graph.size > sizes.BATCH_SITES or supports_of(model) is not None
+    if is_linear and is_concave and is_costly:
         working, is_gaussian = _refine(model, gaussian, data, working, prior, b, run)
     if model.likelihood.is_additive and not is_gaussian and initial.joint.parts:
         model = _lift_noise(model, _LEAST_NOISE * float(np.median(prior[1])))

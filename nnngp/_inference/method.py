@@ -127,3 +127,11 @@ def as_result(returned: object, target: Target, name: str) -> Result:
 def stage_table(trace: np.ndarray) -> dict[str, np.ndarray]:
     """The history of a stage that holds no sites out."""
     return {"step": np.arange(len(trace)), "training": np.asarray(trace)}
+
+
+@final
+class InitialOnly(AbstractMethod):
+    """For a fit that only prepares another: it stays where the initial fit ended."""
+
+    def run(self, target: Target, key: PRNGKeyArray) -> Result:
+        return Result(target.around(target.initial, key, 8), mode=target.initial)

@@ -52,8 +52,9 @@ def as_array(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
 
 def as_objects(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
     """As Python's own values. Beside a gap, NumPy would round a series' long integers to floats."""
-    if hasattr(values, "to_list") and np.ndim(values) == 1:
-        return np.fromiter(values.to_list(), object, len(values))
+    listed = getattr(values, "to_list", getattr(values, "tolist", None))
+    if listed is not None and not isinstance(values, np.ndarray) and np.ndim(values) == 1:
+        return np.fromiter(listed(), object, len(values))
     return as_array(values, name).astype(object)
 
 

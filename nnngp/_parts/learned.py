@@ -133,8 +133,8 @@ class Learned(AbstractConditional):
     held-out sites clearly prefer the network.
 
     A field looks alike in a direction and its opposite to every stationary kernel. The network is
-    held to that too, which doubles its examples, unless fields share their sites; then it is told
-    where the site lies.
+    held to that too, which doubles its examples. But where fields share their sites, it is told
+    where the site lies instead.
 
     Args:
         network: By default `PoolingNetwork()`.
@@ -173,12 +173,13 @@ class Learned(AbstractConditional):
         if widths == self.widths:
             return self
         network = self.network.build(*widths[:3], jr.key(0))
-        inputs = [
-            np.zeros(shape, np.float32) for shape in ((2, widths[0]), (2, widths[1]), context)
-        ]
-        size = jax.eval_shape(
-            lambda: call(_single(network), *inputs, np.ones(2, bool), key=None)
-        ).size
+
+        def features() -> Array:
+            shapes = (2, widths[0]), (2, widths[1]), context
+            inputs = (jnp.zeros(shape, jnp.float32) for shape in shapes)
+            return call(_single(network), *inputs, jnp.ones(2, bool), key=None)
+
+        size = jax.eval_shape(features).size
         rng = np.random.default_rng(0)
         head = numpy_linear(size, classes or 3 * self.components, rng)
         # From one wave across the map to one in every eight sites.
@@ -241,7 +242,6 @@ class Learned(AbstractConditional):
         radius = safe_sqrt((site.distances**2).sum() / jnp.maximum(count, 1)) + 1e-3 * spacing
         distances = site.distances / radius
         offsets = site.offsets / radius
-        odd = jnp.hstack([offsets, offsets / (distances[:, None] + 1e-3)])
         even = jnp.column_stack([distances - 1, jnp.log(distances + 0.02) + 0.5, 4 * site.weights])
         phases = jnp.append(site.location, 1.0) @ self.waves.value
         mean, spread = self.moments.value
@@ -256,13 +256,15 @@ class Learned(AbstractConditional):
         if key is not None:
             own, key = jr.split(key)
             signs = jr.choice(own, signs, (1,))
+        odd = jnp.hstack([offsets, offsets / (distances[:, None] + 1e-3)])
         network, head, inputs = _single((self.network, self.head, (values, context)))
 
         def view(sign: Array) -> Array:
             positions = _single(jnp.hstack([sign * odd, even]))
             return head(call(network, positions, *inputs, site.mask, key=key))
 
-        return jax.vmap(view)(signs).astype(site.weights.dtype)
+        found = jax.vmap(view)(signs)
+        return found.astype(site.weights.dtype)
 
 
 def starts_as_kriging(conditional: AbstractConditional) -> bool:

@@ -1,6 +1,6 @@
 """Each site's mean and spread over many realizations."""
 
-from typing import Self, final
+from typing import final
 
 import equinox as eqx
 import numpy as np
@@ -32,7 +32,7 @@ class Climate(eqx.Module):
     roughness: float
 
     @classmethod
-    def learn(cls, points: Points, y: Column) -> tuple[Self, tuple[Column, Column]] | None:
+    def learn(cls, points: Points, y: Column) -> "tuple[Climate, tuple[Column, Column]] | None":
         """`None` if the rows share too few sites.
 
         Also each row's mean and spread without that row. Standardized by those, the training fields

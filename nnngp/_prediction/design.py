@@ -84,7 +84,8 @@ def _innovations(posterior: Posterior, rows: Rows) -> sparse.csc_array:
     neighbors = search.in_sequence(old.points, new, given)
     members = np.column_stack([neighbors, old.size + np.arange(len(new))])
     covariates = np.pad(rows.design[:, 1:], ((old.size, 0), (0, 0)))
-    graph = Graph(old.origin, np.vstack([old.points, new]), neighbors[:0], old.size, covariates)
+    linked = np.pad(neighbors, ((old.size, 0), (0, 0)), constant_values=-1)
+    graph = Graph(old.origin, np.vstack([old.points, new]), linked, old.size, covariates)
     nuggets = np.pad(posterior.errors, (0, len(new)))
     weights, variances = kriging_weights(model, graph, nuggets, members)
     is_new = neighbors >= old.size

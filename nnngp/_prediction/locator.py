@@ -16,6 +16,7 @@ from .._process.density import example_distribution
 from .._process.places import Points, told_apart
 from .._process.search import Search, is_selective
 from .._runtime.errors import DataWarning, warn
+from .._runtime.precision import double_precision
 
 
 @final
@@ -49,6 +50,7 @@ class Locator:
         return told_apart(posterior.model, points, posterior.metric, self.tolerance)
 
     @functools.cached_property
+    @double_precision
     def is_circular(self) -> bool:
         """Whether the response is an angle."""
         model = self.posterior.model

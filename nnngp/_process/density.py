@@ -19,7 +19,7 @@ from .._parts.neighborhood import Neighborhood
 from .._parts.parameters import AbstractPart
 from .._runtime.errors import check_memory
 from .._runtime.records import is_ours, replace
-from .._runtime.shapes import Array
+from .._runtime.shapes import Array, Stacked
 from ..distributions import AbstractDistribution
 from .kriging import neighborhoods
 
@@ -121,8 +121,7 @@ def example_distribution(model: Model, graph: Graph, **fields: None) -> Abstract
         sites = replace(neighborhoods(model, graph), **fields)
         bound = model.conditional.bind_sites(sites, sites.distances)
         found = site_distributions(bound, sites, sites.distances, inducing)
-        shape = eqx.filter_vmap(lambda each: each.sample(jr.key(0)))(found).shape[1:]
-        shape = shape or site_log_probs(found, sites.trend).shape[1:]
+        shape = _stray_shape(found, sites.trend)
         if shape:
             raise ValueError(
                 f"`conditional`: {type(bound).__name__} returns a distribution of shape {shape} "
@@ -132,6 +131,15 @@ def example_distribution(model: Model, graph: Graph, **fields: None) -> Abstract
 
     few = replace(graph, num_reference=min(graph.num_reference, 4)).reference()
     return eqx.filter_eval_shape(at_sites, model, few, jnp.zeros(num_inducing(model, few)))
+
+
+def _stray_shape(stacked: AbstractDistribution, x: Float[Array, " sites"]) -> tuple[int, ...]:
+    """What one site's distribution has in place of the shape `()`."""
+    declared = getattr(type(stacked), "__annotations__", {})
+    for name in (name for name, kind in declared.items() if kind is Stacked):
+        if shape := jnp.shape(getattr(stacked, name))[1:]:
+            return shape
+    return () if lacks_density(stacked) else site_log_probs(stacked, x).shape[1:]
 
 
 def reads_neighbors_rows(model: Model, graph: Graph) -> bool:

@@ -240,8 +240,10 @@ class Process(eqx.Module):
 
 
 def _value_of(traced: Any) -> np.ndarray:
+    from jax.extend.core import concrete_or_error
+
     try:
-        return np.asarray(jax.core.concrete_or_error(None, traced))
+        return np.asarray(concrete_or_error(None, traced))
     except jax.errors.ConcretizationTypeError as error:
         raise ValueError(
             "`new_coords` has no values under `jit` or `vmap`, but they decide the neighbors. Use "

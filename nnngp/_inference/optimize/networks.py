@@ -1,5 +1,6 @@
 """Training a model's Equinox layers, with the kernel and the field held, and stopping early."""
 
+import functools
 import numbers
 from typing import TYPE_CHECKING, NamedTuple, final
 
@@ -58,7 +59,7 @@ class Training(eqx.Module):
         optimizer: Any of optax's, with its own schedule. It sees the weights as one vector. By
             default Adam under a cosine decay; or AdamW for a conditional that `serves_any_density`.
         steps: By default one for every two sites, from 400 to 5,000; or for such a conditional,
-            up to 14,000. Only the default may stop early.
+            one for each site, up to 24,000. Only the default may stop early.
         batch_size: In sites; by default 256, or 128 for such a conditional.
         validation: The share of the sites, or of ten or more realizations, that is held out. With
             0 the last weights are kept.
@@ -182,15 +183,12 @@ class Trainer:
         )
 
     def _settings(self, joint: Joint) -> tuple[int, Optimizer]:
-        most = 14_000 if self.is_general else 5000
-        steps = self.training.steps or int(np.clip(joint.data.graph.size // 2, 400, most))
+        size = joint.data.graph.size
+        usual = min(size, 24_000) if self.is_general else min(size // 2, 5000)
+        steps = self.training.steps or max(usual, 400)
         transformation = self.training.optimizer
         if transformation is None and self.is_general:
-            import optax
-
-            schedule = optax.warmup_cosine_decay_schedule(0.0, 0.003, steps // 20 + 1, steps + 1)
-            adamw = optax.adamw(schedule, weight_decay=0.05)
-            transformation = optax.chain(optax.clip_by_global_norm(1.0), adamw)
+            transformation = _adamw(steps)
         rate = _RATE if transformation is None else 1.0
         factors = rate * (joint.mask("conditional") | joint.network_mask())
         return steps, Optimizer(transformation, factors, np.zeros(()), np.zeros(()))
@@ -234,6 +232,14 @@ class Trainer:
         shared = self.run.placement.share((approximation, derive(self.seed, 1, (2,))))
         found = np.array([np.asarray(_score(joint, fold, *shared)) for fold in self.folds])
         return np.where(np.isfinite(found), found, -1e100)
+
+
+@functools.lru_cache(8)  # The same object finds the same compiled program.
+def _adamw(steps: int) -> "optax.GradientTransformation":
+    import optax
+
+    schedule = optax.warmup_cosine_decay_schedule(0.0, 0.003, steps // 20 + 1, steps + 1)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.05))
 
 
 def _checked(progress: Progress, scores: np.ndarray) -> Progress:

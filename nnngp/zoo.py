@@ -12,9 +12,9 @@ from typing import Any, TypedDict, TypeVar, Unpack, cast, final
 
 import numpy as np
 
+from ._api.districts import has_polygons
 from ._api.fitted import for_response
 from ._api.suggestions import is_clearly_better, lie_in_strings, suggest_trend
-from ._api.supports import has_polygons
 from ._inputs.arrays import as_floats, named_columns
 from ._inputs.axes import is_north_first
 from ._inputs.dates import NUMBERS

@@ -29,8 +29,9 @@ from .._runtime.errors import ConvergenceWarning, FitError, check_instance, warn
 from .._runtime.progress import Run
 from .._runtime.records import replace
 from .._runtime.seeds import Seed, derive
+from .districts import check_supported, has_polygons, read_supports
 from .fitted import Fitted, Responses, for_response
-from .supports import Supports, check_supported, fit_supports, has_polygons, read_supports
+from .supports import Supports, fit_supports
 from .totals import warn_of_offset, with_right_total
 
 #: For each response: its model, bound to its rows, and what those rows held.

@@ -57,6 +57,10 @@ def read_classes(y: Any, length: int, known: tuple | None = None) -> tuple[Colum
             known = tuple(sorted({_plain(value) for value in values if not is_missing(value)}))
             texts = [as_text(label) for label in known]
     assert texts is not None
+    if set(texts) <= {"0", "1"}:  # Booleans are fitted as these.
+        labels = labels._replace(
+            texts=[{"False": "0", "True": "1"}.get(t, t) for t in labels.texts]
+        )
     return encode(labels, texts)[0], known
 
 

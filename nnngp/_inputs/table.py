@@ -131,7 +131,8 @@ class Schema(eqx.Module):
             if needed and value is None:
                 raise ValueError(
                     f"`{name}` is missing, but the fit used it. Pass a value for each new site, "
-                    f"or one for all, such as `{name}={neutral}`."
+                    f"or one for all, such as `{name}={neutral}`. For a rate or a prevalence, and "
+                    'not a new count, pass `target="mean"`.'
                 )
         if trials is not None and not self.has_trials:
             raise ValueError("`trials` is given, but the fit used none. Leave it out.")

@@ -103,7 +103,9 @@ class PoolingNetwork(AbstractNetwork):
         inputs = self.filters * num_values + 2 * (num_positions + num_values) + num_context
         shapes = [(num_positions, self.filters), (self.filters, self.filters), (inputs, self.width)]
         shapes += [(self.width, self.width)] * 2
-        return replace(self, layers=tuple(numpy_linear(*shape, rng) for shape in shapes))
+        first, *others = (numpy_linear(*shape, rng) for shape in shapes)
+        # Wider first weights give filters that bend within a neighborhood from the start.
+        return replace(self, layers=(jax.tree.map(lambda x: 4 * x, first), *others))
 
     def __call__(
         self,
@@ -113,15 +115,15 @@ class PoolingNetwork(AbstractNetwork):
         mask: Bool[Array, " neighbors"],
     ) -> Float[Array, " features"]:
         place, weigh, enter, *residuals = self.layers
-        weights = jax.vmap(lambda position: weigh(bend(3 * place(position))))(positions)
+        weights = jax.vmap(lambda position: weigh(bend(place(position))))(positions)
         pooled = (mask[:, None] * weights).T @ values / 3
         nearest = (mask[:, None] * jnp.hstack([positions, values]))[
             np.minimum([0, 1], len(mask) - 1)
         ]
         hidden = enter(jnp.concatenate([pooled.ravel(), nearest.ravel(), context]))
         for layer in residuals:
-            hidden += layer(bend(hidden))
-        return bend(hidden)
+            hidden += layer(bend(_normalized(hidden)))
+        return bend(_normalized(hidden))
 
 
 @final
@@ -269,6 +271,12 @@ class Learned(AbstractConditional):
 
 def starts_as_kriging(conditional: AbstractConditional) -> bool:
     return isinstance(conditional, Learned) and not np.any(getattr(conditional.head, "weight", 0))
+
+
+def _normalized(hidden: Array) -> Array:
+    """Without this, a few large steps can silence most units for good."""
+    centered = hidden - hidden.mean()
+    return centered * jax.lax.rsqrt((centered**2).mean() + 0.01)
 
 
 def _single(tree: Any) -> Any:

@@ -71,7 +71,8 @@ def log_scores(prediction: Prediction, test: HeldOut) -> Column:
 def is_covered(interval: np.ndarray, test: HeldOut) -> Bool[np.ndarray, " rows"]:
     """A censored row is, if it possibly is."""
     y, _, side = test
-    return ((interval[0] <= y) | (side > 0)) & ((y <= interval[1]) | (side < 0))
+    slack = 1e-12 * np.nanmax(np.abs(y))  # A point mass may be off by its rounding.
+    return ((interval[0] - slack <= y) | (side > 0)) & ((y <= interval[1] + slack) | (side < 0))
 
 
 def number_scores(prediction: Prediction, test: HeldOut) -> dict[str, Column]:

@@ -67,7 +67,9 @@ def localize(
     offsets = offsets @ model.space.metric(dimension)
     if local is None:
         return offsets, 1.0
-    effects = jax.vmap(effects_at, (None, 0, 0))(local, patch.locations, patch.covariates)
+    effects = jax.vmap(effects_at, (None, 0, 0))(
+        local, patch.locations[:, :dimension], patch.covariates
+    )
     effects = effects if patch.nudge is None else effects + patch.nudge
     scale, matrix = jax.vmap(lambda effect: scale_and_shape(effect, dimension))(effects)
     return (offsets[..., None] * matrix[:, None]).sum(2), scale**2

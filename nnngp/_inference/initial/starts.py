@@ -29,6 +29,7 @@ from ..._process.kriging import neighborhoods
 from ..._process.places import (
     Metric,
     has_pair_kernel,
+    num_spatial_axes,
     search_metric,
     space_metric,
     with_adapted_space,
@@ -54,10 +55,10 @@ def with_adapted_parts(
     """With the parts that place themselves among the rows: the space, `Local` and the trend."""
     model = with_adapted_space(model, rows.coords)
     if model.local is not None:
-        points = data.graph.points + data.graph.origin
-        model = replace(
-            model, local=placed(model.local, points, metric, rows.design[:, 1:], columns)
-        )
+        axes = num_spatial_axes(model, len(metric))
+        points = (data.graph.points + data.graph.origin)[:, :axes]
+        local = placed(model.local, points, metric[:axes, :axes], rows.design[:, 1:], columns)
+        model = replace(model, local=local)
     if has_features(model.trend):
         table = Imputer.learn(rows.table).filled(rows.table)
         model = replace(model, trend=adapt_trend(model.trend, table, data.rows.residual.std()))

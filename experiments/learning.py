@@ -83,7 +83,7 @@ def channels(study: Study) -> dict[str, Row]:
 
 
 def ensemble(study: Study) -> dict[str, Row]:
-    """Minus the log density of the last 18 fields, as if each site were standardized."""
+    """Minus the log density of the last 18 fields, in nats a site."""
     coords, fields = images.rain(study.data)
 
     def run(count: int) -> Row:
@@ -93,7 +93,7 @@ def ensemble(study: Study) -> dict[str, Row]:
         cost = {"seconds": seconds, "peak_gb": memory_gb(), "converged": fit.converged}
         fit.save(study.folder / f"rain{count}.nnngp")
         density = np.mean([fit.log_prob(coords, field) for field in fields[80:]]) / len(coords)
-        return {"score": -density - np.log(fields[:count].std(0)).mean()} | cost
+        return {"score": -density} | cost
 
     return {
         f"{count} fields": study.job(f"rain {count}", run, count)

@@ -26,9 +26,10 @@ from .networks import bend, numpy_linear
 from .parameters import DataSummary, Parameter, constant
 
 _WAVES = 24  # Of the site's location, where fields share their sites.
-_LEAST_SCALE = (
-    0.01  # Of a component, over kriging's. Tied values would otherwise score without bound.
-)
+# Of a component, over kriging's. Tied values would otherwise score without bound.
+_LEAST_SCALE = 0.01
+# The sign of all the axes, and that of the first alone.
+_VIEWS = np.array([[1.0, 1.0], [-1.0, 1.0], [1.0, -1.0], [-1.0, -1.0]])
 _STAGGER = 0.1  # Components that began alike would stay alike.
 
 
@@ -70,7 +71,8 @@ class AbstractNetwork(eqx.Module):
         Args:
             positions: Each neighbor's offset, direction, distance and kriging weight.
             values: Its value and its deviation from kriging, or the indicators of its class.
-            context: The kriged value, the spacing, and the site's covariates and location.
+            context: The kriged value, the spacing, the view, and the site's covariates and
+                location.
             mask: Which slots hold a neighbor.
         """
 
@@ -134,9 +136,9 @@ class Learned(AbstractConditional):
     logits of the kriged indicators. It starts as kriging, and a fit keeps that start unless
     held-out sites clearly prefer the network.
 
-    A field looks alike in a direction and its opposite to every stationary kernel. The network is
-    held to that too, which doubles its examples. But where fields share their sites, it is told
-    where the site lies instead.
+    The network sees each neighborhood turned about and mirrored too, and is told which view it
+    has. So it gets four times the examples of whatever is symmetric, and can still learn what is
+    not. Where fields share their sites, it is told where the site lies instead.
 
     Args:
         network: By default `PoolingNetwork()`.
@@ -170,7 +172,7 @@ class Learned(AbstractConditional):
         classes = 0 if data.indicators is None else data.indicators.shape[1]
         axes = len(data.center)
         waves = _WAVES * data.shares_sites
-        context = 3 + (2 * classes or 2) + covariates.shape[1] + 2 * waves
+        context = 5 + (2 * classes or 2) + covariates.shape[1] + 2 * waves
         widths = 2 * axes + 3, classes or 3, context, classes
         if widths == self.widths:
             return self
@@ -238,7 +240,7 @@ class Learned(AbstractConditional):
     def _outputs(
         self, site: Neighborhood, values: Array, kriged: Array, key: PRNGKeyArray | None
     ) -> Float[Array, "views outputs"]:
-        """Of the neighborhood and its reflection; in training, of one of them at random."""
+        """Of each view of the neighborhood; in training, of one of them at random."""
         spacing = self.units.value[0]
         count = site.mask.sum()
         radius = safe_sqrt((site.distances**2).sum() / jnp.maximum(count, 1)) + 1e-3 * spacing
@@ -254,18 +256,20 @@ class Learned(AbstractConditional):
         ]
         covariates = jnp.clip((site.covariates - mean) / spread, -5, 5) if len(mean) else mean
         context = jnp.hstack([*scales, kriged, covariates, jnp.sin(phases), jnp.cos(phases)])
-        signs = jnp.array([1.0] if len(phases) else [1.0, -1.0])
+        views = jnp.asarray(_VIEWS[:1] if len(phases) else _VIEWS)
         if key is not None:
             own, key = jr.split(key)
-            signs = jr.choice(own, signs, (1,))
-        odd = jnp.hstack([offsets, offsets / (distances[:, None] + 1e-3)])
-        network, head, inputs = _single((self.network, self.head, (values, context)))
+            views = jr.choice(own, views, (1,))
+        network, head, values = _single((self.network, self.head, values))
 
-        def view(sign: Array) -> Array:
-            positions = _single(jnp.hstack([sign * odd, even]))
-            return head(call(network, positions, *inputs, site.mask, key=key))
+        def read(view: Float[Array, " 2"]) -> Array:
+            turn, mirror = view
+            seen = turn * offsets * jnp.where(np.arange(offsets.shape[1]) == 0, mirror, 1)
+            positions = jnp.hstack([seen, seen / (distances[:, None] + 1e-3), even])
+            positions, told = _single((positions, jnp.append(context, view / 2)))
+            return head(call(network, positions, values, told, site.mask, key=key))
 
-        found = jax.vmap(view)(signs)
+        found = jax.vmap(read)(views)
         return found.astype(site.weights.dtype)
 
 

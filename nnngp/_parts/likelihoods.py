@@ -376,9 +376,8 @@ class GEVNoise(AbstractLikelihood):
         return distributions.GEV(signal, scale, jnp.asarray(self.shape.value))
 
     def initialize(self, data: DataSummary) -> Self:
-        scale = 0.75 * (
-            data.scatter or data.innovation
-        )  # A Gumbel distribution's is 0.78 of its s.d.
+        # A Gumbel distribution's scale is 0.78 of its s.d.
+        scale = 0.75 * (data.scatter or data.innovation)
         center = data.level - np.euler_gamma * scale
         return start(self, scale=scale, shape=0.02, scale_slope=0.0, center=center)
 

@@ -326,9 +326,12 @@ def _onto(
 ) -> Float[np.ndarray, "rows size"]:
     """Each row's values, moved onto its distribution with their order kept.
 
-    A rank picks one of `size` equal shares of the distribution. The rank of the next draw among the
-    others picks the place in that share: it is uniform and independent, and as smooth in space as
-    the field.
+    This is the reordering of Iman and Conover (1982), or ensemble copula coupling. A draw of rank
+    `r` becomes the quantile at `(r + place) / size`. The draws are exchangeable, so `r` is uniform,
+    and the level is too if `place` is uniform on (0, 1) and independent of `r`. Fresh random
+    numbers would do, but would add white noise to every map. The rank of another draw among the
+    remaining `size − 1` is uniform and independent of `r` too, and is as smooth in space as the
+    field.
     """
     from scipy.interpolate import PchipInterpolator  # Slow to import.
 
@@ -337,6 +340,7 @@ def _onto(
     np.put_along_axis(rank, np.argsort(values, axis=1), np.arange(float(size))[None], 1)
     following = np.roll(rank, 1, axis=1)
     place = (following - (following > rank) + within[:, None]) / (size - 1)
+    # The quantile function is a monotone cubic in the normal score, between the kept scores.
     step = _SCORES[1] - _SCORES[0]
     score = np.clip(ndtri((rank + place) / size) - _SCORES[0], 0, np.ptp(_SCORES) - 1e-9)
     cell = (score / step).astype(int)

@@ -130,7 +130,11 @@ def _decay_rates(
     a, b = (rows_at(model, each.reshape(-1, len(extents)), metric) for each in pairs)
     found = np.reshape(_correlations(leaves, a, b), (len(leaves), *ends.shape[:3]))
     losses = 1 - np.abs(np.nan_to_num(found, nan=1.0)).mean(1)
-    # Up to the half, a loss over its lag is the rate of an exponential decay, and near others'.
+    # Take the first lag `h` at which half the correlation is lost; the rate is then `2 · loss / h`,
+    # about `1 / h`. A kernel that never loses half within the data is read at the longest lag,
+    # where
+    # the same formula extends its loss in a straight line to the half. The cap keeps a sudden fall
+    # between two of the lags from counting as a faster one.
     first = np.where((losses >= 0.5).any(1), (losses >= 0.5).argmax(1), len(_LAGS) - 1)
     loss = np.take_along_axis(losses, first[:, None], 1)[:, 0]
     return np.where(loss > 1e-9, 2 * np.minimum(loss, 0.7), 0.0) / (_LAGS[first] * extents)

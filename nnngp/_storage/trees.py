@@ -14,6 +14,7 @@ import equinox as eqx
 import numpy as np
 
 from .._runtime import archive
+from .._runtime.precision import double_precision
 from .migrations import migrate
 from .names import CLASSES, FUNCTIONS, LATER, from_library, library_name
 
@@ -31,14 +32,13 @@ def save_tree(path: archive.PathLike, tree: Any) -> None:
 
     def encode(node: Any, where: str) -> Any:
         if eqx.is_array(node):
-            name = seen.setdefault(id(node), (str(len(arrays)), node))[
-                0
-            ]  # An array is written once.
+            # An array is written once.
+            name = seen.setdefault(id(node), (str(len(arrays)), node))[0]
             arrays[name] = np.asarray(node)
             return {"array": name}
         if type(node).__module__.startswith(("flowjax", "paramax")):
             # FlowJAX keeps constraints as code. Once applied, they leave plain arrays.
-            node = importlib.import_module("paramax").unwrap(node)
+            node = double_precision(importlib.import_module("paramax").unwrap)(node)
             if not isinstance(node, eqx.Module):
                 return encode(node, where)
         if node is None or isinstance(node, bool | int | float | str):

@@ -7,6 +7,7 @@ from scipy import optimize
 
 from nnngp._inference.optimize.curvature import hessian_block, secant_update
 from nnngp._inference.optimize.quasi_newton import Summit, bfgs
+from nnngp._inference.optimize.stochastic import is_rising
 from nnngp._inference.problem.solver import conjugate_gradients
 from nnngp._posterior.climate import Climate
 
@@ -61,6 +62,14 @@ def test_curvature_matches_the_closed_form():
 def test_a_secant_update_meets_the_secant_equation():
     step = RNG.normal(size=30)
     np.testing.assert_allclose(secant_update(np.eye(30), step, MATRIX @ step) @ MATRIX @ step, step)
+
+
+def test_a_steady_climb_is_not_hidden_by_the_decay_of_its_rate():
+    """It gains in step with the rate: 90 nats in its second half, but 20 in its last two fifths."""
+    noise = np.random.default_rng(2).normal(0, 37, 600)
+    climbed = np.cumsum(1 + np.cos(np.pi * np.arange(600) / 600)) * 500 / 600
+    assert is_rising(climbed + noise, 500, 3)
+    assert not is_rising(np.minimum(climbed, 300) + noise, 500, 1)
 
 
 def test_a_climate_is_found_where_there_is_one_and_not_invented():

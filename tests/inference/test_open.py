@@ -7,6 +7,7 @@ import jax.random as jr
 import numpy as np
 import optax
 import pytest
+from flowjax import bijections
 from flowjax import distributions as flows
 from scipy import stats
 
@@ -166,16 +167,38 @@ def test_a_conditional_may_return_a_flowjax_distribution(family, exact):
     np.testing.assert_allclose(ours.std, expected.std(), rtol=1e-3)
 
 
+class HoldsFlow(nnngp.AbstractConditional):
+    flow: flows.AbstractDistribution
+
+    def __call__(self, site, values, shared):
+        krige = bijections.Affine(site.weights @ values, jnp.sqrt(site.kriging_variance))
+        return flows.Transformed(self.flow, krige)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
+def test_a_samplers_fit_with_a_flow_is_saved_whole(tmp_path):
+    """Its constraints are code, and the file holds the flow once for each draw."""
+    bend = bijections.Chain([bijections.Affine(0.1, 1.2), bijections.LeakyTanh(0.5)])
+    conditional = HoldsFlow(flows.Transformed(flows.Normal(0.0, 0.8), bend))
+    model = eqx.tree_at(lambda model: model.conditional, ONE_UNKNOWN, conditional)
+    method = nnngp.NUTS(num_draws=10, num_warmup=20, num_chains=1)
+    fit = nnngp.fit(model, FEW, FEW_Y, key=KEY, method=method)
+    fit.save(tmp_path / "fit")
+    loaded = nnngp.load(tmp_path / "fit", classes=[HoldsFlow])
+    before, after = (each.predict(NEW) for each in (fit, loaded))
+    np.testing.assert_allclose([after.mean, after.std], [before.mean, before.std], rtol=1e-9)
+    assert loaded.summary() == fit.summary()
+
+
 class Whole(nnngp.AbstractConditional):
     def __call__(self, site, values, shared):
         return nnngp.distributions.Poisson(site.weights @ values)
 
 
-def test_a_discrete_conditional_is_refused_with_the_reason():
-    with pytest.raises(ValueError, match="discrete distribution.*`likelihood=`"):
+def test_a_discrete_conditional_is_pointed_to_the_direct_likelihood():
+    with pytest.raises(ValueError, match=r"discrete or circular.*Direct\(\)"):
         nnngp.fit(nnngp.Model(conditional=Whole(), latent=False), COORDS, Y, key=KEY)
-    with pytest.raises(AssertionError, match="discrete distribution"):
-        nnngp.testing.check(Whole())
 
 
 @pytest.mark.slow

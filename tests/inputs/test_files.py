@@ -227,9 +227,8 @@ def test_a_mean_in_web_mercator_weighs_by_the_ground():
     found = fit(sites.to_crs(3857), sites.y + 0.05 * Y).predict_areas(region, key=KEY)
     latitudes = np.linspace(45, 75, 1000)
     exact = np.average(latitudes, weights=np.cos(np.radians(latitudes)))
-    assert found.mean[0] == pytest.approx(
-        exact, abs=0.2
-    )  # The map's own area gives 62.4, not 57.7.
+    # The map's own area gives 62.4, not 57.7.
+    assert found.mean[0] == pytest.approx(exact, abs=0.2)
 
 
 def test_areas_keep_their_index_and_a_partial_sum_objects():

@@ -106,9 +106,8 @@ def fit_initial(
     origin = given = started(model, summary)
     has_density = admit(origin, data.graph, metric, run)
     metric_rounds = _METRIC_ROUNDS if len(pack(model.space)) and not has_pair_kernel(model) else 0
-    stages = [f"metric{number}" for number in range(metric_rounds)] + ["selected"] * is_selective(
-        model
-    )
+    stages = [f"metric{number}" for number in range(metric_rounds)]
+    stages += ["selected"] * is_selective(model)
     if has_pair_kernel(model):
         data = _select_for_search(origin, data, metric)
 

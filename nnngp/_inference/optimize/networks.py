@@ -59,7 +59,7 @@ class Training(eqx.Module):
         optimizer: Any of optax's, with its own schedule. It sees the weights as one vector. By
             default Adam under a cosine decay; or AdamW for a conditional that `serves_any_density`.
         steps: By default one for every two sites, from 400 to 5,000; or for such a conditional,
-            one for each site, up to 24,000. Only the default may stop early.
+            one for each site, up to 24,000. Only the first default may stop early.
         batch_size: In sites; by default 256, or 128 for such a conditional.
         validation: The share of the sites, or of ten or more realizations, that is held out. With
             0 the last weights are kept.
@@ -200,6 +200,8 @@ class Trainer:
         weight = np.full(size, self.joint.data.graph.size / size)
         between = SEGMENT * -(-steps // (SEGMENT * _CHECKS))
         done = len(progress.ascent.trace)
+        # A long schedule's scores swing until its rate has decayed, so a dip there proves nothing.
+        may_stop = self.training.steps is None and not self.is_general
 
         def epoch(first: int) -> tuple[int, Batch]:
             count = min(_EPOCH, steps - first) * size
@@ -221,8 +223,7 @@ class Trainer:
                     if done % between == 0 or done == steps:
                         scores = self._scores(joint, ascent.approximation)
                         progress = _checked(progress, scores)
-                        may_stop = self.training.steps is None and 2 * done > steps
-                        if may_stop and _beats(progress.peak, scores, 4):
+                        if may_stop and 2 * done > steps and _beats(progress.peak, scores, 4):
                             return progress
                     self.run.record("networks", progress)
                     bar.update(done - bar.n)
@@ -238,7 +239,7 @@ class Trainer:
 def _adamw(steps: int) -> "optax.GradientTransformation":
     import optax
 
-    schedule = optax.warmup_cosine_decay_schedule(0.0, 0.003, steps // 20 + 1, steps + 1)
+    schedule = optax.warmup_cosine_decay_schedule(0.0, 0.002, steps // 20 + 1, steps + 1)
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.05))
 
 

@@ -29,7 +29,7 @@ _MOST_ROUNDS = 3
 _MOST_FAILURES = 4
 _BACK_OFF = 5
 _REGRESSION_RATE = 3.0  # The unit of `b` is a standard error, so it may have far to go.
-_RISING = 0.03  # In nats a site over the last two fifths of a round: more would show in scores.
+_RISING = 0.03  # In nats a site over the second half of a round: more would show in scores.
 _STEEP = 0.05  # Likewise for a parameter's gradient.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread the batches evenly.
 _DIFFERENCE = 1e-3
@@ -100,7 +100,7 @@ class StochasticAscent:
             if steps or len(traces) == _MOST_ROUNDS:
                 break
             # A noisy trace can hide a rise. Another round needs less proof of one than a warning.
-            if not problems and not _is_rising(ascent.trace, self.size, 1):
+            if not problems and not is_rising(ascent.trace, self.size, 1):
                 break
         return self.run.placement.fetch(start), np.concatenate(traces), problems
 
@@ -158,9 +158,12 @@ def _diverged(trace: np.ndarray, size: int) -> bool:
     return bool(len(trace) >= SEGMENT and (last.max() < first - size / 2 - 10).any())
 
 
-def _is_rising(trace: np.ndarray, size: int, errors: float) -> bool:
-    """From the last fifth but one to the last, by this many standard errors more than matters."""
-    before, after = np.array_split(trace[3 * len(trace) // 5 :], 2)
+def is_rising(trace: np.ndarray, size: int, errors: float) -> bool:
+    """From the middle fifth to the last, by this many standard errors more than matters.
+
+    Any later, the rate has decayed so far that a climb with far to go looks level too.
+    """
+    _, _, before, _, after = np.array_split(trace, 5)
     error = np.sqrt(np.nanvar(before) / len(before) + np.nanvar(after) / len(after))
     return bool(np.nanmean(after) - np.nanmean(before) > _RISING * size + errors * error)
 
@@ -169,7 +172,7 @@ def _problems(ascent: Ascent, free: np.ndarray, size: int) -> tuple[str, ...]:
     """The decay flattens any trace, so the gradient is checked too."""
     if len(ascent.trace) < 2 * SEGMENT:
         return (f"{len(ascent.trace)} steps are too few to tell; raise `steps`",)
-    if _is_rising(ascent.trace, size, 3):
+    if is_rising(ascent.trace, size, 3):
         return ("the bound was still rising; raise `steps`",)
     late = ascent.gradients[-max(len(ascent.gradients) // 4, 2) :, free]
     slope = np.abs(late.mean(0)) - 3 * late.std(0, ddof=1) / np.sqrt(len(late))

@@ -173,7 +173,7 @@ class Learned(AbstractConditional):
         axes = len(data.center)
         waves = _WAVES * data.shares_sites
         context = 5 + (2 * classes or 2) + covariates.shape[1] + 2 * waves
-        widths = 2 * axes + 3, classes or 3, context, classes
+        widths = 3 * axes + 4, classes or 3, context, classes
         if widths == self.widths:
             return self
         network = self.network.build(*widths[:3], jr.key(0))
@@ -246,11 +246,15 @@ class Learned(AbstractConditional):
         radius = safe_sqrt((site.distances**2).sum() / jnp.maximum(count, 1)) + 1e-3 * spacing
         distances = site.distances / radius
         offsets = site.offsets / radius
-        even = jnp.column_stack([distances - 1, jnp.log(distances + 0.02) + 0.5, 4 * site.weights])
+        # Shapes have a size, so offsets are given in the sites' spacing too.
+        lags = jnp.arcsinh(site.offsets / spacing / 4)
+        reach = jnp.clip(jnp.log(radius / spacing) / 2 - 1, -2, 2)
+        odd = jnp.stack([offsets, offsets / (distances[:, None] + 1e-3), lags / 2], 1)
+        even = distances - 1, jnp.log(distances + 0.02) + 0.5, 4 * site.weights, reach * site.mask
         phases = jnp.append(site.location, 1.0) @ self.waves.value
         mean, spread = self.moments.value
         scales = [
-            jnp.clip(jnp.log(radius / spacing) / 2 - 1, -2, 2),
+            reach,
             jnp.log(site.kriging_variance / site.marginal_variance + 1e-4) / 2 + 0.5,
             2 * count / len(site.mask) - 1,
         ]
@@ -264,8 +268,8 @@ class Learned(AbstractConditional):
 
         def read(view: Float[Array, " 2"]) -> Array:
             turn, mirror = view
-            seen = turn * offsets * jnp.where(np.arange(offsets.shape[1]) == 0, mirror, 1)
-            positions = jnp.hstack([seen, seen / (distances[:, None] + 1e-3), even])
+            seen = turn * odd * jnp.where(np.arange(offsets.shape[1]) == 0, mirror, 1)
+            positions = jnp.column_stack([seen.reshape(len(seen), -1), *even])
             positions, told = _single((positions, jnp.append(context, view / 2)))
             return head(call(network, positions, values, told, site.mask, key=key))
 

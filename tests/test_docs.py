@@ -43,6 +43,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for block in EXAMPLES[page]:
         if "NNNGP_PICTURES" not in os.environ:  # Only the pictures need minutes of training.
             block = re.sub(r"steps=\d+_000", "steps=300", block)
+            block = block.replace("channels(160)", "channels(40)")
         exec(compile(block, page, "exec"), names)
     plt.close("all")
     assert "nnngp" in names

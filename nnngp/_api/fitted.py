@@ -226,7 +226,7 @@ class Fitted:
                 warn(
                     f"`new_covariates`: {name!r} has labels that the fit never saw in "
                     f"{unseen.sum()} of {len(labels)} rows, so their effects are unknown. Check "
-                    "their spelling and type. If they are meant to be new, pass None.",
+                    "their spelling and type, unless they are meant to be new.",
                     DataWarning,
                 )
 

@@ -32,7 +32,7 @@ class Categorical(AbstractDistribution):
         return jnp.where(is_own.any(), found, -jnp.inf)
 
     def cdf(self, x: Scalar) -> Scalar:
-        return jax.nn.softmax(self.logits) @ (self._positions() <= x)
+        return jnp.minimum(jax.nn.softmax(self.logits) @ (self._positions() <= x), 1.0)
 
     def quantile(self, level: Scalar) -> Scalar:
         return 1.0 * (jnp.cumsum(jax.nn.softmax(self.logits))[:-1] < level).sum()

@@ -48,7 +48,7 @@ def enough_blocks(a: Scalar, b: Scalar) -> Array:
     return jnp.ceil(4 + 2 * jnp.cbrt(jnp.minimum(a, b))).astype(int)
 
 
-def incomplete_gamma(a: Scalar, log_x: Scalar) -> tuple[Array, Array]:
+def incomplete_gamma(a: Float[Array, "*shapes"], log_x: Scalar) -> tuple[Array, Array]:
     """The regularized function and its complement, at one cost for any arguments.
 
     The lesser of the two is computed, so both keep their digits. A small shape takes the power
@@ -126,7 +126,9 @@ def invert_cdf(
         return moved, low, high, jnp.abs(moved - z), count + 1
 
     low, high = _cantelli(level) if bracket is None else ((end - mean) / spread for end in bracket)
-    guess = jnp.clip(0.54 * logit(level), low, high)
+    # At the end of a support the odds are infinitely steep, and a step from there looks converged.
+    margin = jnp.minimum((high - low) / 20, 0.1)
+    guess = jnp.clip(0.54 * logit(level), low + margin, high - margin)
     state = (guess, low, high, jnp.full_like(guess, jnp.inf), 0)
     z = jax.lax.while_loop(lambda s: (s[3] > tolerance) & (s[4] < 80), improve, state)[0]
     return mean + spread * z

@@ -64,7 +64,7 @@ class AbstractMethod(eqx.Module):
         ...     def run(self, target, key):
         ...         import blackjax
         ...
-        ...         steps = jnp.full(target.size, 0.3)
+        ...         steps = jnp.full(target.size, 0.8)
         ...         walk = blackjax.normal_random_walk(target.log_density, steps)
         ...
         ...         def step(state, key):

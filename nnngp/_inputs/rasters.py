@@ -229,9 +229,9 @@ def warn_of_zones(kinds: Sequence[str], dates: Any) -> None:
     is_zoned = getattr(dates.dtype, "tz", None) is not None
     if (DATES if is_zoned else ZONED) in kinds:
         warn(
-            f"The raster has {ZONED if is_zoned else DATES} and the sites do not match, so dates "
-            "without a zone are taken to be in UTC. To say so, or to match local days, drop the "
-            'zone: `.dt.tz_convert("UTC").dt.tz_localize(None)`, or `.dt.tz_localize(None)`.',
+            f"The raster has {ZONED if is_zoned else DATES}, unlike the sites, so dates without a "
+            "zone are taken to be in UTC. To say so, or to match local days, drop the zone: "
+            '`.dt.tz_convert("UTC").dt.tz_localize(None)`, or `.dt.tz_localize(None)`.',
             DataWarning,
         )
 

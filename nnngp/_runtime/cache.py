@@ -33,7 +33,7 @@ from . import pristine
 from .records import is_ours
 
 MOST_BYTES = 2**29
-_LAYERS = (eqx.nn.Linear,)  # Those of our own networks.
+_KNOWN = (type(None), eqx.nn.Linear)  # Beside the builtins. The second is in our own networks.
 _STALE_SECONDS = 3600  # Of a temporary file whose writer must have died.
 
 
@@ -177,7 +177,7 @@ def _describe(value: Any) -> Any:
         return [_describe(item) for item in value]
     if isinstance(value, type) or inspect.isfunction(value):
         # A class made by `exec` claims to be a builtin, so classes are known by their identity.
-        is_known = value in _LAYERS or getattr(builtins, value.__name__, None) is value
+        is_known = value in _KNOWN or getattr(builtins, value.__name__, None) is value
         if is_known or (pristine.is_sealed(value) if isinstance(value, type) else is_ours(value)):
             return f"{value.__module__}.{value.__qualname__}"
     elif type(value).__module__.startswith("equinox._module") and hasattr(value, "__dict__"):

@@ -244,7 +244,8 @@ def test_points_with_dates_get_a_time_scale_and_keep_their_zone_apart():
     np.testing.assert_array_equal(tokyo["mean"], fit.predict(frame).mean)
     assert (tokyo.time == frame.when).all()
     day = raster().assign_coords(time=np.datetime64(datetime.date(2024, 4, 1), "ns"))
-    xr.testing.assert_allclose(fit.predict_raster(day), fit.predict(day).to_xarray())
+    with pytest.warns(nnngp.DataWarning, match="taken to be in UTC"):
+        xr.testing.assert_allclose(fit.predict_raster(day), fit.predict(day).to_xarray())
     with pytest.raises(TypeError, match="without a time zone.*fit had dates with"):
         fit.predict(frame.assign(when=STAMPS))
 
@@ -258,7 +259,7 @@ def spoiled(shape):
     [
         (spoiled(None), "missing or empty geometry in row 4"),
         (spoiled(shapely.Point()), "missing or empty geometry in row 4"),
-        (spoiled(shapely.box(0, 0, 1, 1)), "not points, such as a Polygon, in row 4"),
+        (spoiled(shapely.LineString([(0, 0), (1, 1)])), "such as a LineString, in row 4"),
         (points(COORDS), "projected CRS"),
         (pd.DataFrame(COORDS, columns=["Lat", "Long"]), "latitude before longitude"),
         (pd.DataFrame(COORDS, columns=["decimalLatitude", "decimalLongitude"]), "latitude before"),

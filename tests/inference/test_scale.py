@@ -29,7 +29,7 @@ devices = jax.devices()
 assert len(devices) == 2
 results = []
 for model in (nnngp.zoo.adaptive(), nnngp.zoo.nnngp(latent=False)):
-    fit = nnngp.fit(model, COORDS, Y, key=jr.key(0), devices=devices)
+    fit = nnngp.fit(model, COORDS, Y, key=jr.key(0), method=nnngp.VI(steps=60), devices=devices)
     p = fit.predict(NEW, devices=devices)
     results += [p.mean, p.std, p.quantile(0.9), p.sample(1, key=jr.key(0))[0]]
 np.save(output, results)
@@ -37,6 +37,7 @@ np.save(output, results)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 @pytest.mark.parametrize("processes", [1, 2])
 @pytest.mark.usefixtures("all_cores")
 def test_two_devices_match_one(processes, tmp_path):
@@ -57,8 +58,8 @@ def test_two_devices_match_one(processes, tmp_path):
         for worker in workers:
             worker.kill()
     expected = []
-    for fit in (fitted("adaptive"), fitted("nnngp", latent=False)):
-        p = fit.predict(NEW)
+    for model in (nnngp.zoo.adaptive(), nnngp.zoo.nnngp(latent=False)):
+        p = nnngp.fit(model, COORDS, Y, key=KEY, method=nnngp.VI(steps=60)).predict(NEW)
         expected += [p.mean, p.std, p.quantile(0.9), p.sample(1, key=KEY)[0]]
     for output in outputs:
         np.testing.assert_allclose(np.load(output), expected, atol=1e-5)

@@ -234,9 +234,10 @@ def test_a_mean_in_web_mercator_weighs_by_the_ground():
 def test_areas_keep_their_index_and_a_partial_sum_objects():
     boxes = [shapely.box(*CORNER + [x, 100], *CORNER + [x + 200, 300]) for x in (100, 900)]
     index = pd.MultiIndex.from_tuples([("a", 1), ("a", 2)], names=["farm", "plot"])
-    with pytest.warns(nnngp.DataWarning, match=r"\('a', 2\).*partly outside.*50%"):
+    # Half lies outside, give or take half of one of its lattice's 23 columns.
+    with pytest.warns(nnngp.DataWarning, match=r"\('a', 2\).*partly outside.*(4[89]|5[012])%"):
         areas = surveyed("height").predict_areas(
-            gpd.GeoSeries(boxes, index, UTM), HEIGHT, key=KEY, statistic="sum", num_points=16
+            gpd.GeoSeries(boxes, index, UTM), HEIGHT, key=KEY, statistic="sum", num_points=400
         )
     pd.testing.assert_index_equal(areas.to_frame().index, index)
 
@@ -277,9 +278,9 @@ def test_spellings_of_one_label_are_one_category_and_a_blank_is_a_gap():
         fit(covariates={"soil": np.where(np.arange(80) == 4, " ", clean)})
 
 
-def test_bearings_object_and_the_remedy_works():
+def test_bearings_object_and_their_components_do_not():
     bearings = (20 * (Y - Y.mean())) % 360
-    with pytest.raises(nnngp.DataWarning, match="directions.*arctan2"):
+    with pytest.raises(nnngp.DataWarning, match="directions.*VonMises"):
         fit(y=bearings)
     parts = {"sin": np.sin(np.radians(bearings)), "cos": np.cos(np.radians(bearings))}
     found = np.degrees(np.arctan2(*fit(y=parts).predict(GAUGES).mean.T))
@@ -291,7 +292,7 @@ def test_shares_and_classes_object():
     shares = pd.DataFrame(100 * parts / parts.sum(1)[:, None], columns=["sand", "silt", "clay"])
     with pytest.raises(nnngp.DataWarning, match="shares of a whole of 100.*log ratios"):
         fit(y=shares)
-    with pytest.raises(TypeError, match="classes.*Bernoulli"):
+    with pytest.raises(TypeError, match="classes.*zoo.classes"):
         fit(y=np.where(Y > 0, "clay", "sand"))
 
 

@@ -106,7 +106,8 @@ def test_cross_validation_pools_its_folds_and_blocks_are_harder():
         100 * np.sqrt(np.mean(errors**2)) / Y.std()
     )
     assert random.to_frame()["crps"].idxmin() == "kriging"
-    assert len(str(blocked).splitlines()) == 3
+    scores, errors = str(blocked).split("\n\n")
+    assert len(scores.splitlines()) == 3 and "crps_error" in errors
     gaps = [
         cdist(COORDS[c.folds == 0], COORDS[c.folds == 1]).min(1).mean() for c in (random, blocked)
     ]

@@ -19,9 +19,12 @@ ROW = nnngp.Row(("x",), np.zeros(1), np.zeros(1))
 OTHER = nnngp.Row(("x",), np.ones(1), np.ones(1))
 FIT = """
 import jax.random as jr, numpy as np, nnngp
+from nnngp._runtime import cache
+entries, entry_for = [], cache.entry_for
+cache.entry_for = lambda *args: entries.append(entry_for(*args)) or entries[-1]
 s = np.random.default_rng(0).random((50, 2))
 fit = nnngp.fit(nnngp.zoo.nngp(latent=False), s, np.sin(5 * s[:, 0]) + s[::-1, 1], key=jr.key(0))
-print(fit.predict(s / 2).quantile(0.9).tolist())
+print(fit.predict(s / 2).quantile(0.9).tolist(), entries.count(None))
 """
 
 
@@ -148,6 +151,7 @@ def test_two_processes_at_once_and_a_third_after_them(folder):
     first, second = (process.communicate()[0] for process in [start(), start()])
     written = {path: path.stat().st_ino for path in folder.iterdir()}
     assert first == second == start().communicate()[0] != b""
+    assert first.split()[-1] == b"0"  # No program was one that the cache refuses.
     assert written == {path: path.stat().st_ino for path in folder.iterdir()} != {}
 
 

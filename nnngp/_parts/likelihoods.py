@@ -87,7 +87,9 @@ class GaussianNoise(AbstractLikelihood):
         return distributions.Normal(signal, jnp.sqrt(self.variance.value))
 
     def initialize(self, data: DataSummary) -> Self:
-        return start(self, variance=data.scatter**2 or data.innovation**2 / 10)
+        # The default prior is centered here. Too low a center would hand the noise to a term of the
+        # kernel with a tiny range, which fits as well but passes for signal.
+        return start(self, variance=data.scatter**2 or max(data.nugget, data.innovation**2 / 10))
 
     @property
     def is_additive(self) -> bool:

@@ -192,6 +192,7 @@ class DataSummary:
         covariates: For a sample of the sites, their `site.covariates`.
         indicators: Where the response is a class, those of the same sites.
         shares_sites: Whether there are several realizations, mostly at the same sites.
+        nugget: The semivariogram among neighbors, carried on in a line to a distance of zero.
     """
 
     spread: float
@@ -208,6 +209,7 @@ class DataSummary:
     covariates: Float[np.ndarray, "some terms"] | None = None
     indicators: Float[np.ndarray, "some classes"] | None = None
     shares_sites: bool = False
+    nugget: float = 0.0
 
 
 class AbstractPart(eqx.Module):

@@ -58,6 +58,7 @@ def summarize(
         covariates=graph.covariates[some],
         indicators=indicators,
         shares_sites=is_shared,
+        nugget=_nugget(distances, (field[index, None] - field[neighbors]) ** 2 / 2),
         spread=spread,
         innovation=max(float(np.sqrt(np.mean(steps**2) / 2)), 1e-4 * spread),
         center=graph.origin[: num_spatial_axes(model, len(metric))],
@@ -67,6 +68,18 @@ def summarize(
         values=field[neighbors],
         rows=rows_at(model, sample + graph.origin, metric) if has_pair_kernel(model) else None,
     )
+
+
+def _nugget(
+    distances: Float[np.ndarray, "sites neighbors"],
+    semivariances: Float[np.ndarray, "sites neighbors"],
+) -> float:
+    """Where the line through the nearest neighbors and the others meets a distance of zero."""
+    near, far = distances[:, 0].mean(), distances.mean()
+    if far <= near:
+        return 0.0
+    low, high = semivariances[:, 0].mean(), semivariances.mean()
+    return float(np.clip(low - near * (high - low) / (far - near), 0.0, low))
 
 
 def initialize(model: Model, data: DataSummary) -> Model:

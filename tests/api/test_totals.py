@@ -30,6 +30,16 @@ def test_the_mean_given_the_field_is_lognormals():
     np.testing.assert_allclose(mean.mean, fit.predict(NEW).mean, rtol=1e-3)
 
 
+def test_noise_is_not_passed_off_as_a_field_of_tiny_range():
+    """The two fit equally well, but only the noise is left out of the signal and the mean."""
+    found = []
+    for seed in range(8):
+        coords, y = gaussian_field(200, seed, length=0.25, noise=1.2)
+        fit = nnngp.fit(nnngp.zoo.adaptive(), coords, y, key=KEY)
+        found.append(fit.summary()["sigma2_eps"] / 1.2**2)
+    assert min(found) > 0.5
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("has_zeros", [False, True])
 def test_effort_multiplies_the_suggested_mean(has_zeros):

@@ -21,6 +21,7 @@ from .initial.precision import RowPrecision
 from .initial.screening import screen
 from .optimize.curvature import invert
 from .problem.batches import Batch, every_site, whole
+from .problem.blocks import block_of
 from .problem.data import Data, Observed, Regression, only_copies
 from .problem.forms import ResponseForm
 from .problem.joint import Joint
@@ -177,7 +178,7 @@ def _site_terms(joint: Joint, inducing: np.ndarray) -> Float[np.ndarray, " sites
     size = joint.data.graph.size
 
     def work(index: np.ndarray) -> Array:
-        data, batch = joint.data.around(whole(index))
+        data, batch = block_of(joint.data, whole(index))
         return _terms(replace(joint, data=data), batch, inducing)
 
     width = size if joint.model.conditional.is_dense else block_size(size)

@@ -4,6 +4,7 @@ import abc
 import math
 from typing import ClassVar, Self, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,7 +76,9 @@ class Log(AbstractWarp):
 class BoxCox(AbstractWarp):
     """`(x^power − 1) / power` of `x = (y + shift) / unit`, with zeros as a point mass.
 
-    The unit is the geometric mean of the positive responses.
+    The unit is the geometric mean of the positive responses. Where the shift is learned, the warp
+    is rescaled to keep the value and the slope at the unit that it has without one. Otherwise every
+    variance would have to follow the shift and the power, along a narrow ridge.
 
     Args:
         power: Between −2 and 2. Zero is the logarithm, and one leaves the shape as it is. Its
@@ -87,28 +90,37 @@ class BoxCox(AbstractWarp):
     power: Parameter
     shift: Parameter
     unit: Parameter
+    is_rescaled: bool = eqx.field(static=True)
     support: ClassVar[tuple[float, float]] = (0.0, math.inf)
 
     def __init__(self, power: ParameterLike = None, shift: ParameterLike = None) -> None:
         self.power = as_parameter(power, "warp_power", lower=-2.0, upper=2.0)
         self.shift = as_parameter(shift, "warp_shift", lower=0.0)
         self.unit = constant(1.0)
+        self.is_rescaled = False
 
     def __call__(self, y: Scalar) -> Scalar:
         power = self._power()
-        x = (y + self.shift.value) / self.unit.value
+        stretch = self._stretch()
+        x = (y + self.shift.value) / (stretch * self.unit.value)
         inside = jnp.expm1(power * jnp.log(jnp.where(x > 0, x, 1.0))) / power
-        return jnp.where(x > 0, inside, jnp.where(power > 1e-6, -1 / power, -jnp.inf))
+        return stretch * jnp.where(x > 0, inside, jnp.where(power > 1e-6, -1 / power, -jnp.inf))
 
     def inverse(self, z: Scalar) -> Scalar:
         power = self._power()
-        return self.unit.value * jnp.exp(jnp.log1p(power * z) / power) - self.shift.value
+        stretch = self._stretch()
+        x = jnp.exp(jnp.log1p(power * z / stretch) / power)
+        return stretch * self.unit.value * x - self.shift.value
 
     def adapt(self, y: Column) -> Self:
         unit = np.exp(np.log(y[y > 0]).mean())
         shift = _margin(self.shift, "warp_shift", unit / 4, (y == 0).any())
         power = replace(self.power.start_at(0.25), prior=self.power.prior or _usual_powers)
-        return replace(self, power=power, shift=shift, unit=constant(unit))
+        is_rescaled = self.is_rescaled or not shift.fixed
+        return replace(self, power=power, shift=shift, unit=constant(unit), is_rescaled=is_rescaled)
+
+    def _stretch(self) -> Scalar | float:
+        return 1 + self.shift.value / self.unit.value if self.is_rescaled else 1.0
 
     def _power(self) -> Scalar:
         return self.power.value + jnp.where(jnp.abs(self.power.value) < 1e-9, 2e-9, 0.0)

@@ -131,7 +131,7 @@ def features_of(
     trend: AbstractTrend, rows: Row
 ) -> tuple[Float[np.ndarray, "rows features"], Column]:
     """The same for rows without gaps."""
-    size = _CHUNK if len(rows.values) < 2**14 else 2 * _CHUNK
+    size = _CHUNK if len(rows.values) < 2**17 else 2 * _CHUNK  # Then it is worth a second program.
     return in_chunks(lambda some: _features(trend, rows.names, some), rows.values, size=size)
 
 

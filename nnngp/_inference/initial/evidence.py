@@ -39,8 +39,7 @@ from ..problem.joint import Joint
 from ..problem.noise import measure_rows
 from ..problem.whitening import whitened_design
 
-_TOLERANCE_PER_SITE = 1e-3  # In nats for a step. So little does not show in any score.
-_MEMORY = 3
+_TOLERANCE_PER_SITE = 5e-4  # In nats for a step. So little does not show in any score.
 
 
 @final
@@ -74,14 +73,14 @@ class Evidence:
         self._is_trend = joint.mask("trend")[: len(joint.center)]
         self._prior = block_diag(data.regression.precision(), np.eye(num_features))
         first = whole(np.arange(self.count))
-        used = data.reach(first)[1]
+        used = np.flatnonzero(data.by_row(np.arange(data.graph.size)) < self.count)
         self._rows = Row(table.names, table.take(used).matrix())
 
         position = np.zeros(len(data.rows.y), int)
         position[used] = np.arange(len(used))
         data = replace(data.with_rows(source=position), num_sites=np.asarray(float(self.count)))
         self._blocks = []
-        for part, batch in blocks_of(data, first, max(num_features, 64), Placement()):
+        for part, batch in blocks_of(data, first, max(num_features, 64), Placement())[0]:
             block = replace(joint, data=part).lean(), batch
             self._blocks.append(
                 _Block(part.rows.source, _whitened.given(*block), _gradient.given(*block))
@@ -139,9 +138,10 @@ def maximize_evidence(
                 "The evidence of `trend` is not finite at its start. Check your own terms with "
                 "`nnngp.testing.check`."
             )
-        # The covariance has all the sites' information, a term's scale that of its features, and
-        # a column's own factor little beyond its prior.
-        guess = np.select([~named, is_trend], [4.0, 2 + num_features / 8], 2 + evidence.count / 4)
+        # The covariance's information grows with the sites, that of a term's scale with its
+        # features, and a column's own factor has little beyond its prior. A guess that is too low
+        # is corrected in one step, and one that is too high only slowly.
+        guess = np.select([~named, is_trend], [2.0, 2 + num_features / 8], 2 + evidence.count / 40)
         tolerance = _TOLERANCE_PER_SITE * evidence.count
         steps = itertools.count(1)
         with run.bar("Trend") as bar:
@@ -152,7 +152,7 @@ def maximize_evidence(
                 return next(steps) < MAX_STEPS
 
             free = np.ones(len(guess), bool)
-            summit = bfgs(evidence, start, np.diag(1 / guess), free, tolerance, keep_going, _MEMORY)
+            summit = bfgs(evidence, start, 1 / guess, free, tolerance, keep_going)
         problem = "the trend's evidence was still rising; name fewer columns or terms"
         found = found._replace(
             head=summit.point,

@@ -184,25 +184,27 @@ def _climb(
         joint, propagation, trend = fit_trend(
             joint, origin, propagation, table, metric, trend, polish, run
         )
-    joint, optimum, propagation = _maximize(
-        joint, joint.head(joint.model), propagation, steps, run, polish
-    )
+    head, guess = joint.head(joint.model), None
+    if earlier is not None and trend is None:  # A trend's stage gives `b` a new basis each time.
+        head, guess = earlier.optimum.head, earlier.optimum.hessian
+    joint, optimum, propagation = _maximize(joint, head, guess, propagation, steps, run, polish)
     return InitialFit(origin, joint, optimum, propagation, trend, metric)
 
 
 def _maximize(
     joint: Joint,
     head: np.ndarray,
+    guess: np.ndarray | None,
     propagation: Propagation | None,
     steps: int,
     run: Run,
     polish: bool,
 ) -> tuple[Joint, Optimum, Propagation | None]:
-    inverse = None
+    """`guess` is the Hessian of an earlier fit, if there was one."""
     if propagation is not None:
-        joint, head, propagation, inverse = settle(joint, head, propagation, run)
+        joint, head, propagation, guess = settle(joint, head, propagation, run, guess)
     if propagation is None or propagation.is_additive:
-        return joint, maximize(joint, head, steps, run, "initial", polish, inverse), propagation
+        return joint, maximize(joint, head, steps, run, "initial", polish, guess), propagation
     likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.search_sites(joint.model))
     here = likelihood.at_start(head)
     # Each start has pseudo-observations of its own, so only the rows' evidence can compare them.
@@ -287,6 +289,6 @@ def _with_local(fit: InitialFit, steps: int, run: Run) -> InitialFit:
     propagation = fit.propagation
     if propagation is not None:
         joint, optimum, propagation = _maximize(
-            joint, optimum.head, propagation, steps, run.within("local"), True
+            joint, optimum.head, optimum.hessian, propagation, steps, run.within("local"), True
         )
     return fit._replace(joint=joint, optimum=optimum, propagation=propagation)

@@ -24,7 +24,13 @@ from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.shapes import Array, Column, Tensor
 from .. import sizes
-from ..optimize.curvature import damped_inverse, gradient_changes, secant_update, unit_vectors
+from ..optimize.curvature import (
+    damped_inverse,
+    gradient_changes,
+    invert,
+    secant_update,
+    unit_vectors,
+)
 from ..optimize.likelihood import RestrictedLikelihood
 from ..optimize.quasi_newton import expected_gain
 from ..problem.batches import Batch, sample_of, whole
@@ -43,7 +49,7 @@ _ROUNDS = 40
 _LEAST_ROUNDS = 4
 _FOLLOWING_ROUNDS = 5  # Each about halves what is left.
 _PROBE = 0.25  # In standard deviations. A whole one overstates the slope where events are few.
-_FRESH_HESSIANS = (0, 4, 12, 20, 28)  # The rounds that take one. Between them, secants correct it.
+_FRESH_HESSIANS = (4, 12, 20, 28)  # Later rounds that take one. Between them, secants correct it.
 _DAMPING = 0.7  # All rows move at once, so a whole update would overshoot.
 _LONGEST_STEP = 0.6  # Pseudo-observations hold only near the parameters that they were made under.
 _TOLERANCE = 0.01  # In nats: the gain that a Newton step may still expect.
@@ -156,17 +162,20 @@ class _Rounds(NamedTuple):
 
 
 def settle(
-    joint: Joint, head: np.ndarray, propagation: Propagation, run: Run
+    joint: Joint,
+    head: np.ndarray,
+    propagation: Propagation,
+    run: Run,
+    guess: np.ndarray | None = None,
 ) -> tuple[Joint, np.ndarray, Propagation, np.ndarray]:
     """Alternate updates of the pseudo-observations with Newton steps of the parameters.
 
-    Also returns the inverse Hessian that it ended with.
+    `guess` is a Hessian to start from. The one that the rounds ended with is returned last.
     """
     zeros = np.zeros(len(head))
     own = propagation.parameters, propagation.information
-    state = run.restore(
-        "propagation", _Rounds(head, joint.data.rows, *own, np.eye(len(head)), zeros, zeros)
-    )
+    inverse = np.diag(zeros) if guess is None else damped_inverse(guess)
+    state = run.restore("propagation", _Rounds(head, joint.data.rows, *own, inverse, zeros, zeros))
     with run.bar("Expectation propagation", _ROUNDS, int(state.done)) as bar:
         while state.done < _ROUNDS and not state.is_settled:
             state = _round(joint, propagation, state, run)
@@ -181,7 +190,7 @@ def settle(
         information=state.information,
         problems=() if state.is_settled else (problem,),
     )
-    return _with_rows(joint, state.rows), state.head, propagation, state.inverse
+    return _with_rows(joint, state.rows), state.head, propagation, invert(state.inverse)
 
 
 def _round(joint: Joint, propagation: Propagation, last: _Rounds, run: Run) -> _Rounds:
@@ -204,7 +213,7 @@ def _round(joint: Joint, propagation: Propagation, last: _Rounds, run: Run) -> _
     slope = here.gradient
 
     inverse = last.inverse
-    if last.done in _FRESH_HESSIANS:
+    if last.done in _FRESH_HESSIANS or not inverse.any():
         searched = likelihood
         if size < min(gradient_size, joint.data.graph.size):
             searched = RestrictedLikelihood(joint, run.placement, head, size)

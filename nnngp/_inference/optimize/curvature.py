@@ -72,6 +72,25 @@ def secant_update(
     return inverse + (1 + change @ pushed) / curvature * np.outer(step, step)
 
 
+def inverse_from_secants(
+    guess: Float[np.ndarray, " entries"], secants: list[tuple[np.ndarray, np.ndarray]]
+) -> Matrix:
+    """An inverse Hessian from a guess at its diagonal, and each step with its change of the slope.
+
+    A secant corrects one direction alone, which is slow among many parameters. So the secants first
+    rescale the guess itself (Gilbert and Lemaréchal, 1989).
+    """
+    diagonal = 1 / guess
+    for step, change in secants:
+        expected = diagonal * step
+        diagonal = diagonal + change**2 / (change @ step) - expected**2 / (expected @ step)
+        diagonal = np.maximum(diagonal, PRIOR_SD**-2)
+    inverse = np.diag(1 / diagonal)
+    for step, change in secants:
+        inverse = secant_update(inverse, step, change)
+    return inverse
+
+
 def covariance_factor(information: Matrix) -> Matrix:
     """The symmetric square root of its inverse, which changes smoothly with the information."""
     values, vectors = np.linalg.eigh(information)

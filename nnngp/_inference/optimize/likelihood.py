@@ -17,7 +17,7 @@ from ..._runtime.records import replace
 from ..._runtime.shapes import Array
 from ..problem.batches import Batch, sample_of
 from ..problem.blame import not_finite
-from ..problem.blocks import blocks_of
+from ..problem.blocks import Room, blocks_of
 from ..problem.data import Data
 from ..problem.joint import Joint, Prepared, kriged_sites
 from ..problem.noise import measure_rows
@@ -56,9 +56,17 @@ class RestrictedLikelihood:
 
     Attributes:
         inflation: The largest weight of a site in the sample; one if it holds them all.
+        room: That of its blocks. Given to another, it lets the two share a compiled program.
     """
 
-    def __init__(self, joint: Joint, placement: Placement, head: np.ndarray, size: int) -> None:
+    def __init__(
+        self,
+        joint: Joint,
+        placement: Placement,
+        head: np.ndarray,
+        size: int,
+        room: Room | None = None,
+    ) -> None:
         sample = sample_of(joint.data.graph.size, size)
         self.inflation = float(sample.weight.max())
         self.local = joint.mask("local")
@@ -77,20 +85,25 @@ class RestrictedLikelihood:
                 block = block._replace(kriged=kriged_sites(part, placement.share(head), block))
             return _evaluate.given(part, block)
 
-        blocks = blocks_of(joint.data, sample, joint.data.num_free, placement)
+        blocks, self.room = blocks_of(joint.data, sample, joint.data.num_free, placement, room)
         self._blocks = list(placement.map(prepare, blocks))
 
     def __call__(self, head: np.ndarray) -> Evaluation:
-        """The restricted term's gradient needs the covariance of `b`, which lags by a call."""
-        for _ in range(2):
-            found = self.once(head)
-            if self.inflation > 1 or not np.isfinite(found.value):
-                break
-            change = self._covariance @ found.information - np.eye(len(found.information))
-            self._covariance = invert(found.information)
-            if np.sqrt(np.abs((change * change.T).sum())) < _STALE:
-                break
-        return found
+        """The restricted term's gradient needs the covariance of `b`, which lags by a call.
+
+        The call is repeated where that lag could be a large part of the gradient.
+        """
+        found = self.once(head)
+        if self.inflation > 1 or not np.isfinite(found.value):
+            return found
+        change = self._covariance @ found.information - np.eye(len(found.information))
+        lag = np.sqrt(np.abs((change * change.T).sum()))
+        self._covariance = invert(found.information)
+        return (
+            found
+            if lag < _STALE * max(np.abs(found.gradient).max(initial=0), 1)
+            else self.once(head)
+        )
 
     def at_start(self, head: np.ndarray) -> Evaluation:
         """The same, where a value that is not finite leaves no way on."""

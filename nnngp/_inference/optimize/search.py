@@ -7,8 +7,10 @@ from typing import NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
+from ..._parts.trends import has_features
 from ..._runtime.progress import Run
 from .. import sizes
+from ..problem.blocks import Room
 from ..problem.joint import Joint
 from .curvature import damped_inverse
 from .likelihood import Evaluation, RestrictedLikelihood
@@ -17,6 +19,7 @@ from .quasi_newton import Summit, bfgs
 MAX_STEPS = 500
 _TOLERANCE = 5e-5  # In nats. The search stops within a hundredth of a standard error of the mode.
 _ROUGH_TOLERANCE = 0.05  # For a fit that only starts another.
+_BESIDE_A_TREND = 1e-4  # For each site; a fifth of the tolerance for those variances.
 _POLISH_STEPS = 8
 _RARE_ROWS = 100  # A sample may hold this few rows of a term; then all rows must be read.
 
@@ -56,13 +59,13 @@ def maximize(
     run: Run,
     stage: str,
     polish: bool = True,
-    inverse: np.ndarray | None = None,
+    guess: np.ndarray | None = None,
 ) -> Optimum:
     """The weights of networks are held.
 
     Args:
         polish: Whether this is the last search. An earlier one needs no exact mode or curvature.
-        inverse: The inverse Hessian of a search that has just ended, to start from.
+        guess: The Hessian of a like search, to start from.
     """
     found = run.restore(stage, Optimum.unfinished(head))
     if not np.isnan(found.value):
@@ -73,6 +76,8 @@ def maximize(
     summit = Summit(found.head, likelihood.at_start(found.head))
     # A sample's own error would swamp any finer search.
     tolerance = max(_TOLERANCE if polish else _ROUGH_TOLERANCE, (likelihood.inflation - 1) / 20)
+    if has_features(joint.model.trend):  # So would that of the trend's variances, which are held.
+        tolerance = max(tolerance, _BESIDE_A_TREND * min(joint.data.graph.size, sizes.TREND_SITES))
 
     with run.bar("Maximum likelihood") as bar:
 
@@ -82,21 +87,24 @@ def maximize(
             bar.update()
             return len(trace) < max_steps
 
-        if inverse is not None:
-            summit = bfgs(likelihood, summit, inverse, free, tolerance, keep_going)
-        # Secants can stall on a narrow ridge. So the search ends only when it has started again
-        # from a fresh Hessian, and has stayed where that Hessian holds.
+        hessian = likelihood.hessian(summit.point, free, summit.found) if guess is None else guess
+        is_fresh = guess is None
+        # Secants can stall on a narrow ridge. So the last search ends only when it has started
+        # again from a fresh Hessian, and has stayed where that Hessian holds.
         while True:
-            hessian = likelihood.hessian(summit.point, free, summit.found)
-            if summit.problems:
-                break
             before = summit.found.value
             summit = bfgs(likelihood, summit, damped_inverse(hessian), free, tolerance, keep_going)
-            if summit.found.value - before <= max(_ROUGH_TOLERANCE, 10 * tolerance):
+            has_stayed = summit.found.value - before <= max(_ROUGH_TOLERANCE, 10 * tolerance)
+            if not polish or (is_fresh and has_stayed):
+                break
+            hessian = likelihood.hessian(summit.point, free, summit.found)
+            is_fresh = True
+            if summit.problems:
                 break
         head, here, problems = summit
         if likelihood.inflation > 1 and polish:
-            head, here = _polish(joint, head, free, damped_inverse(hessian), run, bar.update)
+            inverse = damped_inverse(hessian)
+            head, here = _polish(joint, head, inverse, likelihood.room, run, bar.update)
     found = Optimum(
         head=head,
         value=np.asarray(here.value),
@@ -110,14 +118,15 @@ def maximize(
 
 
 def _polish(
-    joint: Joint, head: np.ndarray, free: np.ndarray, inverse: np.ndarray, run: Run, tick: Callable
+    joint: Joint, head: np.ndarray, inverse: np.ndarray, room: Room, run: Run, tick: Callable
 ) -> tuple[np.ndarray, Evaluation]:
     """A few steps from a mode that has converged on a sample, toward that of a larger one."""
     data = joint.data
     size = sizes.polish_sites(joint.model)
     if joint.parts == ("conditional",):
         size = min(size, sizes.SECOND_STAGE_SITES)
-    likelihood = RestrictedLikelihood(joint, run.placement, head, size)
+    likelihood = RestrictedLikelihood(joint, run.placement, head, size, room)
+    free = ~joint.network_mask()
     steps = itertools.count(1)
 
     def keep_going(*_: object) -> bool:
@@ -133,7 +142,7 @@ def _polish(
     squares = (data.rows.design**2).sum(1)
     rarest = squares.sum() / squares.max() / data.num_free  # The inverse of its leverage.
     if likelihood.inflation > 1 and rarest < _RARE_ROWS * likelihood.inflation:
-        here = RestrictedLikelihood(joint, run.placement, head, data.graph.size)(head)
+        here = RestrictedLikelihood(joint, run.placement, head, data.graph.size, room)(head)
     head = head.copy()
     head[likelihood.b] += here.regression_step()
     return head, here

@@ -17,9 +17,7 @@ from ..._process.search import is_selective, with_selected_neighbors
 from ..._process.warping import apply_warp
 from ..._runtime.records import replace
 from ..._runtime.shapes import Array, Column, Scalar, Tensor
-from .batches import Batch
 
-_MEMBERS_PER_SITE = 16  # A block's sites and their neighbors are padded to a multiple of this.
 _VAGUE_SD = 10.0  # Of a sampler's prior on the regression, in standard deviations of the residuals.
 
 
@@ -136,45 +134,6 @@ class Data(eqx.Module):
         )
         moved = self.with_rows(base=rows.base + rows.design @ b, design=rows.design @ factor)
         return replace(moved, regression=regression)
-
-    def reach(self, batch: Batch) -> tuple[Int[np.ndarray, " used"], Int[np.ndarray, " read"]]:
-        """The sites that a batch reads, and their rows."""
-        neighbors = (
-            self.graph.neighbors[batch.index] if batch.neighbors is None else batch.neighbors
-        )
-        used = np.unique(np.r_[batch.index, neighbors[neighbors >= 0]])
-        return used, used if self.site is None else np.flatnonzero(np.isin(self.site, used))
-
-    def around(self, batch: Batch, room: tuple[int, int] | None = None) -> tuple[Self, Batch]:
-        """Only the sites that a batch reads, and the batch renumbered to suit.
-
-        Args:
-            room: How many sites and rows they are padded to. By default there is room for any batch
-                of this size, so that data of any size share a compiled program.
-        """
-        graph = self.graph
-        neighbors = graph.neighbors[batch.index] if batch.neighbors is None else batch.neighbors
-        used, rows = self.reach(batch)
-        # Replicates need one spare site, for the rows that pad.
-        members = neighbors.shape[1] + 1 + (self.site is not None)
-        most = len(batch.index) * _MEMBERS_PER_SITE * -(-members // _MEMBERS_PER_SITE)
-        size, num_rows = room or (most, _round_up(len(rows)))
-        sites = np.pad(used, (0, size - len(used)), mode="edge")
-        site = None
-        if self.site is None:
-            rows = sites
-        else:
-            padding = (0, num_rows - len(rows))
-            site = np.pad(np.searchsorted(used, self.site[rows]), padding, constant_values=size - 1)
-            rows = np.pad(rows, padding)
-        unlinked = np.zeros((size, 0), np.int32)
-        part = Graph(graph.origin, graph.points[sites], unlinked, size, graph.covariates[sites])
-        observed = self.rows.take(rows)
-        batch = batch._replace(
-            index=np.searchsorted(used, batch.index),
-            neighbors=np.where(neighbors >= 0, np.searchsorted(used, neighbors), -1),
-        )
-        return replace(self, graph=part, rows=observed, site=site, offset=self.offset[sites]), batch
 
 
 def collect(
@@ -305,13 +264,3 @@ def only_copies(rows: Rows, first: np.ndarray, site: np.ndarray) -> bool:
     columns = (rows.y, rows.offset, rows.design, rows.table.covariates, rows.censoring)
     agree = (c is None or np.array_equal(c, c[first][site], equal_nan=True) for c in columns)
     return rows.error is None and all(agree)
-
-
-def snug(size: int) -> int:
-    """The next of four sizes to an octave, from 128 on."""
-    step = max(1 << (size - 1).bit_length(), 1024) // 8
-    return -(-size // step) * step
-
-
-def _round_up(size: int) -> int:
-    return max(1 << (size - 1).bit_length(), 2048)

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -100,6 +101,18 @@ def test_noise_on_a_heavy_tail_is_a_true_convolution(noise):
     exact = stats.norm.cdf(x[:, None], scale=np.sqrt(1 / scales + noise**2)).mean(1)
     np.testing.assert_allclose(each(ours.cdf, x), exact, atol=1e-4)
     np.testing.assert_allclose(each(ours.cdf, each(ours.quantile, LEVELS)), LEVELS, rtol=1e-4)
+
+
+def test_a_learned_shift_leaves_the_value_and_the_slope_at_the_unit():
+    start = nnngp.BoxCox().adapt(np.array([0.0, 2.0, 8.0]))
+    y = np.array([0.0, 1.0, 4.0 - 1e-4, 4.0 + 1e-4, 30.0])
+    for power, shift in ((0.25, 1.0), (-1.5, 400.0)):
+        warp = eqx.tree_at(lambda w: (w.power.value, w.shift.value), start, (power, shift))
+        with jax.enable_x64(True):
+            z, back = np.asarray(warp(y)), np.asarray(warp.inverse(warp(y)))
+        np.testing.assert_allclose(z[2:4], [-1e-4 / 4, 1e-4 / 4], rtol=1e-4)
+        np.testing.assert_allclose(back, y, atol=1e-9)
+        assert np.corrcoef(z, special.boxcox(y + shift, power))[0, 1] > 1 - 1e-12
 
 
 def test_noise_on_a_skew_normal_matches_a_numerical_convolution():

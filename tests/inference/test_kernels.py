@@ -53,6 +53,32 @@ def test_the_search_follows_a_curved_valley_or_says_that_it_was_stopped():
     assert "raise `steps`" in climb(lambda *_: False).problems[0]
 
 
+def test_the_search_learns_many_scales_from_a_crude_guess():
+    curvatures = np.geomspace(1, 3000, 150)
+    calls = []
+
+    def bowl(x):
+        calls.append(x)
+        return Found(-curvatures @ x**2 / 2, -curvatures * x)
+
+    start = Summit(np.ones(150), bowl(np.ones(150)))
+    summit = bfgs(bowl, start, np.full(150, 0.1), np.ones(150, bool), 0.01, lambda *_: True)
+    assert summit.found.value > -1 and len(calls) < 150  # Fewer calls than directions.
+
+
+def test_the_search_backs_out_of_values_that_are_not_finite_or_says_that_it_cannot():
+    def climb_to_a_wall(top):
+        def walled(x):
+            return Found(-((x[0] - top) ** 2) if x[0] < 1 else -np.inf, -2 * (x - top))
+
+        start = Summit(np.zeros(1), walled(np.zeros(1)))
+        return bfgs(walled, start, 9 * np.eye(1), np.ones(1, bool), 1e-8, lambda *_: True)
+
+    inside = climb_to_a_wall(0.9)
+    assert not inside.problems and abs(inside.point[0] - 0.9) < 1e-4
+    assert "not finite" in climb_to_a_wall(5.0).problems[0]
+
+
 def test_curvature_matches_the_closed_form():
     x, chosen = RNG.normal(size=4), np.array([True, False, True, True])
     found = hessian_block(lambda x: valley(x).gradient, x, chosen, 1e-7)

@@ -202,7 +202,7 @@ def _maximize(
 ) -> tuple[Joint, Optimum, Propagation | None]:
     """`guess` is the Hessian of an earlier fit, if there was one."""
     if propagation is not None:
-        joint, head, propagation, guess = settle(joint, head, propagation, run, guess)
+        joint, head, propagation, guess = settle(joint, head, propagation, run, guess, polish)
     if propagation is None or propagation.is_additive:
         return joint, maximize(joint, head, steps, run, "initial", polish, guess), propagation
     likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.search_sites(joint.model))

@@ -53,6 +53,7 @@ _FRESH_HESSIANS = (4, 12, 20, 28)  # Later rounds that take one. Between them, s
 _DAMPING = 0.7  # All rows move at once, so a whole update would overshoot.
 _LONGEST_STEP = 0.6  # Pseudo-observations hold only near the parameters that they were made under.
 _TOLERANCE = 0.01  # In nats: the gain that a Newton step may still expect.
+_ROUGH_TOLERANCE = 0.2  # For a fit that only starts another.
 # Damped rounds approach their limit slowly. Once they are used up, a shortfall within the
 # parameters' own uncertainty is accepted.
 _LAST_TOLERANCE = 1.0
@@ -155,9 +156,9 @@ class _Rounds(NamedTuple):
     move: np.ndarray = np.asarray(np.inf)
     reach: np.ndarray = np.asarray(_LONGEST_STEP)
 
-    @property
-    def is_settled(self) -> bool:
-        tolerance = _TOLERANCE if self.done < _ROUNDS else _LAST_TOLERANCE
+    def is_settled(self, polish: bool) -> bool:
+        tolerance = _TOLERANCE if polish else _ROUGH_TOLERANCE
+        tolerance = tolerance if self.done < _ROUNDS else _LAST_TOLERANCE
         return bool(self.done >= _LEAST_ROUNDS and self.gain < tolerance and self.move < _RESTLESS)
 
 
@@ -167,6 +168,7 @@ def settle(
     propagation: Propagation,
     run: Run,
     guess: np.ndarray | None = None,
+    polish: bool = True,
 ) -> tuple[Joint, np.ndarray, Propagation, np.ndarray]:
     """Alternate updates of the pseudo-observations with Newton steps of the parameters.
 
@@ -177,7 +179,7 @@ def settle(
     inverse = np.diag(zeros) if guess is None else damped_inverse(guess)
     state = run.restore("propagation", _Rounds(head, joint.data.rows, *own, inverse, zeros, zeros))
     with run.bar("Expectation propagation", _ROUNDS, int(state.done)) as bar:
-        while state.done < _ROUNDS and not state.is_settled:
+        while state.done < _ROUNDS and not state.is_settled(polish):
             state = _round(joint, propagation, state, run)
             run.record("propagation", state)
             bar.update()
@@ -188,7 +190,7 @@ def settle(
     propagation = propagation._replace(
         parameters=state.parameters,
         information=state.information,
-        problems=() if state.is_settled else (problem,),
+        problems=() if state.is_settled(polish) else (problem,),
     )
     return _with_rows(joint, state.rows), state.head, propagation, invert(state.inverse)
 

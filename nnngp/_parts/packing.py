@@ -96,6 +96,11 @@ def stack_varying(model: Part, positions: Float[np.ndarray, "draws size"]) -> Pa
     """The values that differ between positions, stacked, with `None` in place of all others."""
     if (positions == positions[0]).all():
         return None
+    return stack_differences([unpack(model, position) for position in positions])
+
+
+def stack_differences(models: list[Part]) -> Part:
+    """The arrays that differ among like models, stacked, with `None` in place of all else."""
 
     def stack(*values: Any) -> np.ndarray | None:
         if not eqx.is_array(values[0]) or all(value is values[0] for value in values):
@@ -103,7 +108,7 @@ def stack_varying(model: Part, positions: Float[np.ndarray, "draws size"]) -> Pa
         stacked = np.stack(values)
         return None if (stacked == stacked[0]).all() else stacked
 
-    return jax.tree.map(stack, *(unpack(model, position) for position in positions))
+    return jax.tree.map(stack, *models)
 
 
 def network_mask(model: AbstractPart) -> Bool[np.ndarray, " size"]:

@@ -90,14 +90,14 @@ class BoxCox(AbstractWarp):
     power: Parameter
     shift: Parameter
     unit: Parameter
-    is_rescaled: bool = eqx.field(static=True)
+    _is_rescaled: bool = eqx.field(static=True)
     support: ClassVar[tuple[float, float]] = (0.0, math.inf)
 
     def __init__(self, power: ParameterLike = None, shift: ParameterLike = None) -> None:
         self.power = as_parameter(power, "warp_power", lower=-2.0, upper=2.0)
         self.shift = as_parameter(shift, "warp_shift", lower=0.0)
         self.unit = constant(1.0)
-        self.is_rescaled = False
+        self._is_rescaled = False
 
     def __call__(self, y: Scalar) -> Scalar:
         power = self._power()
@@ -116,11 +116,13 @@ class BoxCox(AbstractWarp):
         unit = np.exp(np.log(y[y > 0]).mean())
         shift = _margin(self.shift, "warp_shift", unit / 4, (y == 0).any())
         power = replace(self.power.start_at(0.25), prior=self.power.prior or _usual_powers)
-        is_rescaled = self.is_rescaled or not shift.fixed
-        return replace(self, power=power, shift=shift, unit=constant(unit), is_rescaled=is_rescaled)
+        is_rescaled = self._is_rescaled or not shift.fixed
+        return replace(
+            self, power=power, shift=shift, unit=constant(unit), _is_rescaled=is_rescaled
+        )
 
     def _stretch(self) -> Scalar | float:
-        return 1 + self.shift.value / self.unit.value if self.is_rescaled else 1.0
+        return 1 + self.shift.value / self.unit.value if self._is_rescaled else 1.0
 
     def _power(self) -> Scalar:
         return self.power.value + jnp.where(jnp.abs(self.power.value) < 1e-9, 2e-9, 0.0)

@@ -373,9 +373,19 @@ def _mix(ensemble: Ensemble, component: Callable, trials: Array, finish: Finish)
 
     if count == 1:
         return eqx.filter_vmap(complete)(component(jnp.asarray(0)), trials)
-    return eqx.filter_vmap(complete, in_axes=(1, 0))(
-        jax.lax.map(component, jnp.arange(count)), trials
-    )
+    return eqx.filter_vmap(complete, in_axes=(eqx.if_array(1), 0))(_each(component, count), trials)
+
+
+def _each(component: Callable[[Array], AbstractDistribution], count: int) -> AbstractDistribution:
+    """Stacked over the draws. A loop returns only arrays, but a flow holds functions too."""
+    others = []
+
+    def arrays_of(draw: Array) -> AbstractDistribution:
+        arrays, rest = eqx.partition(component(draw), eqx.is_array)
+        others.append(rest)
+        return arrays
+
+    return eqx.combine(jax.lax.map(arrays_of, jnp.arange(count)), others[0])
 
 
 def _smooth(components: AbstractDistribution) -> AbstractDistribution:

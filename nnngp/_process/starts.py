@@ -23,6 +23,7 @@ from .places import (
 )
 
 _SAMPLED_SITES = 8192
+_NEAR_LAGS = 4  # Farther out a variogram bends, and the line would overstate the nugget.
 
 
 def summarize(
@@ -74,11 +75,11 @@ def _nugget(
     distances: Float[np.ndarray, "sites neighbors"],
     semivariances: Float[np.ndarray, "sites neighbors"],
 ) -> float:
-    """Where the line through the nearest neighbors and the others meets a distance of zero."""
-    near, far = distances[:, 0].mean(), distances.mean()
+    """Where the line through the nearest neighbors and the next few meets a distance of zero."""
+    near, far = distances[:, 0].mean(), distances[:, :_NEAR_LAGS].mean()
     if far <= near:
         return 0.0
-    low, high = semivariances[:, 0].mean(), semivariances.mean()
+    low, high = semivariances[:, 0].mean(), semivariances[:, :_NEAR_LAGS].mean()
     return float(np.clip(low - near * (high - low) / (far - near), 0.0, low))
 
 

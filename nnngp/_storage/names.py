@@ -162,7 +162,7 @@ CLASSES = {
     "space/anisotropic": _entry(spaces.Anisotropic, "ratios angle rotate"),
     "space/lon_lat": _entry(spaces.LonLat, "ratios"),
     "warp/log": _entry(warps.Log),
-    "warp/box_cox": _entry(warps.BoxCox, "power shift unit is_rescaled"),
+    "warp/box_cox": _entry(warps.BoxCox, "power shift unit is_rescaled=_is_rescaled"),
     "warp/logit": _entry(warps.Logit, "margin"),
     "network/graph": _entry(
         networks.GraphNetwork, "message mix hidden reply output reweight spacing"

@@ -8,13 +8,19 @@ FlowJAX, or that the caller passed in. It calls nothing that the file names.
 import dataclasses
 import importlib
 from collections.abc import Iterable
+from operator import itemgetter
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from .._parts.packing import stack_differences
+from .._posterior.posterior import Posterior
 from .._runtime import archive
 from .._runtime.precision import double_precision
+from .._runtime.records import replace
 from .migrations import migrate
 from .names import CLASSES, FUNCTIONS, LATER, from_library, library_name
 
@@ -36,9 +42,10 @@ def save_tree(path: archive.PathLike, tree: Any) -> None:
             name = seen.setdefault(id(node), (str(len(arrays)), node))[0]
             arrays[name] = np.asarray(node)
             return {"array": name}
-        if type(node).__module__.startswith(("flowjax", "paramax")):
-            # FlowJAX keeps constraints as code. Once applied, they leave plain arrays.
-            node = double_precision(importlib.import_module("paramax").unwrap)(node)
+        if isinstance(node, Posterior):
+            node = _with_unwrapped_draws(node)
+        if _is_of_flowjax(node):
+            node = _unwrapped(node)
             if not isinstance(node, eqx.Module):
                 return encode(node, where)
         if node is None or isinstance(node, bool | int | float | str):
@@ -122,6 +129,25 @@ def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
         raise ValueError(str(error)) from None
     except (AttributeError, LookupError, RecursionError, TypeError) as error:
         raise archive.damaged(path, "fit") from error
+
+
+def _is_of_flowjax(node: object) -> bool:
+    return type(node).__module__.startswith(("flowjax", "paramax"))
+
+
+def _unwrapped(tree: PyTree) -> PyTree:
+    """FlowJAX keeps constraints as code. Once applied, they leave plain arrays."""
+    return double_precision(importlib.import_module("paramax").unwrap)(tree)
+
+
+def _with_unwrapped_draws(posterior: Posterior) -> Posterior:
+    """What varies between draws lacks the constraints, so each draw is made whole to apply them."""
+    varying = posterior.varying
+    if not any(map(_is_of_flowjax, jax.tree.leaves(varying, _is_of_flowjax))):
+        return posterior
+    draws = (jax.tree.map(itemgetter(draw), varying) for draw in range(posterior.num_draws))
+    models = [_unwrapped(eqx.combine(draw, posterior.model)) for draw in draws]
+    return replace(posterior, varying=stack_differences(models))
 
 
 def _name(thing: Any) -> str:

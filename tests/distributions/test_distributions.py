@@ -108,8 +108,8 @@ def test_a_learned_shift_leaves_the_value_and_the_slope_at_the_unit():
     y = np.array([0.0, 1.0, 4.0 - 1e-4, 4.0 + 1e-4, 30.0])
     for power, shift in ((0.25, 1.0), (-1.5, 400.0)):
         warp = eqx.tree_at(lambda w: (w.power.value, w.shift.value), start, (power, shift))
-        with jax.enable_x64(True):
-            z, back = np.asarray(warp(y)), np.asarray(warp.inverse(warp(y)))
+        z = each(warp, y)
+        back = each(warp.inverse, z)
         np.testing.assert_allclose(z[2:4], [-1e-4 / 4, 1e-4 / 4], rtol=1e-4)
         np.testing.assert_allclose(back, y, atol=1e-9)
         assert np.corrcoef(z, special.boxcox(y + shift, power))[0, 1] > 1 - 1e-12

@@ -24,7 +24,7 @@ from ..problem.noise import measure_rows
 from ..problem.whitening import whitened_design
 from .curvature import gradient_changes, invert, unit_vectors
 
-_STALE = 0.3  # How far the information on `b` may move before a gradient is taken again.
+_STALE = 0.3  # How far the information on `b` may move, for each unit of the gradient.
 
 
 @final
@@ -98,12 +98,10 @@ class RestrictedLikelihood:
             return found
         change = self._covariance @ found.information - np.eye(len(found.information))
         lag = np.sqrt(np.abs((change * change.T).sum()))
+        is_first = not self._covariance.any()
+        allowed = _STALE if is_first else _STALE * np.abs(found.gradient).max(initial=1.0)
         self._covariance = invert(found.information)
-        return (
-            found
-            if lag < _STALE * max(np.abs(found.gradient).max(initial=0), 1)
-            else self.once(head)
-        )
+        return found if lag < allowed else self.once(head)
 
     def at_start(self, head: np.ndarray) -> Evaluation:
         """The same, where a value that is not finite leaves no way on."""

@@ -174,6 +174,7 @@ class ClassVotes(AbstractConditional):
                 jnp.log(shares) + jax.vmap(self.classifier)(site.neighbor_covariates)
             )
             say *= jnp.exp(-self.likeness.value * ((theirs - own) ** 2).sum(1))
+            chances += own - shares - site.weights @ (theirs - shares)
         # Far from all neighbors, their votes fade as their kriging weights do.
         votes = site.correlations.max() * (say @ values) + self.pseudo_votes.value * shares
         logits = (

@@ -108,7 +108,8 @@ class ClassVotes(AbstractConditional):
     They are the kriged indicators and their logarithm; the neighbors' votes, weighted by their
     distance against the nearest's; the classes' overall shares; and a classifier of the covariates,
     which may be non-linear. A neighbor whose covariates are like the site's votes more. All
-    weights are estimated, and are the same for every class, so labels have no order.
+    weights are estimated, and are the same for every class, so labels have no order. Far from all
+    neighbors, the chances are those of the covariates, or the classes' shares.
     """
 
     kriged: Parameter
@@ -174,17 +175,22 @@ class ClassVotes(AbstractConditional):
                 jnp.log(shares) + jax.vmap(self.classifier)(site.neighbor_covariates)
             )
             say *= jnp.exp(-self.likeness.value * ((theirs - own) ** 2).sum(1))
+            # Kriging with local means: the neighbors add only what their covariates do not explain.
             chances += own - shares - site.weights @ (theirs - shares)
         # Far from all neighbors, their votes fade as their kriging weights do.
         votes = site.correlations.max() * (say @ values) + self.pseudo_votes.value * shares
+        log_chances = softened_log(chances, shares)
         logits = (
             self.kriged.value * chances
-            + self.log_kriged.value * softened_log(chances, shares)
+            + self.log_kriged.value * log_chances
             + self.votes.value * jnp.log(votes)
             + self.shrinkage.value * jnp.log(shares)
             + self.covariate_weight.value * lift
         )
-        return Categorical(logits)
+        # The weights are learned among near neighbors, and sharpen the chances. Among far ones they
+        # would favor the common class until it filled a draw, so plain kriging takes over there.
+        trust = jnp.clip(site.weights @ site.correlations, 0, 1) ** 2
+        return Categorical(trust * logits + (1 - trust) * log_chances)
 
 
 @compiled

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import rioxarray  # noqa: F401  (It adds the accessor `rio`.)
 import xarray as xr
 from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
@@ -171,6 +172,15 @@ def test_a_covariate_may_act_in_a_band():
     found = nnngp.fit(nnngp.zoo.classes(), COORDS, y[:80], x[:80], key=KEY).predict(NEW, x[80:])
     is_clear = np.abs(np.abs(x[80:]) - 0.5) > 0.15
     assert (found.mode == y[80:])[is_clear].all()
+
+
+def test_far_from_all_labels_the_classes_keep_their_shares():
+    """Sharp borders call for large weights, which must not favor the common class out there."""
+    y = np.where(COORDS[:, 0] < 0.3, "rare", "common")
+    found = nnngp.fit(nnngp.zoo.classes(), COORDS, y, key=KEY).predict(NEW[:1] + [0, 9])
+    assert np.mean(found.sample(400, key=KEY)[:, 0] == "rare") == pytest.approx(
+        np.mean(y == "rare"), abs=3 * np.sqrt(0.25 / 400)
+    )
 
 
 def test_measurements_and_labels_are_not_taken_for_each_other():

@@ -88,8 +88,11 @@ class GaussianNoise(AbstractLikelihood):
 
     def initialize(self, data: DataSummary) -> Self:
         # The default prior is centered here. Too low a center would hand the noise to a term of the
-        # kernel with a tiny range, which fits as well but passes for signal.
-        return start(self, variance=data.scatter**2 or max(data.nugget, data.innovation**2 / 10))
+        # kernel with a tiny range, which fits as well but passes for signal. But a steep variogram
+        # may well bend toward zero, so its nugget counts in full only where it is nearly flat.
+        semivariance = data.innovation**2
+        share = max((data.nugget / semivariance) ** 3, 0.1)
+        return start(self, variance=data.scatter**2 or share * semivariance)
 
     @property
     def is_additive(self) -> bool:

@@ -175,3 +175,15 @@ def test_a_sum_of_kernels_fits_as_well_as_its_first_term_alone(seed):
         for kernel in (nnngp.Matern32(), nnngp.Matern32() + nnngp.Exponential())
     )
     assert both > alone - 2  # The priors keep the other term from vanishing.
+
+
+def test_most_of_the_noise_on_a_smooth_field_is_not_taken_for_a_term_of_tiny_range():
+    ratios = []
+    for seed in range(9):
+        rng = np.random.default_rng(seed)
+        coords = rng.random((150, 2))
+        field = np.cos(coords @ rng.normal(0, 4, (2, 50)) + rng.uniform(0, 7, 50)).sum(1) / 5
+        y = field + rng.normal(0, 0.5, 150)
+        fit = nnngp.fit(nnngp.zoo.adaptive(), coords, y, key=KEY)
+        ratios.append(fit.summary()["sigma2_eps"] / 0.25)
+    assert 0.5 < np.median(ratios) < 2

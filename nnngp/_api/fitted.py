@@ -13,6 +13,7 @@ from .._inputs.arrays import check_indexes, index_of, named_columns
 from .._inputs.axes import check_longitude_first, is_north_first
 from .._inputs.sites import Sites
 from .._inputs.table import Rows, Schema, in_realizations
+from .._inputs.unfamiliar import warn_if_extrapolating, warn_if_unseen
 from .._parts.model import kernel_columns
 from .._parts.spaces import LonLat
 from .._posterior.expansion import standardized
@@ -27,10 +28,8 @@ from .._prediction.stream import Options, Stream, trend_of
 from .._process.places import embed
 from .._process.warping import apply_warp
 from .._runtime.aliases import Coordinates, Covariates, Labelled, Values
-from .._runtime.errors import DataWarning, check_choice, name_rows, warn
+from .._runtime.errors import check_choice
 from .._runtime.precision import double_precision
-
-_FAR_OUTSIDE = 1.0  # How far past its training range a covariate may lie unremarked, in ranges.
 
 
 @final
@@ -124,8 +123,9 @@ class Fitted:
             trials = 1 if schema.has_trials else None
         if target != "latent":
             rows = schema.read(sites, points, covariates, offset, trials)
-            self._warn_if_extrapolating(rows)
-            self._warn_if_unseen(rows)
+            if self.rows is not None and self.rows.table.support is None:  # Polygons show means.
+                warn_if_extrapolating(rows, self.rows, self._ranges, schema.design.columns)
+                warn_if_unseen(rows, self.rows)
             return rows
         # Only a part that reads the covariates or the trend will miss them.
         offset = (np.nan if offset is None else offset) if schema.has_offset else None
@@ -214,44 +214,6 @@ class Fitted:
         assert self.rows is not None
         values = self.rows.table.covariates[self.rows.usable]
         return np.stack([np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)])
-
-    def _warn_if_unseen(self, rows: Rows) -> None:
-        """A few new labels are ordinary. Where most are new, they are more likely misspelled."""
-        if self.rows is None or self.rows.table.support is not None:
-            return
-        for name in self.rows.table.labelled:
-            labels = rows.table[name][rows.usable]
-            unseen = ~np.isnan(labels) & ~np.isin(labels, self.rows.table[name][self.rows.usable])
-            if 2 * unseen.sum() > len(labels):
-                warn(
-                    f"`new_covariates`: {name!r} has labels that the fit never saw in "
-                    f"{unseen.sum()} of {len(labels)} rows, so their effects are unknown. Check "
-                    "their spelling and type, unless they are meant to be new.",
-                    DataWarning,
-                )
-
-    def _warn_if_extrapolating(self, rows: Rows) -> None:
-        if self.rows is None or self.rows.table.support is not None:  # Polygons show only means.
-            return
-        low, high = self._ranges
-        values = rows.table.covariates
-        is_far = np.maximum(low - values, values - high) > _FAR_OUTSIDE * (high - low)
-        is_far &= (
-            rows.usable[:, None]
-            & (high > low)
-            & ~np.isin(self.schema.design.columns, self.rows.table.labelled)
-        )
-        if is_far.any():
-            column = int(is_far.sum(0).argmax())
-            others = int(is_far.any(0).sum()) - 1
-            warn(
-                f"`new_covariates`: {self.schema.design.columns[column]!r} is "
-                f"{values[is_far[:, column], column][0]:g} in {name_rows(is_far[:, column])}, far "
-                f"outside its training range of {low[column]:g} to "
-                f"{high[column]:g}{f', as are {others} other columns' * bool(others)}. The trend "
-                "there is a guess. Check the units, or clip the column to that range.",
-                DataWarning,
-            )
 
 
 @final

@@ -1,4 +1,4 @@
-"""A fit from top to bottom: Rows → Data → InitialFit → Target → Result → Posterior."""
+"""A fit from top to bottom: Rows → Data → GaussianFit → Target → Result → Posterior."""
 
 import numpy as np
 from jaxtyping import Float
@@ -14,11 +14,12 @@ from .._runtime.progress import Run
 from .._runtime.seeds import Seed, derive, to_key
 from .assemble import assemble
 from .building import build_target
-from .initial.gaussian import fit_initial, hold_initial
+from .initial.gaussian import fit_gaussian, hold_gaussian
 from .initial.screening import screen, separation
 from .initial.starts import starting_metric, with_adapted_parts
 from .method import AbstractMethod, as_result
-from .problem.data import Data, collect
+from .problem.collecting import collect
+from .problem.data import Data
 
 
 def infer(
@@ -57,9 +58,9 @@ def infer(
     if earlier is None:
         distinct = rows if len(data.rows.y) == len(rows.y) else rows.take(data.rows.source)
         model = with_adapted_parts(model, data, distinct, schema.design.positions(), metric)
-        initial = fit_initial(model, data, rows.table, metric, method.initial_steps(model), run)
+        initial = fit_gaussian(model, data, rows.table, metric, method.initial_steps(model), run)
     else:
-        initial = hold_initial(model, data, rows.table, metric, run)
+        initial = hold_gaussian(model, data, rows.table, metric, run)
     target = build_target(initial, reference, run)
     result = as_result(method.run(target, to_key(seed)), target, type(method).__name__)
     return assemble(target, result, usable, standing, problems, derive(seed, 7))

@@ -22,11 +22,13 @@ from .initial.screening import screen
 from .optimize.curvature import invert
 from .problem.batches import Batch, every_site, whole
 from .problem.blocks import block_of
-from .problem.data import Data, Observed, Regression, only_copies
+from .problem.collecting import only_copies
+from .problem.data import Data, Observed
 from .problem.forms import ResponseForm
 from .problem.joint import Joint
 from .problem.linear import exact_factor
 from .problem.noise import Measured, log_likelihoods, measure_rows, warp_rows
+from .problem.regression import Regression
 
 
 def training_data(posterior: Posterior, report: Report, rows: Rows) -> tuple[Data, np.ndarray]:

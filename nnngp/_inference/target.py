@@ -16,7 +16,7 @@ from .._runtime.progress import Run
 from .._runtime.seeds import from_key
 from .._runtime.shapes import Array, Scalar, Tensor
 from . import sizes
-from .initial.gaussian import InitialFit
+from .initial.gaussian import GaussianFit
 from .problem.batches import every_site
 from .problem.forms import LatentForm
 from .problem.joint import Joint
@@ -54,7 +54,7 @@ class Target:
         joint: Joint,
         whole: Joint,
         whole_head: Float[np.ndarray, " head"],
-        initial_fit: InitialFit,
+        initial_fit: GaussianFit,
         field: LinearPosterior | None,
         is_gaussian: bool,
         progress: Run,

@@ -29,7 +29,7 @@ class _Process:
 
 
 def is_jit_disabled() -> bool:
-    return bool(jax.config.values["jax_disable_jit"])
+    return bool(getattr(jax.config, "jax_disable_jit", False))
 
 
 def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = False) -> Iterator[U]:

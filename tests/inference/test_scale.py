@@ -109,7 +109,7 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
     with pytest.raises(MemoryError, match=r"1,000,000,000 joint draws.* GB.*fewer"):
         fitted("adaptive").predict(COORDS).sample(10**9, key=KEY)
     monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": 4096, "SC_PHYS_PAGES": 2**23}.get)
-    monkeypatch.delattr("nnngp._inference.fitting.fit_initial")
+    monkeypatch.delattr("nnngp._inference.fitting.fit_gaussian")
     data = np.random.default_rng(0).random((100_000, 2)), np.resize(Y, 100_000)
     exact = nnngp.Model(conditional=nnngp.Gaussian(nnngp.GPResidualMean(nnngp.Exact())))
     with pytest.raises(MemoryError, match=r"100,000 sites.* GB.*FIC"):

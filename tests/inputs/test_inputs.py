@@ -224,7 +224,7 @@ ERRORS = [
 
 @pytest.mark.parametrize(("arguments", "message"), ERRORS)
 def test_bad_input_is_named_before_any_compiling(arguments, message, monkeypatch):
-    monkeypatch.delattr("nnngp._inference.fitting.fit_initial")
+    monkeypatch.delattr("nnngp._inference.fitting.fit_gaussian")
     with pytest.raises((TypeError, ValueError), match=message):
         fit(**arguments)
 

@@ -318,7 +318,7 @@ class Falling(Identity):
     ],
 )
 def test_what_cannot_be_fitted_is_refused_at_once(model, options, message, monkeypatch):
-    monkeypatch.delattr("nnngp._inference.fitting.fit_initial")
+    monkeypatch.delattr("nnngp._inference.fitting.fit_gaussian")
     with pytest.raises(ValueError, match=message):
         nnngp.fit(model, COORDS, **{"y": Y} | options, key=KEY)
 

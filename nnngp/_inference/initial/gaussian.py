@@ -32,7 +32,8 @@ from .. import sizes
 from ..optimize.likelihood import RestrictedLikelihood
 from ..optimize.search import MAX_STEPS, Optimum, maximize
 from ..problem.batches import sample_of
-from ..problem.data import Data, arrange
+from ..problem.collecting import arrange
+from ..problem.data import Data
 from ..problem.joint import COVARIANCE, Joint, gaussian_joint
 from ..problem.noise import measure
 from .local import fit_local
@@ -52,7 +53,7 @@ _IDLE = 0.1  # A term's covariance between neighbors, over their semivariance.
 
 
 @final
-class InitialFit(NamedTuple):
+class GaussianFit(NamedTuple):
     """The Gaussian fit at its optimum.
 
     Attributes:
@@ -98,9 +99,9 @@ class InitialFit(NamedTuple):
         )
 
 
-def fit_initial(
+def fit_gaussian(
     model: Model, data: Data, table: Table, metric: Metric, steps: int, run: Run
-) -> InitialFit:
+) -> GaussianFit:
     data = arrange(model, data, metric)
     summary = describe(model, data, metric)
     origin = given = started(model, summary)
@@ -112,8 +113,8 @@ def fit_initial(
         data = _select_for_search(origin, data, metric)
 
     def climb(
-        origin: Model, start: Model, stage: str, polish: bool, earlier: InitialFit | None = None
-    ) -> InitialFit:
+        origin: Model, start: Model, stage: str, polish: bool, earlier: GaussianFit | None = None
+    ) -> GaussianFit:
         return _climb(
             origin,
             start,
@@ -150,7 +151,7 @@ def fit_initial(
     return fit._replace(has_density=has_density, given=given if is_whole else None)
 
 
-def hold_initial(model: Model, data: Data, table: Table, metric: Metric, run: Run) -> InitialFit:
+def hold_gaussian(model: Model, data: Data, table: Table, metric: Metric, run: Run) -> GaussianFit:
     """The same with every parameter held, so that only the coefficients are estimated."""
     data = arrange(model, data, metric)
     if is_selective(model):
@@ -169,8 +170,8 @@ def _climb(
     steps: int,
     run: Run,
     polish: bool,
-    earlier: InitialFit | None = None,
-) -> InitialFit:
+    earlier: GaussianFit | None = None,
+) -> GaussianFit:
     """One fit on one graph. The trend comes first, and is then held but for its coefficients."""
     observed = data.rows.bare()
     if not origin.likelihood.is_additive:
@@ -188,7 +189,7 @@ def _climb(
     if earlier is not None and trend is None:  # A trend's stage gives `b` a new basis each time.
         head, guess = earlier.optimum.head, earlier.optimum.hessian
     joint, optimum, propagation = _maximize(joint, head, guess, propagation, steps, run, polish)
-    return InitialFit(origin, joint, optimum, propagation, trend, metric)
+    return GaussianFit(origin, joint, optimum, propagation, trend, metric)
 
 
 def _maximize(
@@ -218,11 +219,11 @@ def _maximize(
 
 
 def _best_start(
-    origin: Model, data: Data, summary: DataSummary, climb: Callable[..., InitialFit]
-) -> InitialFit:
+    origin: Model, data: Data, summary: DataSummary, climb: Callable[..., GaussianFit]
+) -> GaussianFit:
     """The fit from the caller's starting values, unless one from the data's is clearly better."""
 
-    def better(first: InitialFit, start: Model, stage: str) -> InitialFit:
+    def better(first: GaussianFit, start: Model, stage: str) -> GaussianFit:
         other = climb(start, start, stage)
         return other if other.optimum.value > first.optimum.value + _CLEARLY_BETTER else first
 
@@ -239,7 +240,7 @@ def _best_start(
     return best
 
 
-def _has_idle_term(fit: InitialFit, summary: DataSummary) -> bool:
+def _has_idle_term(fit: GaussianFit, summary: DataSummary) -> bool:
     """Whether the first term of a sum links no sites. It may do better as the longest."""
     found = fit.joint.read(fit.optimum.head)[0]
     if not isinstance(found.kernel, Sum):
@@ -267,7 +268,7 @@ def _select_for_search(model: Model, data: Data, metric: Metric) -> Data:
     return replace(data, graph=with_selected_neighbors(model, data.graph, metric, nuggets, sites))
 
 
-def _select(fit: InitialFit, data: Data) -> Data:
+def _select(fit: GaussianFit, data: Data) -> Data:
     gaussian, b = fit.joint.read(fit.optimum.head)
     # A latent field has no noise, but with a pair kernel the choice must also serve this fit.
     is_noisy = has_pair_kernel(gaussian) or not fit.origin.latent
@@ -275,7 +276,7 @@ def _select(fit: InitialFit, data: Data) -> Data:
     return replace(data, graph=with_selected_neighbors(gaussian, data.graph, fit.metric, nuggets))
 
 
-def _with_settled_hessian(fit: InitialFit, run: Run) -> InitialFit:
+def _with_settled_hessian(fit: GaussianFit, run: Run) -> GaussianFit:
     assert fit.propagation is not None
     if not fit.joint.mask("kernel", "space").any():
         return fit
@@ -284,7 +285,7 @@ def _with_settled_hessian(fit: InitialFit, run: Run) -> InitialFit:
     return fit._replace(optimum=optimum._replace(hessian=hessian))
 
 
-def _with_local(fit: InitialFit, steps: int, run: Run) -> InitialFit:
+def _with_local(fit: GaussianFit, steps: int, run: Run) -> GaussianFit:
     joint, optimum = fit_local(fit.joint, fit.optimum.head, run)
     propagation = fit.propagation
     if propagation is not None:

@@ -1,4 +1,8 @@
-"""The rows' precision under the Gaussian response form, as sparse matrices on the host."""
+"""The rows' precision under the Gaussian response form, as sparse matrices on the host.
+
+`whitened_design` gives the same Gram matrix inside a compiled program, where it has a gradient but
+needs dense columns. The indicators of 50,000 labels in 250,000 rows would take 100 GB that way.
+"""
 
 from collections.abc import Callable
 from typing import final

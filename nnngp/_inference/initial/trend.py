@@ -26,7 +26,8 @@ from ..._runtime.shapes import Column
 from .. import sizes
 from ..optimize.curvature import covariance_factor
 from ..problem.batches import Batch, sample_of
-from ..problem.data import Data, arrange
+from ..problem.collecting import arrange
+from ..problem.data import Data
 from ..problem.joint import Joint
 from ..problem.noise import measure
 from .evidence import maximize_evidence

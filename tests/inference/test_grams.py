@@ -1,0 +1,37 @@
+"""The two builders of `Xᵀ Σ⁻¹ X`, against one another and against the dense formula."""
+
+import numpy as np
+import pytest
+
+import nnngp
+from nnngp._inference.initial.precision import RowPrecision
+
+from ..support import KEY, known_nngp, matern
+
+
+class Grams(nnngp.AbstractMethod):
+    found: dict
+
+    def run(self, target, key):
+        fit = target.initial_fit
+        data = fit.joint.data
+        design = data.rows.design
+        points = data.by_row(data.graph.points)
+        covariance = matern(points, points, length=0.3) + 0.04 * np.eye(len(points))
+        self.found["dense"] = design.T @ np.linalg.solve(covariance, design)
+        self.found["compiled"] = fit.optimum.information
+        self.found["host"] = RowPrecision(fit.model, data).grams(lambda rows: design[rows])[0]
+        return target.initial
+
+
+@pytest.mark.parametrize("size, neighbors", [(20, 19), (1500, 8)], ids=["all neighbors", "many"])
+def test_the_gram_matrices_agree_with_replicates(size, neighbors):
+    rng = np.random.default_rng(0)
+    coords = rng.random((size, 2))[np.r_[:size, 0, 0, 1]]
+    model = known_nngp(neighbors, latent=False)
+    y, *covariates = rng.normal(size=(3, len(coords)))
+    method = Grams({})
+    nnngp.fit(model, coords, y, np.column_stack(covariates), key=KEY, method=method)
+    np.testing.assert_allclose(method.found["host"], method.found["compiled"], rtol=1e-8)
+    if neighbors == size - 1:  # The Vecchia factor is then exact.
+        np.testing.assert_allclose(method.found["host"], method.found["dense"], rtol=1e-6)

@@ -8,15 +8,14 @@ promising ones are then worked out exactly.
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from .._geometry.graph import Graph, distinct_sites, order_and_search
+from .._geometry.levels import levels
 from .._inputs.table import Rows
 from .._posterior.posterior import Posterior
 from .._process.places import realizations_at
 from .._process.search import Search
-from .._process.sparse import innovation_matrix, kriging_weights
+from .._process.sparse import Triangular, innovation_matrix, kriging_weights
 from .._runtime.records import replace
 from .._runtime.seeds import Seed
 from .._runtime.threads import in_threads
@@ -44,21 +43,19 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
         raise ValueError(f"`count` is {count}, but there are {len(usable)} candidates. Pass fewer.")
     fields = realizations_at(training.posterior.model, rows.coords[usable])
     usable = usable[order_and_search(locator.scale(rows.coords[usable]), "maximin", 0, fields)[0]]
-    factor = splu(
-        _innovations(training.posterior, rows.take(usable)), "NATURAL", diag_pivot_thresh=0.0
-    )
+    factor = _innovations(training.posterior, rows.take(usable))
     noise = float(np.median(training.left_out.variance))
     rng = np.random.default_rng(seed)
     probes = rng.standard_normal((len(usable), _PROBES)) / np.sqrt(_PROBES)
     draws = np.ascontiguousarray(factor.solve(probes), np.float32)
-    products = np.ascontiguousarray(factor.solve(factor.solve(probes, "T")), np.float32)
+    products = np.ascontiguousarray(factor.covariance_times(probes), np.float32)
     taken = np.zeros((len(usable), count), order="F")  # `C` has lost `taken takenᵀ`.
     chosen: list[int] = []
     for step in range(count):
         short = _shortlist(draws, products, noise, chosen)
-        units = np.zeros((len(usable), len(short)), order="F")
+        units = np.zeros((len(usable), len(short)))
         units[short, np.arange(len(short))] = 1.0
-        columns = factor.solve(factor.solve(units, "T")) - taken[:, :step] @ taken[short, :step].T
+        columns = factor.covariance_times(units) - taken[:, :step] @ taken[short, :step].T
         variances = np.maximum(columns[short, np.arange(len(short))], 0.0) + noise
         best = np.argmax((columns**2).sum(0) / variances)
         chosen.append(short[best])
@@ -71,7 +68,7 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
     return usable[chosen]
 
 
-def _innovations(posterior: Posterior, rows: Rows) -> sparse.csc_array:
+def _innovations(posterior: Posterior, rows: Rows) -> Triangular:
     """`R`, for rows in their order. The training sites are known, and drop out of it."""
     assert posterior.errors is not None
     old = posterior.graph
@@ -90,7 +87,8 @@ def _innovations(posterior: Posterior, rows: Rows) -> sparse.csc_array:
     weights, variances = kriging_weights(model, graph, nuggets, members)
     is_new = neighbors >= old.size
     among_new = np.where(is_new, neighbors - old.size, -1)
-    return innovation_matrix(among_new, is_new * weights, np.sqrt(variances)).tocsc()
+    matrix = innovation_matrix(among_new, is_new * weights, np.sqrt(variances))
+    return Triangular(matrix, levels(neighbors, old.size))
 
 
 def _shortlist(

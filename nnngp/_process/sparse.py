@@ -1,5 +1,7 @@
 """The Vecchia approximation as a sparse matrix, for linear algebra on the host."""
 
+from typing import final
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
@@ -10,6 +12,8 @@ from .._runtime.compiling import compiled, in_chunks
 from .._runtime.records import replace
 from .._runtime.shapes import Array
 from .kriging import Patch, block_size, for_kriging, krige, patch_of
+
+Columns = Float[np.ndarray, "sites columns"]
 
 
 def kriging_weights(
@@ -55,6 +59,31 @@ def innovation_matrix(
     matrix = sparse.csr_array((entries.ravel(), columns.ravel(), row_starts), (size, size))
     matrix.sum_duplicates()
     return matrix
+
+
+@final
+class Triangular:
+    """Solves with an `innovation_matrix` for many columns, a level of sites at a time.
+
+    For eight columns that takes half the time of SuperLU, which goes site by site.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, levels: list[np.ndarray]) -> None:
+        scales = 1 / matrix.diagonal()[:, None]
+        transposed = matrix.T.tocsr()
+        self._forward = [(sites, matrix[sites], scales[sites]) for sites in levels]
+        self._backward = [(sites, transposed[sites], scales[sites]) for sites in levels[::-1]]
+
+    def solve(self, columns: Columns, transposed: bool = False) -> Columns:
+        found = np.zeros(columns.shape)
+        for sites, rows, scales in self._backward if transposed else self._forward:
+            # The level's own entries are still zero, so the diagonal adds nothing.
+            found[sites] = scales * (columns[sites] - rows @ found)
+        return found
+
+    def covariance_times(self, columns: Columns) -> Columns:
+        """The covariance is `R⁻¹R⁻ᵀ`."""
+        return self.solve(self.solve(columns, transposed=True))
 
 
 @compiled

@@ -40,6 +40,10 @@ from ..problem.noise import measure_rows
 from ..problem.whitening import whitened_design
 
 _TOLERANCE_PER_SITE = 5e-4  # In nats for a step. So little does not show in any score.
+# With few sites a column's variance can creep along a plateau and then gain some nats. Steps are
+# cheap there, so below this many sites the tolerance falls with the square of their number.
+_PATIENT_SITES = 1000
+_LEAST_TOLERANCE = 1e-3
 
 
 @final
@@ -142,7 +146,8 @@ def maximize_evidence(
         # features, and a column's own factor has little beyond its prior. A guess that is too low
         # is corrected in one step, and one that is too high only slowly.
         guess = np.select([~named, is_trend], [2.0, 2 + num_features / 8], 2 + evidence.count / 40)
-        tolerance = _TOLERANCE_PER_SITE * evidence.count
+        haste = min(evidence.count / _PATIENT_SITES, 1.0) ** 2
+        tolerance = max(_TOLERANCE_PER_SITE * evidence.count * haste, _LEAST_TOLERANCE)
         steps = itertools.count(1)
         with run.bar("Trend") as bar:
 

@@ -2,10 +2,13 @@
 
 import contextlib
 import functools
+import gc
 import itertools
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Generic, TypeVar, final
 
 import equinox as eqx
@@ -27,6 +30,11 @@ _QUICK_ON_CPU: dict[str, Any] = {
 # A program holds several MB for as long as it is kept, so the least recently used are dropped.
 _KEPT_SHAPES = 6
 _KEPT_STRUCTURES = 64
+# A program also takes hundreds of memory maps, and XLA aborts when Linux allows no more of them.
+_MOST_MAPS = 2 / 3  # Of those allowed.
+_PROGRAMS_BETWEEN_COUNTS = 8  # A count can take 30 ms.
+_NEW_PROGRAMS = itertools.count(1)
+_FUNCTIONS: "weakref.WeakSet[Compiled]" = weakref.WeakSet()
 _ARRAYS = (np.ndarray, jax.Array, np.generic)
 
 
@@ -43,6 +51,7 @@ class Compiled(Generic[T]):
         self._nested = eqx.filter_jit(function)
         self._programs: OrderedDict[Any, OrderedDict[Any, Callable]] = OrderedDict()
         self._lock = threading.Lock()
+        _FUNCTIONS.add(self)
 
     def __call__(self, *args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
@@ -72,6 +81,10 @@ class Compiled(Generic[T]):
             return found[0]([*leading, *found[1][len(leading) :]])
 
         return call
+
+    def forget(self) -> None:
+        with self._lock:
+            self._programs.clear()
 
     def _find(self, leaves: list, structure: Any) -> tuple[Callable, list]:
         arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
@@ -117,6 +130,8 @@ class _Program:
             self._result = structure, _without_arrays(leaves)
             return [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
 
+        if next(_NEW_PROGRAMS) % _PROGRAMS_BETWEEN_COUNTS == 0 and share_of_maps() > _MOST_MAPS:
+            _forget_programs()
         flat.__name__ = self._function.__name__
         entry = cache.entry_for(self._function, *self._arguments, arrays, _QUICK_ON_CPU)
         if entry is not None and (kept := cache.read(entry)) is not None:
@@ -133,6 +148,23 @@ class _Program:
             with contextlib.suppress(ValueError, NotImplementedError):  # Not all can be kept.
                 cache.write(entry, (self._result, serialize(executable)))
         return executable
+
+
+def share_of_maps() -> float:
+    """How many memory maps this process has, as a share of those that Linux allows it."""
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / allowed
+    except OSError:
+        return 0.0
+
+
+def _forget_programs() -> None:
+    """Those that are running stay. Any other is loaded or compiled again when it is next called."""
+    for function in list(_FUNCTIONS):
+        function.forget()
+    jax.clear_caches()
+    gc.collect()
 
 
 @functools.cache

@@ -233,3 +233,24 @@ def test_programs_of_old_shapes_are_dropped():
 def test_the_tests_check_shapes():
     with pytest.raises(TypeError, match="Type-check error"), jax.enable_x64(True):
         nnngp.distributions.Normal(0.0, 1.0).cdf(np.zeros(2))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the maps")
+def test_programs_are_dropped_before_the_memory_maps_run_out():
+    script = """
+import jax.numpy as jnp, numpy as np
+from nnngp._runtime import compiling
+
+def compile_more(sizes):
+    for size in sizes:
+        kept.append(compiling.compiled(lambda x: jnp.sin(x).sum()))
+        assert np.isclose(kept[-1](np.ones(size)), size * np.sin(1))
+    return compiling.share_of_maps()
+
+kept = []
+start, full = compile_more([1]), compile_more(range(2, 32))
+compiling._MOST_MAPS = full - (full - start) / 10
+assert compile_more(range(32, 40)) < full
+assert kept[0](np.zeros(1)) == 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -63,7 +63,7 @@ def channels(study: Study) -> dict[str, Row]:
     wells = np.random.default_rng(0).permutation(len(grid))[:100]
     fits = {
         "Learned": learned_from(study, "strebelle")[0].condition(grid[wells], facies[wells]),
-        "From the samples alone": nnngp.fit(zoo.classes(), grid[wells], facies[wells], key=KEY),
+        "Indicator kriging": nnngp.fit(zoo.classes(), grid[wells], facies[wells], key=KEY),
     }
     figure, axes = plt.subplots(1, 5, figsize=(15, 3.3), layout="constrained")
     panels = [("Truth, with the samples", truth)]

@@ -40,6 +40,7 @@ nav:
       - Speed and memory: speed.md
       - The paper's studies: experiments.md
       - Coming from another library: coming-from.md
+      - Upgrading: changelog.md
       - API: api.md
 plugins:
   - search

@@ -15,10 +15,10 @@ EARLIER = "waves 700"
 
 
 def fresh(job: str, *arguments: object, checkout: object = "", cache: object = "off") -> Row:
-    """One job in a new process. JAX's own cache on disk is switched off."""
+    """One job in a new process, with no cache of programs but the one that is given."""
     request = json.dumps([job, arguments, str(checkout)], default=str)
     command = [sys.executable, "-m", "experiments.timed", request]
-    settings = {"JAX_ENABLE_COMPILATION_CACHE": "false", "NNNGP_CACHE": str(cache)}
+    settings = {"JAX_COMPILATION_CACHE_DIR": "", "NNNGP_CACHE": str(cache)}
     done = subprocess.run(
         command, check=True, stdout=subprocess.PIPE, text=True, env=os.environ | settings
     )

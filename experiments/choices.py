@@ -23,12 +23,12 @@ class Measure(nnngp.AbstractMethod):
     found: dict
 
     def run(self, target: nnngp.Target, key: jax.Array) -> np.ndarray:
-        joint = target.initial_fit.joint
+        joint = target.initial_fit.joint()
         start = np.r_[joint.center, np.zeros(joint.data.num_free)]
         likelihood = RestrictedLikelihood(joint, target.progress.placement, start, target.num_sites)
 
-        def loss(head: np.ndarray) -> tuple[float, np.ndarray]:
-            here = likelihood(head)
+        def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+            here = likelihood(parameters)
             return -here.value, -here.gradient
 
         ours, best = clocked(maximize, joint, start, MAX_STEPS, target.progress, "ours")

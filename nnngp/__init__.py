@@ -73,12 +73,9 @@ from ._prediction.chain import JointPrediction
 from ._prediction.classes import ClassPrediction
 from ._prediction.prediction import Prediction
 from ._process.process import ConditionalLaw, Process
-from ._runtime import pristine as _pristine
 from ._runtime.errors import ConvergenceWarning, DataWarning, FitError
 
-_pristine.seal()
-
-__version__ = "0.4.0"
+__version__ = "0.5.0.dev0"
 
 __all__ = [
     "FIC",

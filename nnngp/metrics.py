@@ -22,7 +22,7 @@ from ._inputs.arrays import (
     named_columns,
     select_columns,
 )
-from ._inputs.sites import read_sites
+from ._inputs.locations import read_locations
 from ._prediction.base import AbstractPrediction, internals_of
 from ._prediction.classes import ClassPrediction
 from ._prediction.held_out import HeldOut, class_scores, is_covered, log_scores, read_test
@@ -239,7 +239,7 @@ def variogram_score(
     if len(y) < 2:
         raise ValueError("`y` has one value with a prediction, and so no pair. Pass more sites.")
     if coords is not None:
-        points = read_sites(coords, "coords").coords
+        points = read_locations(coords, "coords").coords
         check_length("coords", len(points), len(used))
         points = points[np.nonzero(used)[0]]
         near = build_tree(points).query(points, min(_NEAREST + 1, len(y)))[1][:, 1:]

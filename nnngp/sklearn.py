@@ -12,7 +12,7 @@ from ._inference.method import AbstractMethod
 from ._inputs.arrays import check_order
 from ._inputs.design import dependent_terms
 from ._parts.model import Model
-from ._parts.trends import LinearTrend, has_features
+from ._parts.trends import columns_of_term, has_features
 from ._process.places import has_pair_kernel
 from ._runtime.aliases import Covariates, Numbers
 from ._runtime.errors import check_choice, import_extra
@@ -159,7 +159,7 @@ def _dense(X: Any) -> Any:
 
 def _regresses_on_all(model: Model) -> bool:
     """Whether the covariates enter by one regression, and no part reads one by its name."""
-    is_plain = isinstance(model.trend, LinearTrend) and not model.trend.columns
+    is_plain = model.trend.has_flat_prior and not columns_of_term(model.trend)
     return is_plain and not has_pair_kernel(model) and model.local is None
 
 

@@ -12,9 +12,8 @@ from typing import Any, TypedDict, TypeVar, Unpack, cast, final
 
 import numpy as np
 
-from ._api.districts import has_polygons
-from ._api.fitted import for_response
-from ._api.suggestions import is_clearly_better, lie_in_strings, suggest_trend
+from ._fits.responses import for_response
+from ._fits.suggestions import is_clearly_better, lie_in_strings, suggest_trend
 from ._inputs.arrays import as_floats, named_columns
 from ._inputs.axes import is_north_first
 from ._inputs.dates import NUMBERS
@@ -35,7 +34,6 @@ from ._parts.likelihoods import (
     NegativeBinomial,
     Poisson,
     Tweedie,
-    ZeroInflated,
 )
 from ._parts.local import Local
 from ._parts.low_rank import FIC
@@ -48,6 +46,7 @@ from ._parts.spaces import AbstractSpace, Anisotropic, LonLat
 from ._parts.trends import AbstractTrend
 from ._parts.variances import RoughnessVariance
 from ._parts.warps import AbstractWarp, BoxCox, Logit
+from ._polygons.reading import has_polygons
 from ._process.roles import space_time_kernel
 from ._runtime.aliases import Coordinates, Covariates, Values
 from ._runtime.errors import DataWarning
@@ -134,8 +133,7 @@ def nngp(**options: Unpack[_Options]) -> Model:
     leaves the field's rough part to the dispersion, where it predicts nothing.
     """
     likelihood = options["likelihood"]
-    base = likelihood.base if isinstance(likelihood, ZeroInflated) else likelihood
-    kernel = _two_scales() if isinstance(base, NegativeBinomial) else None
+    kernel = _two_scales() if getattr(likelihood, "is_overdispersed", False) else None
     return _build(options, kernel=kernel, conditional=Gaussian(LinearMean()))
 
 

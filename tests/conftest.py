@@ -9,14 +9,16 @@ from hypothesis import settings
 
 from . import shapes
 
-# Compiling is most of the tests' time, so the workers share what they have compiled: in the
-# library's cache, and for the tests' own classes in JAX's. The real caches are never touched.
+# Compiling is most of the tests' time, so the workers share what they have compiled. The real
+# cache is never touched.
 if "NNNGP_TEST_CACHE" not in os.environ:
     CACHE = tempfile.TemporaryDirectory()
     os.environ["NNNGP_TEST_CACHE"] = CACHE.name
-os.environ["NNNGP_CACHE"] = os.path.join(os.environ["NNNGP_TEST_CACHE"], "nnngp")
-os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["NNNGP_TEST_CACHE"], "jax")
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["NNNGP_TEST_CACHE"]
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
+LEVEL = "xla_backend_optimization_level"
+os.environ["XLA_FLAGS"] = f"--{LEVEL}=0"  # For JAX's single operations; see also the fixture below.
 
 # Workers whose threads share the cores keep one another waiting, so each takes cores of its own.
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
@@ -31,6 +33,20 @@ shapes.install()
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def effort_of_the_compiler(request):
+    """Most tests compile for longer than they compute, and without LLVM's passes take half as long.
+
+    Those marked `optimized` get the programs that users do.
+    """
+    from nnngp._runtime import compiling  # Not before the shapes are checked.
+
+    level = int(request.node.get_closest_marker("optimized") is not None)
+    if compiling._QUICK_ON_CPU[LEVEL] != level:
+        compiling._QUICK_ON_CPU[LEVEL] = level
+        compiling._program.cache_clear()
 
 
 @pytest.fixture

@@ -1,7 +1,9 @@
 """Checks jaxtyping's shapes at run time, in every module of the library."""
 
 import inspect
+import sys
 import typing
+from importlib.machinery import SourceFileLoader
 
 import jaxtyping
 from beartype import beartype
@@ -33,4 +35,8 @@ def install():
         return decorate
 
     jaxtyping.jaxtyped = where_needed
+    if sys.version_info >= (3, 15):  # The hook's cache of bytecode fails there, so it gets none.
+        loader = jaxtyping._import_hook._JaxtypingLoader
+        loader.exec_module = SourceFileLoader.exec_module
+        loader.get_code = lambda own, _: own.source_to_code(own.get_data(own.path), own.path)
     jaxtyping.install_import_hook("nnngp", f"{__name__}.check")

@@ -1,20 +1,18 @@
 import importlib
 import inspect
-import json
 import pkgutil
 import re
 import subprocess
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
+import griffe
 import pytest
 
 import nnngp
 
-from .signatures import signatures
-
-RELEASES = sorted((Path(__file__).parent / "releases").glob("*.json"))
+ROOT = Path(__file__).parents[1]
+LAST_RELEASE = "38fa537"
 LAYERS = [
     "_runtime",
     "_inputs",
@@ -22,33 +20,36 @@ LAYERS = [
     "_distributions",
     "_parts",
     "_process",
+    "_observations",
     "_posterior",
     "_inference",
     "_prediction",
     "_storage",
+    "_polygons",
+    "_fits",
     "_api",
 ]
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_what_was_released_can_still_be_called_and_subclassed(release):
-    today = signatures()
-    for name, old in json.loads(release.read_text()).items():
-        assert name in today
-        new = today[name]
-        if old is None:
-            assert new is None, name
-            continue
-        if name.endswith("<abstract>"):  # A new abstract method would break subclasses.
-            assert set(new) <= set(old), name
-            continue
-        positional = [parameter for parameter in old if parameter[0] != "*"]
-        assert new[: len(positional)] == positional and set(old) <= set(new), name
-        assert all("=" in added or added[:2] == "**" for added in set(new) - set(old)), name
+def test_what_was_released_can_still_be_called_and_subclassed():
+    try:
+        old = griffe.load_git("nnngp", ref=LAST_RELEASE, repo=ROOT)
+    except (OSError, RuntimeError) as error:
+        pytest.skip(f"the last release is not in this checkout: {error}")
+    new = griffe.load("nnngp", search_paths=[ROOT])
+    # An attribute's "value" is the text of its assignment, which is no part of its interface.
+    broken = [
+        change.explain()
+        for change in griffe.find_breaking_changes(old, new)
+        if change.kind is not griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
+    ]
+    assert not broken
+    for name in filter(lambda name: name.startswith("Abstract"), old.exports):
+        assert abstract_methods(new[name]) <= abstract_methods(old[name]), name
 
 
-def test_nothing_is_exported_without_being_pinned():
-    assert signatures() == json.loads((RELEASES[0].parent / f"{version('nnngp')}.json").read_text())
+def abstract_methods(kind):
+    return {name for name, member in kind.all_members.items() if "abstractmethod" in member.labels}
 
 
 def test_the_zoo_shows_and_checks_its_arguments():

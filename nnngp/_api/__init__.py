@@ -1,1 +1,1 @@
-"""The front door: fitting, the results, and cross-validation."""
+"""The public functions and classes, which read their arguments and pass them on."""

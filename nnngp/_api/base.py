@@ -5,14 +5,15 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from .._fits.responses import Responses
 from .._inputs.arrays import check_indexes, repeated
 from .._parts.model import is_exact
-from .._parts.spaces import LonLat
+from .._polygons.pieces import discretize, fill_blocks, warn_of_missing_pieces
 from .._prediction.areas import Areas
 from .._prediction.base import draw_areas, internals_of
 from .._prediction.chain import JointPrediction
 from .._prediction.prediction import Prediction
-from .._prediction.stream import Options
+from .._prediction.request import Options
 from .._runtime.aliases import (
     Coordinates,
     Covariates,
@@ -31,8 +32,6 @@ from .._runtime.errors import check_count, check_instance
 from .._runtime.precision import double_precision
 from .._storage.trees import save_tree
 from . import tiles
-from .fitted import Responses
-from .polygons import discretize, fill_blocks, warn_of_missing_pieces
 
 Predicted = TypeVar("Predicted", Prediction, JointPrediction)
 
@@ -180,7 +179,7 @@ class AbstractFit(Generic[Predicted]):
             >>> table = fit.predict_areas(plots, key=key, num_points=64).to_frame()
         """
         first = self._responses.first
-        spherical = isinstance(first.posterior.model.space, LonLat)
+        spherical = first.posterior.model.space.is_spherical
         count = check_count("num_points", num_points)
         layers = covariates, offset, trials
         pieces = discretize(polygons, first.schema, spherical, count, layers, weights)

@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from .._fits.fitted import Fitted
+from .._fits.fitting import fit_responses, warn_of_problems
+from .._fits.reading import bind_models, read_tables
+from .._fits.responses import Responses, for_response
 from .._inference.method import AbstractMethod
 from .._inference.methods.variational import VI
 from .._inputs.arrays import as_floats, as_key
-from .._inputs.sites import complete_coordinates
+from .._inputs.columns import Table
+from .._inputs.locations import complete_coordinates
 from .._inputs.table import Rows, Schema
-from .._parts.model import Model, kernel_columns
+from .._parts.model import Model
 from .._posterior.posterior import Posterior, Report
-from .._process.places import embed, num_marks
+from .._process.places import kernel_columns
 from .._runtime.aliases import Coordinates, Covariates, Devices, Key, Labelled, Raster, Values
 from .._runtime.archive import PathLike, damaged
 from .._runtime.devices import Placement
@@ -21,8 +26,6 @@ from .._runtime.precision import double_precision
 from .._runtime.progress import Run
 from .._runtime.seeds import from_key
 from .._storage.trees import load_tree
-from .fitted import Fitted, Responses, for_response
-from .responses import bind_models, fit_responses, read_tables, warn_of_problems
 from .results import Fit, JointFit, wrap
 
 
@@ -89,23 +92,23 @@ def fit(
     seed = from_key(as_key(key))
     columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
     columns["realization"] = realization
-    tables, supports = read_tables(model, coords, y, covariates, columns, weights)
-    bound = bind_models(model, tables, "model", supports)
+    tables, polygons = read_tables(model, coords, y, covariates, columns, weights)
+    bound = bind_models(model, tables, "model", polygons)
     settings = {}
-    for name, (own, schema, _) in bound.items():
+    for name, (own, schema, rows) in bound.items():
         held = for_response(coefficients, "coefficients", name, [n for n in bound if n])
         settings[name] = {
             "coefficients": None if held is None else np.ravel(as_floats(held, "coefficients")),
-            "reference": _read_reference(reference, own, schema),
+            "reference": _read_reference(reference, own, schema, rows.table),
         }
     run = Run(
         Placement(devices),
         progress,
         checkpoint,
-        (list(bound.items()), settings, method, seed, supports),
+        (list(bound.items()), settings, method, seed, polygons),
     )
     try:
-        responses = fit_responses(bound, method, seed, run, settings, supports)
+        responses = fit_responses(bound, method, seed, run, settings, polygons)
     finally:
         run.flush()
     warn_of_problems(responses)
@@ -127,12 +130,7 @@ def load(path: PathLike, classes: Iterable[type | Callable] = ()) -> Fit | Any:
 
     def one(tree: Any) -> Fitted:
         match tree:
-            case (Schema(), Posterior(), Report()) | (
-                Schema(),
-                Posterior(),
-                Report(),
-                Rows() | None,
-            ):
+            case (Schema(), Posterior(), Report(), Rows() | None):
                 return Fitted(*tree)
         raise damaged(path, "fit")
 
@@ -148,7 +146,7 @@ def check_method(method: AbstractMethod | None) -> AbstractMethod:
     return check_instance("method", method, AbstractMethod, "nnngp.VI() or nnngp.NUTS()")
 
 
-def _read_reference(reference: Any, model: Model, schema: Schema) -> np.ndarray | None:
+def _read_reference(reference: Any, model: Model, schema: Schema, table: Table) -> Table | None:
     if reference is None:
         return None
     if not model.latent:
@@ -156,16 +154,16 @@ def _read_reference(reference: Any, model: Model, schema: Schema) -> np.ndarray 
             "`reference` is given, but the response form has no latent field to put on it. "
             "Build the model with `latent=True`."
         )
-    if num_marks(model):
+    if table.support is not None or table.realization is not None:
         raise ValueError(
             "`reference` is one set of points, so it cannot carry polygons or several "
             "realizations. Leave it out."
         )
-    if read := sorted(set(kernel_columns(model)) & set(schema.design.columns)):
+    if read := sorted(set(kernel_columns(model, table)) & set(schema.design.columns)):
         raise ValueError(
             f"`reference` has no covariates, but the kernel reads {read}. Leave it out."
         )
     sites = complete_coordinates(reference, "reference", schema.axes, schema.kinds)
     points = schema.locate(reference, "reference")[1]
     blank = np.zeros((len(sites.coords), len(schema.design.columns)))
-    return embed(model, schema.table(blank, points), "reference")
+    return schema.table(blank, points)

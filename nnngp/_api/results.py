@@ -8,36 +8,36 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from .._inference.judging import log_likelihood
-from .._inputs.arrays import as_key, check_indexes, reject_rows
-from .._parts.likelihoods import is_direct
-from .._parts.model import Model
-from .._posterior.effects import Effect, effect_of, importances
-from .._posterior.summary import Summary, count_parameters, summarize_fit
-from .._prediction.base import Internals, joint_draws
-from .._prediction.chain import JointPrediction
-from .._prediction.design import best_sites
-from .._prediction.locator import Locator
-from .._prediction.prediction import Prediction
-from .._prediction.stream import Options, Stream
-from .._runtime.aliases import Coordinates, Covariates, Key, Labelled, Numbers
-from .._runtime.devices import Placement
-from .._runtime.errors import check_count, check_instance
-from .._runtime.precision import double_precision
-from .._runtime.progress import Run
-from .._runtime.records import replace
-from .._runtime.seeds import from_key
-from .base import AbstractFit
-from .chains import to_arviz
-from .conditioning import (
+from .._fits.conditioning import (
     keeps_its_trend,
     log_density,
     read_rows,
     with_new_trend,
     with_same_trend,
 )
-from .fitted import Fitted, Responses
-from .responses import warn_of_problems
+from .._fits.fitted import Fitted
+from .._fits.fitting import warn_of_problems
+from .._fits.likelihood import log_likelihood
+from .._fits.pointwise import to_arviz
+from .._fits.responses import Responses
+from .._inputs.arrays import as_key, check_indexes, reject_rows
+from .._parts.model import Model
+from .._posterior.effects import Effect, effect_of, importances
+from .._posterior.summary import Summary, count_parameters, summarize_fit
+from .._prediction.base import Internals, joint_draws
+from .._prediction.chain import JointPrediction
+from .._prediction.locator import Locator
+from .._prediction.next_sites import best_sites
+from .._prediction.prediction import Prediction
+from .._prediction.request import Options
+from .._prediction.stream import Stream
+from .._runtime.aliases import Coordinates, Covariates, Key, Labelled, Numbers
+from .._runtime.errors import check_count, check_instance
+from .._runtime.precision import double_precision
+from .._runtime.progress import Run
+from .._runtime.records import replace
+from .._runtime.seeds import from_key
+from .base import AbstractFit
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -82,7 +82,7 @@ class Fit(AbstractFit[Prediction]):
         `"initial"`, `"likelihood"` and `"elbo"` have `step` and `training`, the objective.
         `"networks"` has `validation` too, and both of its scores are mean log densities of a site.
         """
-        return copy.deepcopy(self._fitted.report.history or {})
+        return copy.deepcopy(self._fitted.report.history)
 
     @property
     def log_likelihood(self) -> float:
@@ -200,7 +200,7 @@ class Fit(AbstractFit[Prediction]):
         schema, rows = read_rows(self._fitted, coords, y, covariates, columns, not is_kept)
         seed = np.zeros(2, np.uint32) if key is None else from_key(as_key(key))
         refit = with_same_trend if is_kept else with_new_trend
-        found = refit(self._fitted, schema, rows, seed, Run(Placement(), progress, None, None))
+        found = refit(self._fitted, schema, rows, seed, Run.quiet(progress))
         warn_of_problems(Responses({"": found}, {}))
         return Fit(found)
 
@@ -268,7 +268,7 @@ class Fit(AbstractFit[Prediction]):
         posterior = fitted.posterior
         mean = posterior.coefficients.mean(0, keepdims=True)
         held = replace(posterior, regression=None, coefficients=mean, varying=None)
-        stream = Stream(Locator(held), fitted.embed(rows), Options(progress=progress, prior=True))
+        stream = Stream(Locator(held), rows, Options(progress=progress, prior=True))
         return joint_draws(Internals.of(stream, sites, None), count, key, True, progress)
 
     @double_precision
@@ -300,7 +300,7 @@ class Fit(AbstractFit[Prediction]):
             (3,)
         """
         fitted = self._fitted
-        if is_direct(fitted.posterior.model.likelihood):
+        if fitted.posterior.model.likelihood.is_direct:
             raise ValueError(
                 "`next_sites` lowers kriging's variance, which a fit under Direct() does not have. "
                 "Sample where the prediction's `entropy` or `std` is high, and well apart."
@@ -313,7 +313,7 @@ class Fit(AbstractFit[Prediction]):
             reject_rows(rows.usable & np.isnan(rows.design).any(1), "covariates", cause, "Pass it.")
         training = fitted.left_out_stream(Options(progress=False))
         seed = from_key(as_key(key))
-        return best_sites(training, fitted.embed(rows), check_count("count", count), seed)
+        return best_sites(training, rows, check_count("count", count), seed)
 
     @double_precision
     def to_arviz(self) -> "InferenceData":

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple, final
 
 import numpy as np
 
+from .._fits.responses import Responses
 from .._inputs.arrays import as_levels
 from .._inputs.dates import NUMBERS
 from .._inputs.rasters import Raster, as_raster, is_grid_mapping
 from .._prediction.base import layers_of
 from .._prediction.exports import to_dataset
-from .._prediction.stream import Options
+from .._prediction.request import Options
 from .._runtime.errors import DataWarning, import_extra, warn
 from .._runtime.progress import progress_bar
-from .fitted import Responses
 
 _CELLS_AT_ONCE = 2**18  # About 50 MB of work, whatever the size of the caller's chunks.
 _PROBES = 32  # Along each side, to see whether the raster is within the data's reach.

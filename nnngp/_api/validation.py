@@ -2,37 +2,24 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, final
+from typing import final
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
+from .._fits.folds import folds_of_groups, folds_of_sites
+from .._fits.held_out import errors_of_gaps, mean_scores, score_fold, scores_by_row
+from .._fits.reading import bind_models, read_tables
 from .._inference.method import AbstractMethod
-from .._inputs.arrays import as_array, as_key, check_indexes, reject_rows
-from .._inputs.columns import REALIZATION
-from .._inputs.design import check_rank, dependent_terms
-from .._inputs.sites import Sites
-from .._inputs.table import Rows
+from .._inputs.arrays import as_key, check_indexes
 from .._parts.model import Model
 from .._posterior.summary import format_table
-from .._prediction.areas import read_labels
-from .._prediction.base import as_labels
-from .._prediction.classes import ClassPrediction
-from .._prediction.held_out import class_scores, number_scores, read_test
-from .._prediction.prediction import Prediction
-from .._prediction.stream import Options
 from .._runtime.aliases import Coordinates, Covariates, DataFrame, Key, Labelled, Raster, Values
-from .._runtime.devices import Placement
 from .._runtime.errors import ConvergenceWarning, check_count, import_extra, warn
 from .._runtime.precision import double_precision
-from .._runtime.progress import Run, progress_bar
-from .._runtime.records import replace
-from .._runtime.seeds import Seed, from_key
-from .._runtime.shapes import Column
-from .conditioning import log_density
+from .._runtime.progress import progress_bar
+from .._runtime.seeds import from_key
 from .fit import check_method
-from .responses import Bound, bind_models, fit_responses, read_tables
-from .supports import Supports
 
 
 @final
@@ -128,8 +115,8 @@ def cross_validate(
     seed = from_key(as_key(key))
     columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
     columns["realization"] = realization
-    tables, supports = read_tables(models, coords, y, covariates, columns, weights)
-    chosen = {k: bind_models(m, tables, f"models[{k!r}]", supports) for k, m in models.items()}
+    tables, polygons = read_tables(models, coords, y, covariates, columns, weights)
+    chosen = {k: bind_models(m, tables, f"models[{k!r}]", polygons) for k, m in models.items()}
     usable = np.any([rows.usable for _, rows in tables.values()], axis=0)
     fold = np.full(len(usable), -1)
     rows = next(iter(tables.values()))[1]
@@ -143,10 +130,10 @@ def cross_validate(
     folds = check_count("folds", folds, 2)
     rng = np.random.default_rng(seed)
     if groups is None:
-        fold[usable] = _assign(points, folds, blocks, rng)
+        fold[usable] = folds_of_sites(points, folds, blocks, rng)
     elif blocks is None:
         check_indexes(coords=coords, y=y, groups=groups)
-        fold[usable] = _assign_groups(groups, usable, folds, rng)
+        fold[usable] = folds_of_groups(groups, usable, folds, rng)
     else:
         raise ValueError(
             "`groups` and `blocks` are both given, and each decides the folds. Pass one."
@@ -158,22 +145,22 @@ def cross_validate(
         for name, bound in chosen.items():
             found = []
             for number in range(folds):
-                found.append(_held_out(bound, fold == number, method, seed, supports))
+                found.append(score_fold(bound, fold == number, method, seed, polygons))
                 bar.update()
             for response, (_, _, rows) in bound.items():
                 label = f"{name}: {response}" if response else name
                 own = [each[response] for each in found]
-                by_row = _by_row([scores for scores, _ in own], fold)
-                by_fold = [_means(by_row, fold == number, rows) for number in range(folds)]
+                by_row = scores_by_row([scores for scores, _ in own], fold)
+                by_fold = [mean_scores(by_row, fold == number, rows) for number in range(folds)]
                 result.by_fold[label] = {
                     t: np.array([row[t] for row in by_fold]) for t in by_fold[0]
                 }
-                errors = _errors(
+                errors = errors_of_gaps(
                     result.by_fold[label], first.setdefault(response, result.by_fold[label])
                 )
                 count = sum(not converged for _, converged in own)
                 result.scores[label] = (
-                    _means(by_row, fold >= 0, rows) | errors | {"unconverged": count}
+                    mean_scores(by_row, fold >= 0, rows) | errors | {"unconverged": count}
                 )
                 result.by_row[label] = {
                     "squared_error" if t == "rsr" else t: v for t, v in by_row.items()
@@ -184,133 +171,3 @@ def cross_validate(
                     )
                     warn(message, ConvergenceWarning)
     return result
-
-
-def _held_out(
-    bound: Bound, test: np.ndarray, method: AbstractMethod, seed: Seed, supports: Supports | None
-) -> dict[str, tuple[dict[str, Column], bool]]:
-    """For each response, the scores of this fold's rows, and whether the fit converged."""
-    training = {}
-    new = {}
-    for name, (model, schema, rows) in bound.items():
-        train = rows.usable & ~test
-        if train.sum() < 2 or (np.ptp(rows.y[train]) == 0 and schema.classes is None):
-            where = f" in {name!r}" if name else ""
-            raise ValueError(f"`y` is constant without one of the folds{where}. Pass more `folds`.")
-        design = replace(schema.design, dropped=dependent_terms(rows.design[train]))
-        rows = rows._replace(design=np.delete(rows.design, design.dropped, axis=1))
-        check_rank(rows.design[train], design.terms)
-        # Supports are numbered by row, so their rows all stay.
-        hidden = rows._replace(usable=train, y=np.where(train, rows.y, np.nan))
-        kept = rows.take(~test).pruned() if supports is None else hidden
-        training[name] = model, replace(schema, design=design), kept
-        new[name] = rows
-    run = Run(Placement(), False, None, None)
-    fitted = fit_responses(training, method, seed, run, None, supports)
-    for name, rows in new.items():
-        fit = fitted.fits[name]
-        if supports is not None:
-            rows = supports.linearized(fit.posterior.model, fit.schema, rows, fit)[1]
-        rows = rows.take(test)
-        complete = ~np.isnan(rows.design[:, 0] + rows.offset + rows.trials)
-        new[name] = fit.with_known_errors(rows)._replace(usable=complete)
-    predicted = fitted.predict(Sites(rows.coords, None, schema.kinds), new, Options(progress=False))
-    found = {}
-    for name, rows in new.items():
-        fit = fitted.fits[name]
-        scores = (
-            {} if np.isnan(rows.y).all() else _score(predicted[name] if name else predicted, rows)
-        )
-        fields = rows.table.realization
-        if (
-            not name
-            and fields is not None
-            and not np.isin(fields, training[""][2].table[REALIZATION]).any()
-        ):
-            whole = bound[""][2].take(test).pruned()._replace(design=rows.design)
-            scores["joint_log_score"] = np.full(
-                test.sum(), -log_density(fit, fit.schema, whole) / test.sum()
-            )
-        found[name] = scores, not fit.report.problems
-    return found
-
-
-def _score(prediction: Prediction | ClassPrediction, rows: Rows) -> dict[str, Column]:
-    if isinstance(prediction, ClassPrediction):
-        return class_scores(prediction, as_labels(rows.y, prediction.classes.tolist()))
-    side = np.zeros(len(rows.y)) if rows.censoring is None else rows.censoring
-    return number_scores(prediction, read_test(prediction, rows.y, side < 0, side > 0))
-
-
-def _by_row(found: list[dict[str, np.ndarray]], fold: np.ndarray) -> dict[str, Column]:
-    columns: dict[str, Column] = {}
-    for number, scores in enumerate(found):
-        for title, values in scores.items():
-            columns.setdefault(title, np.full(len(fold), np.nan))[fold == number] = values
-    return columns
-
-
-def _means(by_row: dict[str, Column], chosen: np.ndarray, rows: Rows) -> dict[str, float]:
-    """NaN where none of the chosen rows was scored."""
-    found = {}
-    for title, values in by_row.items():
-        scored = values[chosen & ~np.isnan(values)]
-        found[title] = float(scored.mean()) if len(scored) else np.nan
-    if "rsr" in found:
-        found["rsr"] = float(100 * np.sqrt(found["rsr"]) / np.nanstd(rows.y))
-    return found
-
-
-def _errors(by_fold: dict[str, np.ndarray], first: dict[str, np.ndarray]) -> dict[str, float]:
-    found = {}
-    for title in (title for title in by_fold if title in first):
-        is_known = np.isfinite(by_fold[title]) & np.isfinite(first[title])
-        gaps = by_fold[title][is_known] - first[title][is_known]
-        error = np.std(gaps, ddof=1) / np.sqrt(len(gaps)) if len(gaps) > 1 else np.inf
-        found[f"{title}_error"] = float(error)
-    return found
-
-
-def _assign(
-    coords: Float[np.ndarray, "rows axes"], folds: int, blocks: int | None, rng: np.random.Generator
-) -> Int[np.ndarray, " rows"]:
-    sites, site = np.unique(coords, axis=0, return_inverse=True)
-    name, groups = (
-        ("folds", folds) if blocks is None else ("blocks", check_count("blocks", blocks, folds))
-    )
-    if groups > len(sites):
-        raise ValueError(f"`{name}` is {groups}, but there are {len(sites)} sites. Pass fewer.")
-    if blocks is None:
-        return rng.permutation(len(sites))[site] % folds
-    box = np.empty(len(sites), int)
-    for number, members in zip(
-        rng.permutation(blocks), _boxes(sites, np.arange(len(sites)), blocks), strict=True
-    ):
-        box[members] = number
-    return box[site] % folds
-
-
-def _assign_groups(
-    groups: Any, usable: np.ndarray, folds: int, rng: np.random.Generator
-) -> Int[np.ndarray, " rows"]:
-    values = as_array(groups, "groups")
-    if values.shape != usable.shape:
-        raise ValueError(
-            f"`groups` has shape {values.shape}. Pass one label for each of the {len(usable)} rows."
-        )
-    group = read_labels(groups, len(usable))[1]
-    reject_rows(usable & (group < 0), "groups", "is missing", "Give every row a label.")
-    labels, group = np.unique(group[usable], return_inverse=True)
-    if len(labels) < folds:
-        raise ValueError(f"`folds` is {folds}, but `groups` has {len(labels)} labels. Pass fewer.")
-    return rng.permutation(len(labels))[group] % folds
-
-
-def _boxes(sites: np.ndarray, members: np.ndarray, count: int) -> list[np.ndarray]:
-    """Cut across the longest axis, again and again."""
-    if count == 1:
-        return [members]
-    points = sites[members]
-    members = members[np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")]
-    cut = len(members) * (count // 2) // count
-    return _boxes(sites, members[:cut], count // 2) + _boxes(sites, members[cut:], -(-count // 2))

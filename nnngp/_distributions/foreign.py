@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
+from .._runtime.compiling import compiled
 from .._runtime.shapes import Array, Scalar
 from .base import AbstractDistribution
 from .composite import Mixture
@@ -150,14 +151,17 @@ def lacks_density(distribution: AbstractDistribution) -> bool:
 
 
 def _has_density(distribution: AbstractDistribution) -> bool:
-    """A user's subclass says that it has none by raising `NotImplementedError`."""
-    if type(distribution).__module__.startswith("nnngp."):
-        return True
+    """A subclass says that it has none by raising `NotImplementedError`."""
     try:
-        jax.eval_shape(lambda x: distribution.log_prob(x), jnp.zeros(()))
+        _log_prob.shapes(distribution, jnp.zeros(()))
     except NotImplementedError:
         return False
     return True
+
+
+@compiled
+def _log_prob(distribution: AbstractDistribution, x: Scalar) -> Scalar:
+    return distribution.log_prob(x)
 
 
 def _is_standard_normal(base: Any) -> bool:

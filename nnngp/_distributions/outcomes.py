@@ -1,6 +1,6 @@
 """Distributions that only a response itself can have: of a class, an angle, or what was seen."""
 
-from typing import final
+from typing import cast, final
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import i0e
 from jaxtyping import Float, PRNGKeyArray
 
-from .._runtime.shapes import Array, Scalar, Stacked, Tensor
+from .._runtime.shapes import AnyArray, Array, Either, Scalar, Stacked
 from .base import AbstractDistribution
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -121,6 +121,6 @@ class Empirical(AbstractDistribution):
         return self.weights @ (self.values - self.mean()) ** 2
 
 
-def nearest_turn(angle: Tensor, center: Tensor) -> Tensor:
+def nearest_turn(angle: Either, center: AnyArray) -> Either:
     """The same direction, within half a turn of `center`."""
-    return center + (angle - center + np.pi) % (2 * np.pi) - np.pi
+    return cast(Either, center + (angle - center + np.pi) % (2 * np.pi) - np.pi)

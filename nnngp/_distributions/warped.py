@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._runtime.shapes import Array, Scalar, Tensor
+from .._runtime.compiling import compiled
+from .._runtime.shapes import AnyArray, Array, Scalar
 from .base import AbstractDistribution
 from .observed import Signal
 from .special import legendre
@@ -35,9 +36,9 @@ class Transform(eqx.Module):
     """
 
     warp: Any
-    knots: Float[Tensor, "*batch 2"]
-    middle: Float[Tensor, "*batch"] | None = None
-    tail: Float[Tensor, "*batch 2"] | None = None
+    knots: Float[AnyArray, "*batch 2"]
+    middle: Float[AnyArray, "*batch"] | None = None
+    tail: Float[AnyArray, "*batch 2"] | None = None
 
     def forward(self, y: Scalar) -> tuple[Scalar, Scalar]:
         """The warped value, and the warp's slope. `y` is first clipped to the support."""
@@ -168,3 +169,8 @@ class Warped(AbstractDistribution):
             if np.isfinite(end):
                 mass += jnp.where((x == end) & jnp.isfinite(z), tail(z), 0.0)
         return mass
+
+
+@compiled
+def unwarp(transform: Transform, z: Float[Array, "rows draws"]) -> Float[Array, "rows draws"]:
+    return jax.vmap(jax.vmap(lambda value: transform.inverse(value)))(z)

@@ -8,9 +8,10 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from .._inputs.arrays import reject_rows
-from .._runtime.shapes import Tensor
+from .._runtime.records import replace
 from .neighbors import build_tree, nearest, ordered_neighbors
 from .ordering import lexical_order, order_sites
+from .sites import Sites
 
 
 @final
@@ -20,55 +21,58 @@ class Graph(eqx.Module):
     The remaining sites have reference sites as neighbors, and are neighbors to none.
 
     Attributes:
-        points: Positions relative to `origin`, so that large coordinates lose no digits.
         neighbors: Indexes of earlier sites, nearest first, padded with -1.
         covariates: Each site's row of the design, without the intercept.
     """
 
-    origin: Float[Tensor, " axes"]
-    points: Float[Tensor, "sites axes"]
-    neighbors: Int[Tensor, "sites neighbors"]
+    sites: Sites
+    neighbors: Int[np.ndarray, "sites neighbors"]
     num_reference: int = eqx.field(static=True)
-    covariates: Float[Tensor, "sites terms"]
+    covariates: Float[np.ndarray, "sites terms"]
 
     @property
     def size(self) -> int:
-        return len(self.points)
+        return len(self.sites)
 
-    def reference(self) -> "Graph":
-        size = self.num_reference
-        return Graph(
-            self.origin, self.points[:size], self.neighbors[:size], size, self.covariates[:size]
+    def first(self, count: int) -> "Graph":
+        """The first of the reference sites, whose neighbors are all among them."""
+        kept = slice(count := min(count, self.num_reference))
+        neighbors, covariates = self.neighbors[kept], self.covariates[kept]
+        return replace(
+            self,
+            sites=self.sites.take(kept),
+            neighbors=neighbors,
+            num_reference=count,
+            covariates=covariates,
         )
 
+    def reference(self) -> "Graph":
+        return self.first(self.num_reference)
 
-def unordered(points: Float[np.ndarray, "sites axes"]) -> Graph:
+    def members(self, index: Int[np.ndarray, " some"]) -> Int[np.ndarray, "some size"]:
+        """Each of these sites after its neighbors."""
+        return np.column_stack([self.neighbors[index], index])
+
+
+def unordered(sites: Sites, covariates: np.ndarray | None = None) -> Graph:
     """Distinct sites that have no order and no neighbors yet."""
-    origin = points.min(0) / 2 + points.max(0) / 2
-    empty = np.zeros((len(points), 0))
-    return Graph(origin, points - origin, empty.astype(np.int32), len(points), empty)
+    empty = np.zeros((len(sites), 0))
+    return Graph(
+        sites, empty.astype(np.int32), len(sites), empty if covariates is None else covariates
+    )
 
 
-def connect(
-    graph: Graph,
-    metric: Float[np.ndarray, "axes axes"],
-    count: int,
-    ordering: str,
-    fields: Float[np.ndarray, " sites"] | None = None,
-) -> tuple[Graph, Int[np.ndarray, " sites"]]:
-    """The sites in order, with `count` slots for their neighbors; and the old position of each.
-
-    Args:
-        fields: Each site's realization, if there are several.
-    """
+def connect(graph: Graph, count: int, ordering: str) -> tuple[Graph, Int[np.ndarray, " sites"]]:
+    """The sites in order, with `count` slots for their neighbors; and the old position of each."""
     size = graph.num_reference
-    order, neighbors = order_and_search(graph.points[:size] @ metric, ordering, count, fields)
+    reference = graph.reference().sites
+    order, neighbors = order_and_search(reference.scaled(), ordering, count, reference.realization)
     order = np.r_[order, size : graph.size]
-    points = graph.points.take(order, 0)
-    reference, others = np.split(points @ metric, [size])
-    if len(others):
-        neighbors = np.vstack([neighbors, nearest(build_tree(reference), others, count)])
-    return Graph(graph.origin, points, neighbors, size, graph.covariates[order]), order
+    sites = graph.sites.take(order)
+    if graph.size > size:
+        known, others = np.split(sites.scaled(), [size])
+        neighbors = np.vstack([neighbors, nearest(build_tree(known), others, count)])
+    return Graph(sites, neighbors, size, graph.covariates[order]), order
 
 
 def order_and_search(
@@ -105,45 +109,16 @@ def order_and_search(
     return order, position[neighbors[order]]
 
 
-def with_sites(graph: Graph, points: Float[np.ndarray, "more axes"]) -> Graph:
-    """An unordered graph, with further sites that are no part of its reference set."""
-    points = np.vstack([graph.points, points - graph.origin])
-    empty = np.zeros((len(points), 0))
-    return Graph(graph.origin, points, empty.astype(np.int32), graph.num_reference, empty)
+def order_of(sites: Sites, ordering: str) -> Int[np.ndarray, " sites"]:
+    return order_and_search(sites.scaled(), ordering, 0, sites.realization)[0]
 
 
-def tolerance(scaled: Float[np.ndarray, "sites axes"]) -> float:
-    """The distance below which two sites are one."""
-    return 1e-8 * float(np.linalg.norm(np.ptp(scaled, axis=0)))
-
-
-def distinct_sites(
-    scaled: Float[np.ndarray, "rows axes"], within: float
-) -> tuple[Int[np.ndarray, " sites"], Int[np.ndarray, " rows"]]:
-    """The first row of each distinct site, in the order of the rows, and each row's site."""
-    order = lexical_order(scaled)
-    ordered = scaled.take(order, 0)
-    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(1)]
-    leader = order[is_new]
-    ordered = ordered[is_new]
-    # Only a site that is that close to another along the first axis needs the search.
-    is_close = np.diff(ordered[:, 0]) <= within
-    close = np.flatnonzero(np.r_[is_close, False] | np.r_[False, is_close])
-    pairs = close[build_tree(ordered[close]).query_pairs(within, output_type="ndarray")]
-    while (leader[pairs[:, 0]] != leader[pairs[:, 1]]).any():
-        np.minimum.at(leader, pairs, leader[pairs].min(1, keepdims=True))
-    first = np.empty(len(scaled), int)
-    first[order] = leader[np.cumsum(is_new) - 1]
-    is_first = first == np.arange(len(scaled))
-    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first]
-
-
-def check_distinct(scaled: Float[np.ndarray, "sites axes"], name: str) -> None:
-    if len(scaled) < 2:
-        raise ValueError(f"`{name}` has too few sites: {len(scaled)}. Pass at least two.")
-    first, site = distinct_sites(scaled, tolerance(scaled))
+def check_distinct(sites: Sites, name: str) -> None:
+    if len(sites) < 2:
+        raise ValueError(f"`{name}` has too few sites: {len(sites)}. Pass at least two.")
+    first, site = sites.distinct()
     remedy = "A reference set needs distinct points: drop these."
-    reject_rows(first[site] != np.arange(len(scaled)), name, "repeats an earlier point", remedy)
+    reject_rows(first[site] != np.arange(len(sites)), name, "repeats an earlier point", remedy)
 
 
 def sums_by(site: Int[np.ndarray, " rows"], values: np.ndarray, size: int) -> np.ndarray:

@@ -18,8 +18,8 @@ def order_sites(points: Float[np.ndarray, "sites axes"], method: str) -> Int[np.
     if method == "maximin":
         if len(order) > EXACT_MAXIMIN_SIZE:
             order = order[coarse_to_fine(unit.take(order, 0))]
-        head = order[:EXACT_MAXIMIN_SIZE]
-        head[:] = head[exact_maximin(unit[head])]
+        first = order[:EXACT_MAXIMIN_SIZE]
+        first[:] = first[exact_maximin(unit[first])]
     return order
 
 

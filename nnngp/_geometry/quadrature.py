@@ -52,3 +52,8 @@ def _strips(group: np.ndarray, position: np.ndarray, shares: np.ndarray) -> np.n
     strip = np.empty(len(group), int)
     strip[order] = np.clip(_STRIPS * passed, 0, _STRIPS - 1)
     return strip
+
+
+def point_nodes(count: int, axes: int) -> Float[np.ndarray, "count nodes axes_and_weight"]:
+    """Those of points that stand among areas."""
+    return np.broadcast_to(np.eye(axes + 1)[-1] / _STRIPS**2, (count, _STRIPS**2, axes + 1))

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from .._parts.model import Model
 from .._runtime.errors import FitError
 from .._runtime.seeds import to_key
-from .._runtime.shapes import Tensor
+from .._runtime.shapes import AnyArray
 from .optimize.search import MAX_STEPS
 from .target import Target
 
@@ -39,13 +39,13 @@ class Result:
         bound_error: The Monte Carlo standard error of `bound`.
     """
 
-    positions: Float[Tensor, "*draws size"]
-    mode: Float[Tensor, " size"] | None = None
+    positions: Float[AnyArray, "*draws size"]
+    mode: Float[AnyArray, " size"] | None = None
     problems: tuple[str, ...] = ()
-    trace: Float[Tensor, "..."] | None = None
-    curvature: Float[Tensor, "head head"] | None = None
+    trace: Float[AnyArray, "..."] | None = None
+    curvature: Float[AnyArray, "parameters parameters"] | None = None
     bound: float | None = None
-    diverging: Bool[Tensor, "chains steps"] | None = None
+    diverging: Bool[AnyArray, "chains steps"] | None = None
     name: str | None = None
     statistics: dict[str, np.ndarray] | None = None
     history: dict[str, dict[str, np.ndarray]] | None = None
@@ -77,7 +77,7 @@ class AbstractMethod(eqx.Module):
     """
 
     @abc.abstractmethod
-    def run(self, target: Target, key: PRNGKeyArray) -> Float[Tensor, "*draws size"] | Result:
+    def run(self, target: Target, key: PRNGKeyArray) -> Float[AnyArray, "*draws size"] | Result:
         """Positions of shape `(draws, size)` or `(chains, draws, size)`. It runs in float64."""
 
     def prepare(self, model: Model, num_sites: int) -> Model:
@@ -94,7 +94,7 @@ class AbstractMethod(eqx.Module):
 
 def as_result(returned: object, target: Target, name: str) -> Result:
     """What a method returned, checked, with positions of shape `(chains, draws, size)`."""
-    result = returned if isinstance(returned, Result) else Result(cast(Tensor, returned))
+    result = returned if isinstance(returned, Result) else Result(cast(AnyArray, returned))
     is_array = isinstance(result.positions, np.ndarray | jax.Array)
     positions = np.asarray(result.positions, float) if is_array else np.zeros(())
     if (
@@ -127,11 +127,3 @@ def as_result(returned: object, target: Target, name: str) -> Result:
 def stage_table(trace: np.ndarray) -> dict[str, np.ndarray]:
     """The history of a stage that holds no sites out."""
     return {"step": np.arange(len(trace)), "training": np.asarray(trace)}
-
-
-@final
-class InitialOnly(AbstractMethod):
-    """For a fit that only prepares another: it stays where the initial fit ended."""
-
-    def run(self, target: Target, key: PRNGKeyArray) -> Result:
-        return Result(target.around(target.initial, key, 8), mode=target.initial)

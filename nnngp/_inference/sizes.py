@@ -1,6 +1,7 @@
 """Every choice that depends on the size of the data. A summary says which way each went."""
 
 from .._geometry.ordering import EXACT_MAXIMIN_SIZE
+from .._observations.base import AbstractObservations
 from .._parts.model import Model
 from .._parts.trends import has_features
 from .._process.places import has_pair_kernel
@@ -15,8 +16,8 @@ SECOND_STAGE_SITES = 16_384
 PAIR_SEARCH_SITES = 2048
 PAIR_POLISH_SITES = 8192
 PAIR_TREND_SITES = 1024
-# Beyond this, the ELBO is climbed on minibatches of about this many sites. The inducing variables
-# can then not be integrated out, and presence and counts skip the climb for Newton's method.
+# Beyond this, the ELBO is maximized on minibatches of about this many sites. The inducing variables
+# can then not be integrated out.
 BATCH_SITES = 4096
 # A trend's variances are learned on the first sites of the order, and its coefficients on all.
 TREND_SITES = 4096
@@ -58,9 +59,10 @@ def has_few_sites(num_sites: int, num_parameters: int) -> bool:
     return num_sites < min(SITES_PER_PARAMETER * num_parameters, FEW_SITES)
 
 
-def notes(model: Model, num_sites: int, is_censored: bool) -> tuple[str, ...]:
+def notes(model: Model, rows: AbstractObservations, num_sites: int) -> tuple[str, ...]:
     """The choices that the size alone decided, for a model as the user gave it."""
     searched = search_sites(model)
+    is_censored = rows.censoring is not None
     found = []
     if model.ordering == "maximin" and num_sites > EXACT_MAXIMIN_SIZE:
         found.append("the maximin order is approximate")
@@ -68,7 +70,7 @@ def notes(model: Model, num_sites: int, is_censored: bool) -> tuple[str, ...]:
         found.append(f"the mode was searched for on a sample of {searched:,} sites")
     if has_features(model.trend) and num_sites > trend_sites(model):
         found.append(f"the trend's variances come from {trend_sites(model):,} sites")
-    if not model.likelihood.is_additive and num_sites > SEARCH_SITES:
+    if not rows.has_exact_rows and num_sites > SEARCH_SITES:
         found.append("the kernel's standard errors are too small if the field is strong")
     if model.two_stage and not is_censored and num_sites < TWO_STAGE_SITES:
         found.append(f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites")

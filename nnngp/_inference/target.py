@@ -14,14 +14,13 @@ from .._runtime.aliases import Key
 from .._runtime.compiling import compiled
 from .._runtime.progress import Run
 from .._runtime.seeds import from_key
-from .._runtime.shapes import Array, Scalar, Tensor
+from .._runtime.shapes import AnyArray, Array, Scalar
 from . import sizes
-from .initial.gaussian import GaussianFit
-from .problem.batches import every_site
-from .problem.forms import LatentForm
-from .problem.joint import Joint
-from .problem.linear import LinearPosterior
-from .problem.noise import measure
+from .density.batches import every_site
+from .density.forms import LatentForm
+from .density.joint import Joint
+from .gaussian.fit import GaussianFit
+from .gaussian.posterior import GaussianPosterior
 
 _MATCHED_DRAWS = 64  # A prediction mixes this many by default.
 
@@ -53,9 +52,9 @@ class Target:
         self,
         joint: Joint,
         whole: Joint,
-        whole_head: Float[np.ndarray, " head"],
+        whole_head: Float[np.ndarray, " parameters"],
         initial_fit: GaussianFit,
-        field: LinearPosterior | None,
+        field: GaussianPosterior | None,
         is_gaussian: bool,
         progress: Run,
     ) -> None:
@@ -65,8 +64,8 @@ class Target:
         self.field_approximation = field
         self.is_gaussian = is_gaussian
         self.progress = progress
-        self._whole_head = whole_head
-        self._free = whole.mask(*joint.parts, *["b"] * bool(joint.data.num_free))
+        self._start = whole_head
+        self._free = whole.mask(*joint.parts, "b") if joint is whole else whole.mask(*joint.parts)
         self.initial = np.r_[whole_head[self._free], np.zeros(joint.form.size + joint.num_explicit)]
         self.size = len(self.initial)
         self.num_parameters = len(joint.center)
@@ -78,14 +77,14 @@ class Target:
         A parameter without a `prior` has the default that `NUTS` describes.
         """
         self.require_density()
-        return log_density_at(self.joint.lean(), position)
+        return log_density_at(self.joint.for_programs(), position)
 
     def model(self, position: Float[Array, " size"]) -> Model:
         """The model with the parameters of this position."""
         return self.joint.read(position)[0]
 
     def around(
-        self, position: Float[Tensor, " size"], key: Key, count: int | None = None
+        self, position: Float[AnyArray, " size"], key: Key, count: int | None = None
     ) -> Float[np.ndarray, "draws size"]:
         """Copies of a position, with the field's uncertainty under the initial fit added.
 
@@ -108,12 +107,12 @@ class Target:
         self, position: Float[Array, " size"], key: PRNGKeyArray
     ) -> Float[Array, " sites"]:
         """Data like `residuals()`, drawn under this position's parameters. It needs no density."""
-        return simulate_residuals(self.joint.lean(), position, key)
+        return simulate_residuals(self.joint.for_programs(), position, key)
 
     def residuals(self) -> Float[np.ndarray, " sites"]:
         """Each site's mean response less its trend, after any warp, in the order of the graph."""
         model, b = self.joint.read(self.joint.split(self.initial)[0])
-        return measure(model, self.joint.data, b).value
+        return self.joint.data.measure(model, b).value
 
     def require_density(self) -> None:
         """Raise a `ValueError` if the conditional can only be sampled."""
@@ -125,15 +124,17 @@ class Target:
 
     def whole_heads(
         self, heads: Float[np.ndarray, "draws free"]
-    ) -> Float[np.ndarray, "draws head"]:
-        """Heads of `joint` as those of `whole`."""
-        found = np.tile(self._whole_head, (len(heads), 1))
+    ) -> Float[np.ndarray, "draws parameters"]:
+        """The parameters of `joint` as those of `whole`."""
+        found = np.tile(self._start, (len(heads), 1))
         found[:, self._free] = heads
         return found
 
 
 def match_moments(
-    draws: Float[np.ndarray, "draws sites"], mean: Tensor, spreads: Float[np.ndarray, " sites"]
+    draws: Float[np.ndarray, "draws sites"],
+    mean: AnyArray | float,
+    spreads: Float[np.ndarray, " sites"],
 ) -> None:
     """Give each run of draws that a prediction mixes these moments exactly, in place."""
     if len(draws) < 2:
@@ -154,8 +155,8 @@ def simulate_residuals(joint: Joint, position: Array, key: PRNGKeyArray) -> Arra
     """Under normal noise. Only the position's parameters are read."""
     data = joint.data
     model = joint.read(position)[0]
-    nuggets = measure(model, data, 0.0).nugget
-    trend = data.site_means(data.rows.base)
+    nuggets = data.measure(model).variance
+    trend = data.incidence.site_means(data.rows.base)
     if not model.latent:
         return simulate_field(model, data.graph, trend, key, nuggets)
     own, added = jr.split(key)

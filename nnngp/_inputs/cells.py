@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 from .._runtime.errors import import_extra
 from .arrays import as_floats, reject_rows
 from .dates import NUMBERS
+from .locations import Locations
 from .points import is_geographic, reproject, same_system, transformer
 from .rasters import Raster, as_raster, cell_sizes
-from .sites import Sites
 
 _MOST_TRIED = 64  # For each cell asked for: the box of a thin, slanting polygon is mostly empty.
 
@@ -82,7 +82,7 @@ def cells_in(
     _, first, node = np.unique(owner << 32 | squares, return_index=True, return_inverse=True)
     if people is None:
         return Cells(points, owner, (shapely.area(shapes) / np.bincount(owner))[owner], node, first)
-    sites = Sites(points, None, (NUMBERS, NUMBERS), crs, map_names=("x", "y"))
+    sites = Locations(points, None, (NUMBERS, NUMBERS), crs, map_names=("x", "y"))
     values = np.nan_to_num(as_floats(sites.column(weights), "weights"))  # Nodata holds nobody.
     cause = "is negative or infinite in a cell of the polygon"
     is_bad = np.bincount(owner, (values < 0) | (values > 1e300)) > 0

@@ -11,10 +11,6 @@ from jaxtyping import Float
 from .._runtime.errors import MissingColumnError
 
 NO_LABEL = -0.5  # What a missing label is filled with. It equals no code, and no whole number.
-# Columns that tell rows at one place apart, and that no part reads.
-SUPPORT = "<support>"
-REALIZATION = "<realization>"
-MARKS = (SUPPORT, REALIZATION)
 
 
 @final
@@ -39,9 +35,6 @@ class Table(eqx.Module):
     realization: Float[np.ndarray, " rows"] | None = None
 
     def __getitem__(self, name: str) -> Float[np.ndarray, " rows"]:
-        if name in MARKS:
-            marks = self.support if name == SUPPORT else self.realization
-            return np.zeros(len(self.coordinates)) if marks is None else marks
         if name not in self.names:
             raise MissingColumnError(name, self.names)
         position = self.names.index(name)
@@ -84,8 +77,3 @@ class Table(eqx.Module):
     def take(self, index: np.ndarray | slice) -> Self:
         """Some of the rows."""
         return jax.tree.map(lambda column: column[index], self)
-
-
-def marks_of(table: Table) -> list[str]:
-    columns = table.support, table.realization
-    return [name for name, column in zip(MARKS, columns, strict=True) if column is not None]

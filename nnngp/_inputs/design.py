@@ -31,16 +31,16 @@ class Design(eqx.Module):
         linear: The columns of the regression, which may include coordinates; `None` for all the
             covariates.
         dropped: The terms, by position, that a fold of a cross-validation cannot tell from others.
-        kinds: Whether each held numbers or dates. Files before format 4 do not say.
+        kinds: Whether each held numbers or dates. `None` takes either.
     """
 
     columns: tuple[str, ...]
     levels: tuple[tuple[str, ...] | None, ...]
     by_name: bool
     constants: tuple[float | None, ...]
+    kinds: tuple[str | None, ...]
     linear: tuple[str, ...] | None = None
     dropped: tuple[int, ...] = ()
-    kinds: tuple[str, ...] | None = None
 
     @classmethod
     def learn(
@@ -65,7 +65,7 @@ class Design(eqx.Module):
                 levels.append(None)
                 constants.append(float(values[0]) if np.ptp(values) == 0 else None)
         kinds = tuple(_kind(column, "covariates") for column in columns.values())
-        return cls(tuple(columns), tuple(levels), by_name, tuple(constants), kinds=kinds)
+        return cls(tuple(columns), tuple(levels), by_name, tuple(constants), kinds)
 
     def with_new_labels(self, covariates: Any, used: Bool[np.ndarray, " rows"]) -> Self:
         """With these rows' unseen labels after the known ones, so that they keep their codes.
@@ -126,8 +126,8 @@ class Design(eqx.Module):
             is_linear = self.linear is None or label in self.linear
             if levels is None:
                 found = _as_numbers(column, name, len(used))
-                if self.kinds is not None and not np.isnan(found).all():
-                    _check_kind(_kind(column, name), self.kinds[position], name)
+                if (kind := self.kinds[position]) and not np.isnan(found).all():
+                    _check_kind(_kind(column, name), kind, name)
                 warn_of_fill_values(np.where(used, found, np.nan), name)
             else:
                 found, unseen = encode(read_labels(column, name, len(used), levels), levels)

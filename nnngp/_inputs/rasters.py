@@ -211,7 +211,7 @@ def _steps(raster: Raster) -> Float[np.ndarray, "steps 2"]:
     step = float(np.median(np.diff(np.sort(ticks)))) if len(ticks) > 1 else 1.0
     unit = "M" if 28 <= step <= 31 else "Y" if 365 <= step <= 366 else None
     if unit and len(np.unique(periods := stamps.astype(f"M8[{unit}]"))) == len(stamps):
-        return _days(np.column_stack([periods, periods + 1]))
+        return _days(np.column_stack([periods, periods + np.array(1, f"m8[{unit}]")]))
     if 0 < step <= 1 + _ROUNDING and np.isclose(1 / step, round(1 / step)):
         step = 1 / round(1 / step)
         starts = np.floor((ticks + _ROUNDING) / step) * step

@@ -7,9 +7,9 @@ import numpy as np
 
 from .arrays import as_array, check_length, named_columns
 from .labels import Classes
+from .locations import Locations, read_locations
 from .points import reproject
 from .rasters import as_raster
-from .sites import Sites, read_sites
 
 
 def unstack(
@@ -38,7 +38,7 @@ def unstack(
         is_list = isinstance(given, list | tuple) and len(given) and hasattr(given[0], "dims")
         return given[number] if is_list else given
 
-    sites = [read_sites(member(coords, number), "coords") for number in range(len(labels))]
+    sites = [read_locations(member(coords, number), "coords") for number in range(len(labels))]
 
     def stacked(given: Any, name: str) -> Any:
         if given is None or (np.isscalar(given) and name != "y"):
@@ -57,14 +57,14 @@ def unstack(
     return joined, stacked(y, "y"), covariates, columns
 
 
-def _columns(sites: Sites, covariates: Any) -> dict[str, Any]:
+def _columns(sites: Locations, covariates: Any) -> dict[str, Any]:
     if (raster := as_raster(covariates, sites.axes)) is not None:
         return sites.sample(raster)[0]
     named = named_columns(covariates, "covariates")
     return named or {f"x{j}": c for j, c in enumerate(np.atleast_2d(np.transpose(covariates)))}
 
 
-def _joined(parts: list[Any], sites: list[Sites], name: str) -> Any:
+def _joined(parts: list[Any], sites: list[Locations], name: str) -> Any:
     if isinstance(parts[0], Classes):
         return Classes(np.concatenate([part.codes for part in parts]), parts[0].names)
     arrays = [as_array(part, name).ravel() for part in parts]

@@ -12,16 +12,16 @@ from jaxtyping import Bool, Float
 from .._runtime.aliases import Coordinates, Covariates, Values
 from .._runtime.errors import DataWarning, warn
 from .._runtime.records import replace
-from .._runtime.shapes import Column, Tensor
+from .._runtime.shapes import Column
 from .arrays import as_mask, as_vector, check_indexes, per_site, reject_rows
-from .axes import default_names, is_latitude, is_longitude, is_north_first
+from .axes import is_latitude, is_longitude, is_north_first
 from .columns import Table
 from .design import Design
 from .labels import encode, read_labels
+from .locations import Locations, read_locations
 from .points import reproject
 from .rasters import as_raster
 from .responses import holds_classes, read_classes, warn_of_angles
-from .sites import Sites, read_sites
 from .suspects import warn_of_fill_values
 
 _FILL_IN = "Fill in or drop these rows."
@@ -35,10 +35,12 @@ class Rows(NamedTuple):
     Attributes:
         design: That of the regression. It is made once the model's trend is known.
         usable: Which rows are complete.
+        y: NaN where it is missing, as it is in all rows that are to be predicted.
         censoring: -1 where the true value lies below `y`, and 1 where it lies above.
         error: The known standard deviation of `y`.
         input_variance: The variance that uncertain covariates add to the signal.
         table: The covariates and the coordinates by name, for trends and kernels.
+        nodes: Where rows are polygons, as for `Sites`.
     """
 
     coords: Float[np.ndarray, "rows axes"]
@@ -47,10 +49,11 @@ class Rows(NamedTuple):
     trials: Column
     usable: Bool[np.ndarray, " rows"]
     table: Table
-    y: Tensor = None
-    censoring: Tensor = None
-    error: Tensor = None
-    input_variance: Tensor = None
+    y: Column
+    censoring: Column | None = None
+    error: Column | None = None
+    input_variance: Column | None = None
+    nodes: Float[np.ndarray, "rows nodes axes_and_weight"] | None = None
 
     def take(self, index: np.ndarray) -> Self:
         return jax.tree.map(lambda column: column[index], self)
@@ -80,22 +83,22 @@ class Schema(eqx.Module):
     design: Design
     has_offset: bool
     has_trials: bool
-    crs: str | None = None
+    crs: str | None
+    names: tuple[str, ...]
     given: tuple[str, ...] = ()
-    names: tuple[str, ...] | None = None
     classes: tuple[str | int | float, ...] | None = None
     realizations: tuple[str, ...] | None = None
 
     @property
     def terms(self) -> list[str]:
         terms = self.design.terms
-        return terms + [name + "'" * (name in terms) for name in self.given]
+        return terms + [f"{name}'" if name in terms else name for name in self.given]
 
     def locate(
-        self, coords: Coordinates | Sites, name: str
-    ) -> tuple[Sites, Float[np.ndarray, "rows axes"]]:
+        self, coords: Coordinates | Locations, name: str
+    ) -> tuple[Locations, Float[np.ndarray, "rows axes"]]:
         """The sites as they were given, and their coordinates in the fit's system."""
-        sites = read_sites(coords, name, self.axes, self.kinds)
+        sites = read_locations(coords, name, self.axes, self.kinds)
         if sites.grid is not None and (raster := as_raster(coords, self.axes)) is not None:
             sites = dataclasses.replace(sites, crs=raster.crs_beside(self.crs))
         points = reproject(sites.coords, sites.crs, self.crs)
@@ -111,12 +114,11 @@ class Schema(eqx.Module):
         return sites, points
 
     def table(self, covariates: np.ndarray, points: np.ndarray) -> Table:
-        axes = self.names or self.axes or default_names(self.kinds, self.crs is not None)
-        return Table((*self.design.columns, *axes), self.design.labelled, covariates, points)
+        return Table((*self.design.columns, *self.names), self.design.labelled, covariates, points)
 
     def read(
         self,
-        sites: Sites,
+        sites: Locations,
         points: np.ndarray,
         covariates: Covariates | None,
         offset: Values | None,
@@ -149,7 +151,7 @@ class Schema(eqx.Module):
             return rows
         return rows._replace(usable=rows.usable & ~np.isnan(values).all(1))  # Nodata stays nodata.
 
-    def with_new_labels(self, sites: Sites, covariates: Covariates | None) -> Self:
+    def with_new_labels(self, sites: Locations, covariates: Covariates | None) -> Self:
         """For new training rows, whose labels must mean the same in every later call."""
         if not self.design.labelled:
             return self
@@ -165,7 +167,7 @@ class Schema(eqx.Module):
         limits = [90 if is_latitude(name) else 360 for name in names]
         return bool((np.nanmax(np.abs(coords[:, :2]), axis=0) <= limits).all())
 
-    def _at_sites(self, sites: Sites, covariates: Any) -> tuple[Any, np.ndarray | None]:
+    def _at_sites(self, sites: Locations, covariates: Any) -> tuple[Any, np.ndarray | None]:
         """The covariates by site; and if they are a raster, which sites it covers."""
         wanted = self.design.columns
         if not wanted and hasattr(covariates, "dims"):  # A raster may only be marking the cells.
@@ -179,7 +181,7 @@ class Schema(eqx.Module):
 
 
 def read_training(
-    coords: Coordinates | Sites,
+    coords: Coordinates | Locations,
     y: Values,
     covariates: Covariates | None,
     quiet: bool = False,
@@ -196,7 +198,7 @@ def read_training(
         columns: `offset`, `trials`, `below`, `above`, `error_sd` and `realization`.
     """
     check_indexes(coords=coords, y=y, covariates=covariates, **columns)
-    sites = read_sites(coords, "coords")
+    sites = read_locations(coords, "coords")
     response, classes = read_response(sites, y, quiet)
     observed = ~np.isnan(response)
     check_varies(response, classes)
@@ -272,7 +274,7 @@ def check_varies(response: Column, classes: tuple | None) -> None:
 
 
 def read_response(
-    sites: Sites, y: Values, quiet: bool, classes: tuple | None = None
+    sites: Locations, y: Values, quiet: bool, classes: tuple | None = None
 ) -> tuple[Column, tuple | None]:
     """Also its classes, if it holds any or if a fit's are given."""
     given = sites.column(y)
@@ -299,7 +301,7 @@ def read_response(
     return response, classes
 
 
-def with_response(rows: Rows, sites: Sites, response: Column, columns: dict[str, Any]) -> Rows:
+def with_response(rows: Rows, sites: Locations, response: Column, columns: dict[str, Any]) -> Rows:
     """`columns` holds `below`, `above` and `error_sd`."""
     observed = ~np.isnan(response)
     reject_rows(observed & np.isnan(rows.offset), "offset", "is missing", _FILL_IN)
@@ -345,4 +347,4 @@ def _rows(
     bad = (trials < 1) | (trials % 1 > 0)
     reject_rows(bad, "trials", "is not a positive whole number", "Correct or drop these rows.")
     usable = ~(np.isnan(points).any(1) | np.isnan(design[:, 0] + offset + trials))
-    return Rows(points, design, offset, trials, usable, table)
+    return Rows(points, design, offset, trials, usable, table, np.broadcast_to(np.nan, len(points)))

@@ -35,11 +35,12 @@ def warn_if_extrapolating(
     if is_far.any():
         column = int(is_far.sum(0).argmax())
         others = int(is_far.any(0).sum()) - 1
+        more = f", as are {others} other columns" if others else ""
         warn(
             f"`new_covariates`: {names[column]!r} is "
             f"{values[is_far[:, column], column][0]:g} in {name_rows(is_far[:, column])}, far "
             f"outside its training range of {low[column]:g} to "
-            f"{high[column]:g}{f', as are {others} other columns' * bool(others)}. The trend "
+            f"{high[column]:g}{more}. The trend "
             "there is a guess. Check the units, or clip the column to that range.",
             DataWarning,
         )

@@ -20,8 +20,9 @@ from ..distributions import AbstractDistribution
 from .means import AbstractMean, LinearMean
 from .modules import call
 from .neighborhood import Neighborhood
+from .packing import network_mask
 from .parameters import AbstractPart, DataSummary, Parameter, ParameterLike, as_parameter, start
-from .variances import AbstractVariance, KrigingVariance, RoughnessVariance
+from .variances import AbstractVariance, KrigingVariance
 
 Values = Float[Array, " neighbors"]
 Shared = Float[Array, " rank"]
@@ -51,6 +52,13 @@ class AbstractConditional(AbstractPart):
         serves_any_density: It describes a site given any neighbors, near or far, and not only in
             one order. It is then fitted on thinned neighborhoods too; `condition` keeps its
             coefficients; and draws come straight from it, and pass through the samples.
+        has_kriging_mean: Its mean is `site.weights @ values`, and it has no `u`. That allows
+            polygons as data, and maps without seams.
+        is_kriging: It is also normal with `site.kriging_variance`, so the field is Gaussian and
+            needs no guide.
+        takes_any_neighbors: It serves with more neighbors than it was fitted with.
+        has_idle_layers: Its Equinox layers change nothing as they now are. They are then trained
+            last, and kept only if they clearly help.
 
     Example:
         >>> class NearestOnly(nnngp.AbstractConditional):
@@ -87,6 +95,22 @@ class AbstractConditional(AbstractPart):
 
     @property
     def serves_any_density(self) -> bool:
+        return False
+
+    @property
+    def has_kriging_mean(self) -> bool:
+        return self.is_kriging
+
+    @property
+    def is_kriging(self) -> bool:
+        return False
+
+    @property
+    def takes_any_neighbors(self) -> bool:
+        return self.is_kriging
+
+    @property
+    def has_idle_layers(self) -> bool:
         return False
 
 
@@ -139,6 +163,19 @@ class AbstractLocationScale(AbstractConditional):
     def is_dense(self) -> bool:
         return self.mean.is_dense
 
+    @property
+    def has_kriging_mean(self) -> bool:
+        return self.mean.is_kriging
+
+    @property
+    def takes_any_neighbors(self) -> bool:
+        return self.mean.is_kriging and self.variance.takes_any_neighbors
+
+    @property
+    def has_idle_layers(self) -> bool:
+        idle = [part for part in (self.mean, self.variance) if part.has_idle_layers]
+        return 0 < sum(network_mask(part).sum() for part in idle) == network_mask(self).sum()
+
     def bind_sites(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
         return replace(self, mean=self.mean.bind_sites(sites, values))
 
@@ -155,6 +192,10 @@ class Gaussian(AbstractLocationScale):
     @property
     def is_conjugate(self) -> bool:
         return True
+
+    @property
+    def is_kriging(self) -> bool:
+        return self.mean.is_kriging and self.variance.is_kriging
 
 
 @final
@@ -290,26 +331,3 @@ def _one_number(
 
 def is_bounded(conditional: AbstractConditional) -> bool:
     return bool(np.isfinite(conditional.value_range).any())
-
-
-def has_kriging_mean(conditional: AbstractConditional) -> bool:
-    return isinstance(getattr(conditional, "mean", None), LinearMean) and isinstance(
-        conditional, AbstractLocationScale
-    )
-
-
-def takes_any_neighbors(conditional: AbstractConditional) -> bool:
-    """Whether it is known to serve with more neighbors than it was fitted with."""
-    variance = getattr(conditional, "variance", None)
-    return has_kriging_mean(conditional) and isinstance(
-        variance, KrigingVariance | RoughnessVariance
-    )
-
-
-def is_kriging(conditional: AbstractConditional) -> bool:
-    """Whether it is the NNGP's, under which the field is Gaussian."""
-    return (
-        isinstance(conditional, Gaussian)
-        and isinstance(conditional.mean, LinearMean)
-        and isinstance(conditional.variance, KrigingVariance)
-    )

@@ -28,7 +28,27 @@ _RANGE_SPAN = 64  # The extent that the last of a sum's like terms starts from, 
 
 
 class AbstractCovariance(AbstractPart):
-    """Any kernel. Kernels add with `+` and multiply with `*`; a product has one free scale."""
+    """Any kernel. Kernels add with `+` and multiply with `*`; a product has one free scale.
+
+    Attributes:
+        reads_labels: A trait: it only compares its `columns` for equality, so they are labels, and
+            stay out of the regression.
+        needs_numbers: A trait: a column of labels is refused. A kernel of one distance has it.
+        is_periodic: A trait: it repeats after its field `period`, and is valid on one column only.
+            Neighbors are then sought a whole number of periods away too.
+    """
+
+    @property
+    def reads_labels(self) -> bool:
+        return False
+
+    @property
+    def needs_numbers(self) -> bool:
+        return False
+
+    @property
+    def is_periodic(self) -> bool:
+        return False
 
     def on(self, *columns: str) -> "AbstractPairKernel":
         """This kernel on the named coordinates, dates or covariates alone."""
@@ -65,6 +85,10 @@ class AbstractKernel(AbstractCovariance):
     @abc.abstractmethod
     def __call__(self, distance: Float[Array, ""]) -> Float[Array, ""]:
         """The covariance of two sites this far apart."""
+
+    @property
+    def needs_numbers(self) -> bool:
+        return True
 
 
 class AbstractPairKernel(AbstractCovariance):

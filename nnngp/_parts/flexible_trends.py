@@ -5,7 +5,7 @@ column that does not help fades out (automatic relevance determination; Neal, 19
 """
 
 import math
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -139,6 +139,7 @@ class GroupTrend(AbstractTrend):
     labels: tuple[Parameter, ...]
     sparse_scales: Parameter | None
     relevance: Parameter | None
+    reads_labels: ClassVar[bool] = True
 
     def __init__(self, *columns: str, scale: ParameterLike = None) -> None:
         self.columns = column_names(columns, "GroupTrend")
@@ -177,15 +178,19 @@ class GroupTrend(AbstractTrend):
         return (columns_of(row, self.dense)[owner] == labels) * jnp.exp(self.relevance.value)[owner]
 
 
+def group_terms(trend: AbstractTrend) -> dict[int, Any]:
+    """By position, the terms that list labels in `dense` and `sparse`, as `GroupTrend` does."""
+    terms = enumerate(trend_terms(trend))
+    return {k: term for k, term in terms if term.reads_labels and hasattr(term, "sparse")}
+
+
 def with_labels_of(trend: AbstractTrend, table: Table) -> AbstractTrend:
     """A fitted trend, whose groups have an indicator for each label of these rows."""
-
-    def extend(term: AbstractTrend) -> AbstractTrend:
-        if not isinstance(term, GroupTrend):
-            return term
-        return replace(term, labels=tuple(constant(table.distinct(name)) for name in term.dense))
-
-    return with_terms(trend, [extend(term) for term in trend_terms(trend)])
+    terms = list(trend_terms(trend))
+    for position, term in group_terms(trend).items():
+        labels = tuple(constant(table.distinct(name)) for name in term.dense)
+        terms[position] = replace(term, labels=labels)
+    return with_terms(trend, terms)
 
 
 @final
@@ -299,6 +304,9 @@ class GPTrend(AbstractTrend):
         factor = jnp.linalg.cholesky(gram + 1e-6 * identity)
         return self._correlations(row, inducing) @ solve_triangular(factor, identity, lower=True).T
 
+    def unexplained_variance(self, features: Float[Array, " features"]) -> Scalar:
+        return jnp.maximum(1 - features @ features, 0.0) if len(features) else jnp.zeros(())
+
     def _correlations(self, row: Row, inducing: Row) -> Float[Array, " inducing"]:
         assert self.encoder is not None and self.relevance is not None
         weights = jnp.exp(self.relevance.value) / self.length.value
@@ -318,13 +326,6 @@ class GPTrend(AbstractTrend):
             squared += 2 * (for_labels @ for_labels - shared)
         scaled = safe_sqrt(5 * squared)
         return (1 + scaled + scaled**2 / 3) * jnp.exp(-scaled)
-
-
-def unexplained_variance(term: AbstractTrend, features: Float[Array, " features"]) -> Scalar:
-    """What a term's features miss of its prior variance at one row, in units of its scale."""
-    if isinstance(term, GPTrend) and len(features):
-        return jnp.maximum(1 - features @ features, 0.0)
-    return jnp.zeros(())
 
 
 def _relevance(count: int, shared: Parameter, table: Table) -> Parameter:

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -106,6 +106,7 @@ class Periodic(AbstractKernel):
     period: Parameter
     scale: Parameter
     range: Parameter
+    is_periodic: ClassVar[bool] = True
 
     def __init__(
         self, period: ParameterLike, scale: ParameterLike = None, range: ParameterLike = None

@@ -166,6 +166,10 @@ class Learned(AbstractConditional):
     def serves_any_density(self) -> bool:
         return True
 
+    @property
+    def has_idle_layers(self) -> bool:
+        return self.head is None or not np.any(self.head.weight)
+
     def initialize(self, data: DataSummary) -> Self:
         """One that was trained on data of this kind stays as it is."""
         covariates = np.zeros((1, 0)) if data.covariates is None else data.covariates
@@ -275,10 +279,6 @@ class Learned(AbstractConditional):
 
         found = jax.vmap(read)(views)
         return found.astype(site.weights.dtype)
-
-
-def starts_as_kriging(conditional: AbstractConditional) -> bool:
-    return isinstance(conditional, Learned) and not np.any(getattr(conditional.head, "weight", 0))
 
 
 def _normalized(hidden: Array) -> Array:

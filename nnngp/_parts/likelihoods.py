@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from .. import distributions
 from .._distributions.observed import Observed, Signal
 from .._inputs.arrays import reject_rows
+from .._runtime.compiling import compiled
 from .._runtime.errors import check_instance
 from .._runtime.precision import is_traced
 from .._runtime.shapes import Column, Scalar
@@ -35,9 +36,18 @@ class AbstractLikelihood(AbstractPart):
     If the response is not on the signal's scale, write `working_response` too. Write `check` to
     reject responses outside the support.
 
+    Declare a trait as a class variable or a property.
+
     Attributes:
-        is_additive: A trait, declared as a class variable or a property: the distribution is the
-            signal plus normal noise of one variance. That allows the response form and `error_sd=`.
+        is_additive: The distribution is the signal plus normal noise of one variance. That allows
+            the response form and `error_sd=`.
+        has_identity_link: The distribution is centered on the signal, as an additive one is. A
+            polygon's value is then a mean over its cells.
+        has_log_link: The mean is proportional to `exp(signal)`. A polygon's value is then a sum.
+        has_logit_link: It counts successes out of `trials`, whose log odds are the signal.
+        is_overdispersed: It has a parameter for the scatter of counts, which can pass for the rough
+            part of a field. So `zoo.nngp` gives the kernel a second scale.
+        is_direct: As for `Direct`, whose field `classes` it must have too.
 
     Example:
         >>> class Geometric(nnngp.AbstractLikelihood):
@@ -65,8 +75,37 @@ class AbstractLikelihood(AbstractPart):
                 "Leave it out, or use `likelihood=nnngp.Binomial()`."
             )
 
+    def additive_variance(self) -> Scalar:
+        """That of an additive likelihood's noise. Write it to spare the host a call of JAX."""
+        return self(jnp.zeros(()), jnp.ones(())).variance()
+
+    def averaged_over(self, signal: Signal, trials: Scalar) -> AbstractDistribution:
+        """The distribution of an observation, given that of its signal. By default a quadrature."""
+        kind = self(signal.center, trials)
+        return Observed(signal, self, trials, kind.discrete, kind.is_amount)
+
     @property
     def is_additive(self) -> bool:
+        return False
+
+    @property
+    def has_identity_link(self) -> bool:
+        return self.is_additive
+
+    @property
+    def has_log_link(self) -> bool:
+        return False
+
+    @property
+    def has_logit_link(self) -> bool:
+        return False
+
+    @property
+    def is_overdispersed(self) -> bool:
+        return False
+
+    @property
+    def is_direct(self) -> bool:
         return False
 
 
@@ -79,6 +118,7 @@ class GaussianNoise(AbstractLikelihood):
     """
 
     variance: Parameter
+    is_additive: ClassVar[bool] = True
 
     def __init__(self, variance: ParameterLike = None) -> None:
         self.variance = as_parameter(variance, "sigma2_eps", lower=0.0)
@@ -94,9 +134,8 @@ class GaussianNoise(AbstractLikelihood):
         share = max((data.nugget / semivariance) ** 3, 0.1)
         return start(self, variance=data.scatter**2 or share * semivariance)
 
-    @property
-    def is_additive(self) -> bool:
-        return True
+    def additive_variance(self) -> Scalar:
+        return self.variance.value
 
 
 @final
@@ -126,6 +165,8 @@ class Direct(AbstractLikelihood):
 
     nugget: Parameter
     classes: tuple[str | int | float, ...] | None = eqx.field(static=True)
+    is_additive: ClassVar[bool] = True
+    is_direct: ClassVar[bool] = True
 
     def __init__(
         self, classes: Sequence[str | int | float] | None = None, nugget: ParameterLike = None
@@ -139,12 +180,13 @@ class Direct(AbstractLikelihood):
     def initialize(self, data: DataSummary) -> Self:
         return start(self, nugget=data.innovation**2 / 5)
 
-    @property
-    def is_additive(self) -> bool:
-        return True
+    def additive_variance(self) -> Scalar:
+        return self.nugget.value
 
 
 class AbstractLogistic(AbstractLikelihood):
+    has_logit_link: ClassVar[bool] = True
+
     def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
         return distributions.Binomial(signal, trials)
 
@@ -174,6 +216,8 @@ class Binomial(AbstractLogistic):
 
 
 class AbstractLogLinear(AbstractLikelihood):
+    has_log_link: ClassVar[bool] = True
+
     def working_response(self, y: Column, trials: Column) -> Column:
         return _log_count(y, 0.5)
 
@@ -200,6 +244,7 @@ class NegativeBinomial(AbstractLogLinear):
     """
 
     size: Parameter
+    is_overdispersed: ClassVar[bool] = True
 
     def __init__(self, size: ParameterLike = None) -> None:
         self.size = as_parameter(size, "size", lower=0.0, upper=1e4)
@@ -222,6 +267,7 @@ class Gamma(AbstractLikelihood):
     """
 
     shape: Parameter
+    has_log_link: ClassVar[bool] = True
 
     def __init__(self, shape: ParameterLike = None) -> None:
         self.shape = as_parameter(shape, "gamma_shape", lower=0.0, upper=1e4)
@@ -255,6 +301,7 @@ class Tweedie(AbstractLikelihood):
 
     dispersion: Parameter
     power: Parameter
+    has_log_link: ClassVar[bool] = True
 
     def __init__(self, dispersion: ParameterLike = None, power: ParameterLike = None) -> None:
         self.dispersion = as_parameter(dispersion, "tweedie_dispersion", lower=0.0)
@@ -315,6 +362,18 @@ class ZeroInflated(AbstractLikelihood):
     def initialize(self, data: DataSummary) -> Self:
         return start(super().initialize(data), probability=0.25)
 
+    def averaged_over(self, signal: Signal, trials: Scalar) -> AbstractDistribution:
+        counts = self.base.averaged_over(signal, trials)  # The extra zeros need no quadrature.
+        return distributions.ZeroInflated(counts, jnp.asarray(self.probability.value))
+
+    @property
+    def has_log_link(self) -> bool:
+        return self.base.has_log_link
+
+    @property
+    def is_overdispersed(self) -> bool:
+        return self.base.is_overdispersed
+
 
 @final
 class StudentTNoise(AbstractLikelihood):
@@ -327,6 +386,7 @@ class StudentTNoise(AbstractLikelihood):
 
     scale: Parameter
     df: Parameter
+    has_identity_link: ClassVar[bool] = True
 
     def __init__(self, scale: ParameterLike = None, df: ParameterLike = None) -> None:
         self.scale = as_parameter(scale, "noise_scale", lower=0.0)
@@ -387,22 +447,10 @@ class GEVNoise(AbstractLikelihood):
         return start(self, scale=scale, shape=0.02, scale_slope=0.0, center=center)
 
 
-def noise_variance(likelihood: AbstractLikelihood) -> Scalar:
-    """That of an additive likelihood."""
-    if isinstance(likelihood, GaussianNoise):  # Read directly, so that the host compiles nothing.
-        return likelihood.variance.value
-    if isinstance(likelihood, Direct):
-        return likelihood.nugget.value
-    return likelihood(jnp.zeros(()), jnp.ones(())).variance()
-
-
-def is_direct(likelihood: AbstractLikelihood) -> bool:
-    return isinstance(likelihood, Direct)
-
-
-def classes_of(likelihood: AbstractLikelihood) -> tuple[str | int | float, ...]:
+def classes_of(likelihood: AbstractLikelihood | None) -> tuple[str | int | float, ...]:
     """None, unless the response is a class."""
-    return (likelihood.classes or ()) if isinstance(likelihood, Direct) else ()
+    is_direct = likelihood is not None and likelihood.is_direct
+    return (getattr(likelihood, "classes", None) or ()) if is_direct else ()
 
 
 def is_discrete(likelihood: AbstractLikelihood) -> bool:
@@ -415,21 +463,12 @@ def is_for_amounts(likelihood: AbstractLikelihood) -> bool:
 
 def _example(likelihood: AbstractLikelihood) -> AbstractDistribution:
     """The kind of distribution that it returns, with shapes in place of its arrays."""
-    started = map_parameters(lambda parameter: parameter.start_at(1.0), likelihood)
-    return eqx.filter_eval_shape(lambda part: part(jnp.zeros(()), jnp.ones(())), started)
+    return _at_zero.shapes(map_parameters(lambda parameter: parameter.start_at(1.0), likelihood))
 
 
-def largest_count(likelihood: AbstractLikelihood, trials: Column) -> Column | float:
-    return trials if isinstance(likelihood, AbstractLogistic) else np.inf
-
-
-def observe(likelihood: AbstractLikelihood, signal: Signal, trials: Scalar) -> AbstractDistribution:
-    """The distribution of an observation, given that of its signal."""
-    if isinstance(likelihood, ZeroInflated):  # The extra zeros need no quadrature.
-        counts = observe(likelihood.base, signal, trials)
-        return distributions.ZeroInflated(counts, jnp.asarray(likelihood.probability.value))
-    kind = likelihood(signal.center, trials)
-    return Observed(signal, likelihood, trials, kind.discrete, kind.is_amount)
+@compiled
+def _at_zero(likelihood: AbstractLikelihood) -> AbstractDistribution:
+    return likelihood(jnp.zeros(()), jnp.ones(()))
 
 
 def _not_count(y: Column) -> np.ndarray:

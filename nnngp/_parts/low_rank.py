@@ -54,6 +54,10 @@ class AbstractLowRank(AbstractPart):
         """Where `is_dense`, a copy whose basis is these inputs."""
         return self
 
+    def stretched_by(self, factors: Float[Array, " neighbors"]) -> Self:
+        """A copy for inputs that have been multiplied by these factors since `adapt`."""
+        return self
+
 
 class AbstractInducing(AbstractLowRank):
     """A projection on inducing points.
@@ -87,6 +91,9 @@ class AbstractInducing(AbstractLowRank):
             with warnings.catch_warnings(action="ignore"):  # An empty cluster keeps its center.
                 centers, _ = kmeans2(inputs, self.count, minit="++", rng=0)
         return self._anchored(self.points.start_at(centers))
+
+    def stretched_by(self, factors: Float[Array, " neighbors"]) -> Self:
+        return replace(self, points=replace(self.points, value=self.points.value * factors))
 
     def _anchored(self, points: Parameter) -> Self:
         """Free points have far more coordinates than a fit has sites, so a prior holds them."""
@@ -132,13 +139,6 @@ class Exact(AbstractLowRank):
 
     def bind_inputs(self, inputs: Float[Array, "sites neighbors"]) -> Self:
         return replace(self, inputs=inputs)
-
-
-def stretched(low_rank: AbstractLowRank, factors: Float[Array, " neighbors"]) -> AbstractLowRank:
-    """A copy for inputs that have been multiplied by these factors since `adapt`."""
-    if not isinstance(low_rank, AbstractInducing):
-        return low_rank
-    return replace(low_rank, points=replace(low_rank.points, value=low_rank.points.value * factors))
 
 
 def _project(

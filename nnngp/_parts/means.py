@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from .._runtime.errors import check_instance
 from .._runtime.precision import is_traced
 from .._runtime.records import replace
 from .._runtime.shapes import Array
-from .low_rank import FIC, AbstractLowRank, stretched
+from .low_rank import FIC, AbstractLowRank
 from .neighborhood import Neighborhood
 from .parameters import (
     AbstractPart,
@@ -34,6 +34,8 @@ class AbstractMean(AbstractPart):
 
     Attributes:
         is_dense: A trait: the features depend on all sites, which `bind_sites` is then given.
+        is_kriging: A trait: it is `site.weights @ values`, and is not random.
+        has_idle_layers: A trait, as for `AbstractConditional`.
 
     Example:
         >>> class LeansOnNearest(nnngp.AbstractMean):
@@ -59,6 +61,14 @@ class AbstractMean(AbstractPart):
     def is_dense(self) -> bool:
         return False
 
+    @property
+    def is_kriging(self) -> bool:
+        return False
+
+    @property
+    def has_idle_layers(self) -> bool:
+        return False
+
     def bind_sites(self, sites: Neighborhood, values: Float[Array, "sites neighbors"]) -> Self:
         """Where `is_dense`, a copy that knows all the sites and their neighbors' values."""
         return self
@@ -67,6 +77,8 @@ class AbstractMean(AbstractPart):
 @final
 class LinearMean(AbstractMean):
     """The kriging mean, `B w_N`."""
+
+    is_kriging: ClassVar[bool] = True
 
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
         return (site.weights * values).sum()
@@ -134,7 +146,7 @@ class GPResidualMean(AbstractMean):
         tau = active * jnp.exp((self.tau_level.value + self.tau_power.value * log_length) / 2)
         low_rank = self.low_rank
         if self.relevance is not None:
-            low_rank = stretched(low_rank, self.relevance.value)
+            low_rank = low_rank.stretched_by(self.relevance.value)
         features, extra = low_rank(self._rescale(site.distances, values))
         return tau * features, tau**2 * extra
 

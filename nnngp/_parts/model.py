@@ -4,21 +4,18 @@ from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
-import numpy as np
-from jaxtyping import Float
 
 from .._geometry.ordering import ORDERINGS
 from .._inputs.dates import NUMBERS
 from .._inputs.points import is_geographic
 from .._runtime.errors import check_choice, check_count, check_instance
 from .._runtime.records import replace
-from .._runtime.shapes import Tensor
 from .conditionals import AbstractConditional, Gaussian, is_bounded
 from .covariance import AbstractCovariance, AbstractPairKernel
 from .kernels import Matern32
-from .likelihoods import AbstractLikelihood, GaussianNoise, is_direct, is_discrete, is_for_amounts
+from .likelihoods import AbstractLikelihood, GaussianNoise, is_discrete, is_for_amounts
 from .local import Local
-from .parameters import AbstractPart, Parameter, constant
+from .parameters import AbstractPart
 from .spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
 from .trends import AbstractTrend, LinearTrend, has_features
 from .warps import AbstractWarp
@@ -74,9 +71,7 @@ class Model(AbstractPart):
     two_stage: bool = eqx.field(static=True)
     neighbors: str = eqx.field(static=True)
     climatology: bool = eqx.field(static=True)
-    _supports: Parameter | None
     _space_chosen: bool = eqx.field(static=True)
-    _kernel_columns: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -116,10 +111,8 @@ class Model(AbstractPart):
         )
         self.neighbors = check_choice("neighbors", neighbors, ("nearest", "informative"))
         self._space_chosen = space is not None
-        self._kernel_columns = ()
-        self._supports = None
         self.climatology = check_instance("climatology", climatology, bool, "True")
-        if is_direct(self.likelihood):
+        if self.likelihood.is_direct:
             check_direct(self)
             self.latent = self.two_stage = latent = two_stage = False
         if climatology and (latent or warp is not None):
@@ -166,9 +159,7 @@ def check_direct(model: Model) -> None:
 
 def is_exact(model: Model) -> bool:
     """Whether it describes the values as they were seen, so that its maps pass through them."""
-    return is_direct(model.likelihood) or (
-        model.conditional.serves_any_density and not model.latent
-    )
+    return model.likelihood.is_direct or (model.conditional.serves_any_density and not model.latent)
 
 
 def with_space_for(model: Model, crs: str | None, kinds: Sequence[str]) -> Model:
@@ -186,25 +177,6 @@ def with_space_for(model: Model, crs: str | None, kinds: Sequence[str]) -> Model
 
 def has_default_space(model: Model) -> bool:
     return not model._space_chosen  # noqa: SLF001
-
-
-def kernel_columns(model: Model) -> tuple[str, ...]:
-    """The named columns that a pair kernel reads, and then any `MARKS`. They end a site's point."""
-    return model._kernel_columns  # noqa: SLF001
-
-
-def with_kernel_columns(model: Model, names: Sequence[str]) -> Model:
-    return replace(model, _kernel_columns=tuple(names))
-
-
-def supports_of(model: Model) -> Float[Tensor, "supports nodes axes_and_weight"] | None:
-    """For each polygon that was observed, its nodes around its center. The first is a point."""
-    held = model._supports  # noqa: SLF001
-    return None if held is None else held.value
-
-
-def with_supports(model: Model, nodes: np.ndarray | None) -> Model:
-    return replace(model, _supports=None if nodes is None else constant(nodes))
 
 
 def only(model: Model, parts: Sequence[str]) -> Model:

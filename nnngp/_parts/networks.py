@@ -89,6 +89,10 @@ class GraphNetwork(eqx.Module):
         trust = site.mask[-1] * jnp.minimum(4 * cluster, 1.0)
         return trust * pure.mean(), trust * shift.mean()
 
+    @property
+    def is_zero(self) -> bool:
+        return not any(map(np.any, jax.tree.leaves((self.output, self.reweight))))
+
 
 def with_networks(tree: Any, mode: str) -> Any:
     """Its graph networks in `"single"` precision, which is ample for training them, or `"off"`."""
@@ -100,17 +104,6 @@ def with_networks(tree: Any, mode: str) -> Any:
         return None if mode == "off" else replace(lowered, spacing=node.spacing)
 
     return jax.tree.map(change, tree, is_leaf=_is_network) if mode else tree
-
-
-def is_silent(tree: Any) -> bool:
-    """Whether its only layers are those of our graph networks, and they all still give zero."""
-    found = list(filter(_is_network, jax.tree.leaves(tree, _is_network)))
-    has_others = network_mask(with_networks(tree, "off")).any()
-    return (
-        bool(found)
-        and not has_others
-        and not any(np.any(x) for n in found for x in jax.tree.leaves((n.output, n.reweight)))
-    )
 
 
 def _is_network(node: Any) -> bool:
@@ -152,6 +145,10 @@ class NetworkMean(AbstractMean):
     def initialize(self, data: DataSummary) -> Self:
         return replace(self, network=self.network or GraphNetwork(data, self.width, seed=0))
 
+    @property
+    def has_idle_layers(self) -> bool:
+        return self.network is not None and self.network.is_zero
+
 
 @final
 class NetworkVariance(AbstractVariance):
@@ -179,3 +176,9 @@ class NetworkVariance(AbstractVariance):
     def initialize(self, data: DataSummary) -> Self:
         network = self.network or GraphNetwork(data, self.width, seed=1)
         return replace(self, base=self.base.initialize(data), network=network)
+
+    @property
+    def has_idle_layers(self) -> bool:
+        return (
+            not network_mask(self.base).any() and self.network is not None and self.network.is_zero
+        )

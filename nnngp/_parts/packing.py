@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._runtime.records import is_ours, replace
-from .._runtime.shapes import Array, Tensor
+from .._runtime.compiling import compiled
+from .._runtime.records import replace
+from .._runtime.shapes import AnyArray, Array
 from .modules import Held
 from .parameters import AbstractPart, Parameter, fields_of
 
@@ -35,8 +36,8 @@ def pack(model: Any) -> Float[np.ndarray, " size"]:
     )
 
 
-def unpack(model: Part, position: Float[Tensor, " size"]) -> Part:
-    """Reads the head of `position`, which may go on with other unknowns."""
+def unpack(model: Part, position: Float[AnyArray, " size"]) -> Part:
+    """Reads the start of `position`, which may go on with other unknowns."""
     leaves, structure = jax.tree.flatten(model, _is_whole)
     slots = free_parameters(model)
     for slot, leaf in enumerate(leaves):
@@ -47,7 +48,7 @@ def unpack(model: Part, position: Float[Tensor, " size"]) -> Part:
     return jax.tree.unflatten(structure, leaves)
 
 
-def ravel(tree: Tree) -> tuple[Float[np.ndarray, " size"], Callable[[Tensor], Tree]]:
+def ravel(tree: Tree) -> tuple[Float[np.ndarray, " size"], Callable[[AnyArray], Tree]]:
     """The free parameters of a model, a process or a part, as one unconstrained vector.
 
     A `fixed` parameter is left out, and a bounded one is mapped onto the whole line, so any
@@ -71,7 +72,7 @@ def ravel(tree: Tree) -> tuple[Float[np.ndarray, " size"], Callable[[Tensor], Tr
         raise TypeError(f"`tree` is {tree!r:.60}. Pass a Model, a Process or a part of a model.")
     require_values(part, "Give it one, or ravel `nnngp.Process(model, coords)`, which sets all.")
 
-    def unravel(vector: Tensor) -> Tree:
+    def unravel(vector: AnyArray) -> Tree:
         if np.shape(vector) != start.shape:
             raise ValueError(f"`vector` has shape {np.shape(vector)}. Pass shape {start.shape}.")
         moved: Any = unpack(part, vector)
@@ -161,7 +162,7 @@ def part_mask(model: AbstractPart, *names: str) -> Bool[np.ndarray, " size"]:
 def log_prior(
     model: AbstractPart,
     position: Float[Array, " size"],
-    center: Float[Array, " head"],
+    center: Float[AnyArray, " own"],
     proper: bool,
 ) -> Float[Array, ""]:
     """On the unconstrained scale: the user's prior with its Jacobian, or a normal one at `center`.
@@ -184,10 +185,10 @@ def within_priors(model: Part) -> Part:
     """The model with each start that its own prior rules out moved to where it does not."""
 
     def move(parameter: Parameter) -> Parameter:
-        if parameter.prior is None or parameter.fixed or is_ours(parameter.prior):
-            return parameter  # Our own priors rule nothing out, and asking them would compile.
+        if parameter.prior is None or parameter.fixed:
+            return parameter
         raw = unconstrain(parameter)
-        if np.isfinite(own_log_prior(parameter, jnp.asarray(raw))):
+        if np.isfinite(_own_log_prior(parameter, raw)):
             return parameter
         trials = np.add.outer(np.sinh(np.linspace(-4, 4, 4001)), raw)
         allowed = trials[np.isfinite(jax.vmap(lambda x: own_log_prior(parameter, x))(trials))]
@@ -202,6 +203,9 @@ def own_log_prior(parameter: Parameter, raw: Array) -> Array:
     assert parameter.prior is not None
     value, slope = jax.jvp(lambda x: constrain(parameter, x), (raw,), (jnp.ones_like(raw),))
     return jnp.sum(parameter.prior(value)) + jnp.log(jnp.abs(slope)).sum()
+
+
+_own_log_prior = compiled(own_log_prior)
 
 
 def _is_parameter(leaf: Any) -> bool:

@@ -1,6 +1,6 @@
 """Kernels of two rows that are no function of a distance."""
 
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ class Same(AbstractPairKernel):
 
     columns: tuple[str, ...] = eqx.field(static=True)
     scale: Parameter
+    reads_labels: ClassVar[bool] = True
 
     def __init__(self, *columns: str, scale: ParameterLike = None) -> None:
         self.columns = column_names(columns, "Same")
@@ -67,6 +68,7 @@ class Dot(AbstractPairKernel):
 
     columns: tuple[str, ...] = eqx.field(static=True)
     scale: Parameter
+    needs_numbers: ClassVar[bool] = True
 
     def __init__(self, *columns: str, scale: ParameterLike = None) -> None:
         self.columns = column_names(columns, "Dot")

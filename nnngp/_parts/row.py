@@ -1,7 +1,7 @@
 """One row of the data, read by the names of its columns."""
 
 from collections.abc import Sequence
-from typing import final
+from typing import cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._runtime.errors import MissingColumnError
 from .._runtime.records import replace
-from .._runtime.shapes import Array, Tensor
+from .._runtime.shapes import AnyArray, Array
 
 
 @final
@@ -29,17 +29,17 @@ class Row(eqx.Module):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    values: Float[Tensor, "*rows columns"]
-    position: Float[Tensor, "*rows axes"] | None = None
+    values: Float[AnyArray, "*rows columns"]
+    position: Float[AnyArray, "*rows axes"] | None = None
     sphere: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
-        return self.values[..., _find(self, name)]
+        return cast(Array, self.values[..., _find(self, name)])
 
 
 def columns_of(row: Row, names: Sequence[str]) -> Float[Array, "..."]:
     """Several columns as one array."""
-    return row.values[..., np.array([_find(row, name) for name in names], int)]
+    return cast(Array, row.values[..., np.array([_find(row, name) for name in names], int)])
 
 
 def restricted(row: Row, names: Sequence[str]) -> Row:

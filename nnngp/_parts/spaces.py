@@ -1,7 +1,7 @@
 """How coordinates become distances."""
 
 import abc
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._inputs.arrays import reject_rows
 from .._runtime.records import replace
-from .._runtime.shapes import Array, Tensor
+from .._runtime.shapes import AnyArray, Array
 from .parameters import AbstractPart, Parameter, ParameterLike, as_parameter, constant, start
 
 EARTH_RADIUS_KM = 6371.0088
@@ -21,6 +21,10 @@ class AbstractSpace(AbstractPart):
 
     Write `metric`. Write `embed` for coordinates that are not Cartesian, and `adapt` to start
     parameters from the sites.
+
+    Attributes:
+        is_spherical: A trait: the first two coordinates are a longitude and a latitude in degrees,
+            which `embed` turns into three axes in km.
 
     Example:
         >>> class Flattened(nnngp.AbstractSpace):
@@ -40,15 +44,19 @@ class AbstractSpace(AbstractPart):
         return self
 
     @abc.abstractmethod
-    def metric(self, dimension: int) -> Float[Tensor, "embedded embedded"]:
+    def metric(self, dimension: int) -> Float[AnyArray, "embedded embedded"]:
         """The matrix `M` for which the distance of an offset `h` is the length of `h M`."""
+
+    @property
+    def is_spherical(self) -> bool:
+        return False
 
 
 @final
 class Euclidean(AbstractSpace):
     """Straight-line distance in the units of the coordinates."""
 
-    def metric(self, dimension: int) -> Float[Tensor, "axes axes"]:
+    def metric(self, dimension: int) -> Float[AnyArray, "axes axes"]:
         return np.eye(dimension)
 
 
@@ -103,6 +111,7 @@ class LonLat(AbstractSpace):
     """
 
     ratios: Parameter
+    is_spherical: ClassVar[bool] = True
 
     def __init__(self, ratios: ParameterLike = None) -> None:
         self.ratios = as_parameter(ratios, "range_ratio", lower=0.0, ndim=1)
@@ -122,7 +131,7 @@ class LonLat(AbstractSpace):
     def adapt(self, points: Float[np.ndarray, "rows embedded"]) -> Self:
         return replace(self, ratios=_start_ratios(self.ratios, _relative_extents(points, 3)))
 
-    def metric(self, dimension: int) -> Float[Tensor, "embedded embedded"]:
+    def metric(self, dimension: int) -> Float[AnyArray, "embedded embedded"]:
         if dimension == 3:
             return np.eye(3)
         return jnp.diag(1 / jnp.append(jnp.ones(3), self.ratios.value))

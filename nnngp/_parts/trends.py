@@ -1,7 +1,7 @@
 """How covariates enter the signal: the abstract trend, sums of trends, and the regression."""
 
 import abc
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._inputs.columns import Table
 from .._runtime.errors import check_instance
 from .._runtime.records import replace
-from .._runtime.shapes import Array
+from .._runtime.shapes import Array, Scalar
 from .parameters import AbstractPart, Parameter, ParameterLike, as_parameter, constant
 from .row import Row, column_names
 
@@ -31,6 +31,9 @@ class AbstractTrend(AbstractPart):
     Attributes:
         scale: The prior standard deviation of the coefficients, given by keyword. It is learned
             unless it is `fixed`.
+        has_flat_prior: A trait: it has no features, and its `columns` join the regression.
+        reads_labels: A trait: its `columns` are labels even if they hold numbers, and stay out of
+            the regression. With none named, it takes all the columns of labels.
 
     Example:
         >>> class Tide(nnngp.AbstractTrend):
@@ -49,6 +52,18 @@ class AbstractTrend(AbstractPart):
     def adapt(self, table: Table) -> Self:
         """A copy that suits the training rows. Called once, before fitting."""
         return self
+
+    def unexplained_variance(self, features: Float[Array, " features"]) -> Scalar:
+        """What a row's features miss of the trend's prior variance, in units of `scale²`."""
+        return jnp.zeros(())
+
+    @property
+    def has_flat_prior(self) -> bool:
+        return False
+
+    @property
+    def reads_labels(self) -> bool:
+        return False
 
     def __add__(self, other: "AbstractTrend") -> "AbstractTrend":
         check_instance("trend", other, AbstractTrend, "nnngp.SmoothTrend()")
@@ -82,6 +97,7 @@ class LinearTrend(AbstractTrend):
     """
 
     columns: tuple[str, ...] = eqx.field(static=True)
+    has_flat_prior: ClassVar[bool] = True
 
     def __init__(self, *columns: str) -> None:
         self.columns = column_names(columns, "LinearTrend")
@@ -96,9 +112,14 @@ def trend_terms(trend: AbstractTrend) -> tuple[AbstractTrend, ...]:
     return trend.terms if isinstance(trend, TrendSum) else (trend,)
 
 
+def columns_of_term(term: AbstractTrend) -> tuple[str, ...]:
+    """Those that it names in a field `columns`, if it has one."""
+    return tuple(getattr(term, "columns", ()))
+
+
 def with_terms(trend: AbstractTrend, terms: list[AbstractTrend]) -> AbstractTrend:
     return replace(trend, terms=tuple(terms)) if isinstance(trend, TrendSum) else terms[0]
 
 
 def has_features(trend: AbstractTrend) -> bool:
-    return not all(isinstance(term, LinearTrend) for term in trend_terms(trend))
+    return not all(term.has_flat_prior for term in trend_terms(trend))

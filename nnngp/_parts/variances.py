@@ -1,7 +1,7 @@
 """The squared scale of a site's conditional distribution."""
 
 import abc
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -17,6 +17,11 @@ class AbstractVariance(AbstractPart):
     A multiple of `site.kriging_variance` has the right units, and vanishes as the site nears
     a neighbor.
 
+    Attributes:
+        is_kriging: A trait: it is `site.kriging_variance`.
+        takes_any_neighbors: A trait, as for `AbstractConditional`.
+        has_idle_layers: Likewise.
+
     Example:
         >>> class GrowsWithLevel(nnngp.AbstractVariance):
         ...     def __call__(self, site, values):
@@ -28,10 +33,24 @@ class AbstractVariance(AbstractPart):
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
         """The positive squared scale, given the neighbors' values."""
 
+    @property
+    def is_kriging(self) -> bool:
+        return False
+
+    @property
+    def takes_any_neighbors(self) -> bool:
+        return self.is_kriging
+
+    @property
+    def has_idle_layers(self) -> bool:
+        return False
+
 
 @final
 class KrigingVariance(AbstractVariance):
     """The paper's F, which ignores the neighbors' values."""
+
+    is_kriging: ClassVar[bool] = True
 
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
         return site.kriging_variance
@@ -54,6 +73,7 @@ class RoughnessVariance(AbstractVariance):
 
     strength: Parameter
     decay: Parameter
+    takes_any_neighbors: ClassVar[bool] = True
 
     def __init__(self, strength: ParameterLike = None, decay: ParameterLike = None) -> None:
         self.strength = as_parameter(strength, "roughness_strength", lower=0.0)

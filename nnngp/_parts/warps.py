@@ -4,7 +4,6 @@ import abc
 import math
 from typing import ClassVar, Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +22,7 @@ class AbstractWarp(AbstractPart):
     Attributes:
         support: The least and greatest `y`. Where `g` is finite at an end, responses may lie on
             it, and all `z` beyond it are a point mass there.
+        is_logarithm: A trait: it is `log y`, so an offset multiplies the response.
 
     Example:
         >>> class Asinh(nnngp.AbstractWarp):
@@ -35,6 +35,7 @@ class AbstractWarp(AbstractPart):
     """
 
     support: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    is_logarithm: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, y: Scalar) -> Scalar:
@@ -64,6 +65,7 @@ class Log(AbstractWarp):
     """`log y`, for a response that is strictly positive."""
 
     support: ClassVar[tuple[float, float]] = (0.0, math.inf)
+    is_logarithm: ClassVar[bool] = True
 
     def __call__(self, y: Scalar) -> Scalar:
         return jnp.log(y)
@@ -90,14 +92,14 @@ class BoxCox(AbstractWarp):
     power: Parameter
     shift: Parameter
     unit: Parameter
-    _is_rescaled: bool = eqx.field(static=True)
+    anchor: Parameter  # The shift at which the warp is not rescaled.
     support: ClassVar[tuple[float, float]] = (0.0, math.inf)
 
     def __init__(self, power: ParameterLike = None, shift: ParameterLike = None) -> None:
         self.power = as_parameter(power, "warp_power", lower=-2.0, upper=2.0)
         self.shift = as_parameter(shift, "warp_shift", lower=0.0)
         self.unit = constant(1.0)
-        self._is_rescaled = False
+        self.anchor = constant(0.0 if self.shift.value is None else self.shift.value)
 
     def __call__(self, y: Scalar) -> Scalar:
         power = self._power()
@@ -116,13 +118,11 @@ class BoxCox(AbstractWarp):
         unit = np.exp(np.log(y[y > 0]).mean())
         shift = _margin(self.shift, "warp_shift", unit / 4, (y == 0).any())
         power = replace(self.power.start_at(0.25), prior=self.power.prior or _usual_powers)
-        is_rescaled = self._is_rescaled or not shift.fixed
-        return replace(
-            self, power=power, shift=shift, unit=constant(unit), _is_rescaled=is_rescaled
-        )
+        anchor = self.anchor if shift.fixed else constant(0.0)
+        return replace(self, power=power, shift=shift, unit=constant(unit), anchor=anchor)
 
-    def _stretch(self) -> Scalar | float:
-        return 1 + self.shift.value / self.unit.value if self._is_rescaled else 1.0
+    def _stretch(self) -> Scalar:
+        return (self.unit.value + self.shift.value) / (self.unit.value + self.anchor.value)
 
     def _power(self) -> Scalar:
         return self.power.value + jnp.where(jnp.abs(self.power.value) < 1e-9, 2e-9, 0.0)

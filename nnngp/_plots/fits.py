@@ -9,19 +9,18 @@ from jaxtyping import Float
 from scipy import special
 
 from .. import metrics
-from .._api.fitted import Fitted
 from .._api.results import Fit, fitted_of
+from .._fits.fitted import Fitted
 from .._geometry.variogram import semivariogram
-from .._parts.likelihoods import noise_variance
 from .._parts.neighborhood import Neighborhood
 from .._posterior.expansion import expanded
 from .._prediction.base import internals_of
-from .._prediction.chunks import Ensemble
+from .._prediction.ensemble import Ensemble
 from .._prediction.exports import axis_names
-from .._prediction.stream import ensemble_of, trend_of
+from .._prediction.request import trend_of
 from .._process.density import distribution_at
 from .._process.kriging import for_kriging, krige, patch_of
-from .._process.places import embed, realizations_at, space_metric
+from .._process.places import space_metric
 from .._runtime.aliases import Axes
 from .._runtime.compiling import compiled
 from .._runtime.errors import check_count
@@ -156,7 +155,7 @@ def conditional(
         ("The neighbors' spread, over that seen", factors, stretched),
     ]
     draws = np.arange(min(_DRAWS, posterior.num_draws))
-    ensemble = ensemble_of(posterior, draws)._replace(varying=None)
+    ensemble = Ensemble.of(posterior, draws)._replace(varying=None)
     panels = new_panels(ax, 3)
     usual = np.sqrt(neighborhood.kriging_variance)
     for panel, (label, x, values) in zip(panels, sweeps, strict=True):
@@ -230,8 +229,9 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     panels[1].set(xlabel="Normal quantile", ylabel="Residual's quantile")
 
     model = fitted.posterior.model
-    points = embed(model, rows.table.take(used), "coords")
-    if (fields := realizations_at(model, points)) is not None:  # Pairs must lie in one field.
+    points = model.space.embed(rows.table.coordinates[used], "coords")
+    if rows.table.realization is not None:  # Pairs must lie in one field.
+        fields = rows.table.realization[used]
         labels, counts = np.unique(fields, return_counts=True)
         points, scores = (x[fields == labels[counts.argmax()]] for x in (points, scores))
     distances, halves = semivariogram(points @ space_metric(model, points.shape[1]), scores[None])
@@ -262,11 +262,8 @@ def _typical_site(fitted: Fitted, row: int | None) -> tuple[int, Neighborhood]:
     positions = fitted.report.rows
     if row is None:
         later = np.flatnonzero(positions >= np.median(positions[positions >= 0]))[:4096]
-        gaps = np.linalg.norm(
-            (graph.points[positions[later]] - graph.points[graph.neighbors[positions[later], 0]])
-            @ posterior.metric,
-            axis=1,
-        )
+        nearest = graph.sites.take(graph.neighbors[positions[later], :1])
+        gaps = graph.sites.take(positions[later]).distances(nearest)[:, 0]
         row = int(later[np.argsort(gaps)[len(gaps) // 2]])
     elif check_count("site", row, 0) >= len(positions) or positions[row] < 0:
         raise ValueError(
@@ -275,7 +272,7 @@ def _typical_site(fitted: Fitted, row: int | None) -> tuple[int, Neighborhood]:
     index = int(positions[row])
     members = np.r_[graph.neighbors[index], index][None]
     model = posterior.model
-    noise = 0.0 if model.latent else float(noise_variance(model.likelihood))
+    noise = 0.0 if model.latent else float(model.likelihood.additive_variance())
     patch = patch_of(graph, members, np.full(members.shape, noise), noise)
     trend = 0.0
     if fitted.rows is not None:
@@ -304,5 +301,5 @@ def _moments(
         return distribution.mean(), distribution.variance()
 
     over_draws = jax.vmap(one, (None, 0))
-    means, variances = jax.vmap(over_draws, (0, None))(values, ensemble.shared)
+    means, variances = jax.vmap(over_draws, (0, None))(values, jnp.asarray(ensemble.inducing))
     return means.mean(1), jnp.sqrt(variances.mean(1) + means.var(1))

@@ -10,15 +10,15 @@ from .._geometry import grids
 from .._geometry.neighbors import build_tree
 from .._geometry.ordering import order_sites
 from .._inputs.arrays import as_vector, check_order
+from .._inputs.locations import read_locations
 from .._inputs.points import reproject
-from .._inputs.sites import read_sites
 from .._parts.covariance import AbstractKernel
 from .._prediction.base import internals_of
 from .._prediction.classes import ClassPrediction, indicators_of
 from .._prediction.exports import axis_names
 from .._prediction.prediction import Prediction
 from .._process.kriging import Patch, localize
-from .._process.places import has_pair_kernel, num_marks
+from .._process.places import has_pair_kernel
 from .._runtime.aliases import Axes, Coordinates, Covariates, Key, Numbers
 from .._runtime.errors import check_count, check_instance, import_extra
 from .._runtime.precision import double_precision
@@ -38,7 +38,7 @@ def field(
     `style` goes to Matplotlib, as in `cmap="terrain"` or `vmin=0`.
     """
     check_order(coords=coords, values=values)
-    sites = read_sites(coords, "coords")
+    sites = read_locations(coords, "coords")
     coords = sites.coords
     values = sites.column(values)
     if coords.shape[1] > 2 and not np.ptp(coords[:, 2:], axis=0).any():  # One date, or one depth.
@@ -177,13 +177,12 @@ def ellipses(
     embedded = model.space.embed(
         reproject(np.vstack(steps), sites.crs, fitted.schema.crs), "coords"
     )
-    embedded = np.pad(embedded, ((0, 0), (0, num_marks(model)))).reshape(len(chosen), 3, -1)
+    embedded = embedded.reshape(len(chosen), 3, -1)
     design = np.pad(rows.design[chosen, 1:], ((0, 0), (0, len(fitted.schema.given))))
     patch = Patch(
         embedded[:, 0],
         embedded[:, 1:] - embedded[:, :1],
         np.ones((len(chosen), 2), bool),
-        None,
         design,
     )
     offsets, gain = map(np.asarray, localize(model, patch))

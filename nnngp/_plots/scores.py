@@ -5,8 +5,8 @@ import numpy as np
 from .. import metrics
 from .._geometry.variogram import semivariogram
 from .._inputs.arrays import as_vector, check_order
+from .._inputs.locations import read_locations
 from .._inputs.points import reproject
-from .._inputs.sites import read_sites
 from .._prediction.base import internals_of
 from .._prediction.classes import ClassPrediction, indicators_of
 from .._prediction.prediction import Prediction, read_values
@@ -43,7 +43,7 @@ def variogram(
     """
     check_instance("prediction", prediction, Prediction, "fit.predict(new_coords)")
     check_order(coords=coords, y=y)
-    sites = read_sites(coords, "coords")
+    sites = read_locations(coords, "coords")
     space = internals_of(prediction).stream.posterior.model.space
     ax = new_axes(ax)
     values = as_vector(sites.column(y), "y", len(sites.coords))

@@ -8,10 +8,10 @@ from jaxtyping import Float
 
 from .._geometry.neighbors import build_tree
 from .._inputs.table import Rows
-from .._process.places import Points
 from .._runtime.records import replace
 from .._runtime.shapes import Column
 
+Points = Float[np.ndarray, "_rows axes"]
 _LEAST_FIELDS = 4  # At a site. With one left out, fewer could not give a spread.
 _LEAST_SHARED = 0.5  # Of the rows.
 _NEAREST = 6
@@ -65,8 +65,8 @@ class Climate(eqx.Module):
         return climate, (center, spread)
 
     def at(self, points: Points) -> tuple[Column, Column]:
-        """The mean and the spread. Any columns beyond the space's axes are ignored."""
-        places = np.nan_to_num(points[:, : self.points.shape[1]])
+        """The mean and the spread."""
+        places = np.nan_to_num(points)
         distances, near = build_tree(self.points).query(places, _NEAREST)
         weights = np.maximum(distances, 1e-12 * distances[:, -1:]) ** -2.0
         weights /= weights.sum(1, keepdims=True)

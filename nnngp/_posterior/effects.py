@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs.table import Rows, Schema
-from .._parts.likelihoods import noise_variance
-from .._parts.trends import trend_terms
+from .._parts.trends import columns_of_term, trend_terms
 from .._runtime.records import replace
 from .expansion import expanded, label_variance
 from .posterior import Posterior, Report
@@ -84,9 +83,7 @@ def effect_of(
 
 def importances(schema: Schema, posterior: Posterior, rows: Rows) -> dict[str, float]:
     """Sobol's total effects (Jansen, 1999): half the mean squared change under a shuffle."""
-    named = {
-        name for term in trend_terms(posterior.model.trend) for name in getattr(term, "columns", ())
-    }
+    named = {name for term in trend_terms(posterior.model.trend) for name in columns_of_term(term)}
     columns = [*schema.design.columns, *sorted(named - set(schema.design.columns))]
     size = np.clip(_PERMUTED_VALUES // max(len(columns), 1) ** 1.3, 64, 2048)
     sample = _sample(posterior, rows, int(size))
@@ -99,7 +96,7 @@ def importances(schema: Schema, posterior: Posterior, rows: Rows) -> dict[str, f
     base = trend(sample)
     model = posterior.model
     noise = (
-        float(noise_variance(model.likelihood))
+        float(model.likelihood.additive_variance())
         if model.latent and model.likelihood.is_additive
         else 0.0
     )

@@ -5,7 +5,6 @@ import numpy as np
 from .._inputs.columns import Table
 from .._inputs.table import Rows
 from .._process.features import features, gap_variance
-from .._process.places import embed
 from .._runtime.shapes import Column
 from .climate import rescaled
 from .posterior import Posterior
@@ -41,6 +40,8 @@ def standardized(posterior: Posterior, rows: Rows) -> tuple[Rows, float]:
     """The rows in the units of the fit's climate, and the log Jacobian of their exact values."""
     if posterior.climate is None:
         return rows, 0.0
-    center, spread = posterior.climate.at(embed(posterior.model, rows.table, "coords"))
+    center, spread = posterior.climate.at(
+        posterior.model.space.embed(rows.table.coordinates, "coords")
+    )
     is_exact = rows.usable if rows.censoring is None else rows.usable & (rows.censoring == 0)
     return rescaled(rows, center, spread), -float(np.log(spread[is_exact]).sum())

@@ -12,8 +12,9 @@ from .._geometry.graph import Graph
 from .._parts.model import Model
 from .._process.features import Imputer, LabelEffects
 from .._runtime.records import replace
-from .._runtime.shapes import Tensor
 from .climate import Climate
+
+SMOOTHING = 0.5  # Enough for the quadrature under a warp or a link.
 
 
 @final
@@ -27,9 +28,9 @@ class RegressionError(eqx.Module):
         factors: `e` is one of these times standard normal noise.
     """
 
-    basis: Float[Tensor, "terms free"]
-    loadings: Float[Tensor, "sites loaded"]
-    factors: Float[Tensor, "draws free free"]
+    basis: Float[np.ndarray, "terms free"]
+    loadings: Float[np.ndarray, "sites loaded"]
+    factors: Float[np.ndarray, "draws free free"]
 
 
 @final
@@ -39,17 +40,15 @@ class Posterior(eqx.Module):
     Attributes:
         model: The point estimates.
         varying: The parameters that differ between draws, with a leading axis of draws.
-        metric: The metric of the neighbor search.
         field: The field `w`, in the order of the graph.
-        shared: The inducing variables `u`.
+        inducing: The inducing variables `u`.
         coefficients: The regression's, and then those of the trend's features.
-        nuggets: In the response form, each site's share of the noise variance.
+        noise_shares: In the response form, each site's share of the noise variance.
         errors: The variance that each site's value has besides, from known errors or censoring.
         mean: Under censoring, the mean of the field without its noise, given all the rows.
         knots: The response below which the warp goes on linearly, the median, and that above.
-        refined: False for a fit of format 1, whose predictions must stay as they were. Otherwise a
-            signal's distribution is smoothed before a likelihood or a warp, and is the response's
-            less its nugget.
+        smoothing: The least width that a prediction gives the components of a signal's mixture,
+            over the mixture's own. With any, the far tails are also thinned before a link.
         imputer: For a trend with features, what fills the gaps of a row.
         labels: What its columns of labels add beside the features.
         pseudo: For rows that are censored or not normal, each usable row's pseudo-observation and
@@ -64,27 +63,26 @@ class Posterior(eqx.Module):
     model: Model
     varying: Model | None
     graph: Graph
-    metric: Float[Tensor, "axes axes"]
-    field: Float[Tensor, "sites #draws"]
-    shared: Float[Tensor, "draws rank"]
-    coefficients: Float[Tensor, "#draws terms"]
-    nuggets: Float[Tensor, " sites"] | None
-    errors: Float[Tensor, " sites"] | None
-    mean: Float[Tensor, " sites"] | None
+    field: Float[np.ndarray, "sites #draws"]
+    inducing: Float[np.ndarray, "draws rank"]
+    coefficients: Float[np.ndarray, "#draws terms"]
+    noise_shares: Float[np.ndarray, " sites"] | None
+    errors: Float[np.ndarray, " sites"] | None
+    mean: Float[np.ndarray, " sites"] | None
     regression: RegressionError | None
-    knots: Float[Tensor, "3"] | None
-    refined: bool
-    imputer: Imputer | None = None
-    labels: tuple[LabelEffects, ...] = ()
-    pseudo: Float[Tensor, "2 rows"] | None = None
-    tail: Float[Tensor, "2"] | None = None
-    excess: Float[Tensor, ""] | None = None
-    trends: Float[Tensor, " sites"] | None = None
+    knots: Float[np.ndarray, "3"] | None
+    smoothing: float
+    imputer: Imputer | None
+    labels: tuple[LabelEffects, ...]
+    pseudo: Float[np.ndarray, "2 rows"] | None
+    trends: Float[np.ndarray, " sites"] | None
+    tail: Float[np.ndarray, "2"] | None = None
+    excess: Float[np.ndarray, ""] | None = None
     climate: Climate | None = None
 
     @property
     def num_draws(self) -> int:
-        return len(self.shared)
+        return len(self.inducing)
 
     def without_trend(self) -> tuple[Model, Model | None]:
         """The model and its varying part, for programs. The trend is worked out on the host."""
@@ -123,15 +121,15 @@ class Report(eqx.Module):
 
     method: str
     problems: tuple[str, ...]
-    trace: Float[Tensor, "*chains steps"]
-    covariance: Float[Tensor, "terms terms"]
-    rows: Int[Tensor, " rows"]
-    chains: Int[Tensor, "chains draws"] | None
+    trace: Float[np.ndarray, "*chains steps"]
+    covariance: Float[np.ndarray, "terms terms"]
+    rows: Int[np.ndarray, " rows"]
+    chains: Int[np.ndarray, "chains draws"] | None
     diagnostics: dict[str, Any]
-    parameter_covariance: Float[Tensor, "named named"] | None = None
-    bound: float | None = None
-    notes: tuple[str, ...] = ()
-    has_density: bool = True
-    statistics: dict[str, np.ndarray] | None = None
-    history: dict[str, dict[str, np.ndarray]] | None = None
-    bound_error: float | None = None
+    parameter_covariance: Float[np.ndarray, "named named"]
+    bound: float | None
+    notes: tuple[str, ...]
+    has_density: bool
+    statistics: dict[str, np.ndarray]
+    history: dict[str, dict[str, np.ndarray]]
+    bound_error: float | None

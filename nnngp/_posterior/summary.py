@@ -7,8 +7,7 @@ from typing import Any, final
 import equinox as eqx
 import numpy as np
 
-from .._parts.conditionals import is_kriging
-from .._parts.likelihoods import is_direct, is_discrete
+from .._parts.likelihoods import is_discrete
 from .._parts.model import Model
 from .._parts.packing import named_mask, pack, unpack
 from .._runtime.records import replace
@@ -17,6 +16,7 @@ from .posterior import Posterior, Report
 EXACT = "exact"
 APPROXIMATE = "approximate"
 BOUND = "a lower bound"
+PROPAGATION = "expectation propagation"  # The name of the method whose draws give a bound.
 _DIFFERENCE = 1e-6
 _MARGINALIZED_SITES = 8192  # Integrating out the inducing variables needs all sites in one batch.
 
@@ -96,7 +96,7 @@ def parameter_draws(posterior: Posterior) -> dict[str, np.ndarray]:
 
 
 def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Summary:
-    names = [] if is_direct(posterior.model.likelihood) else [f"beta[{term}]" for term in terms]
+    names = [] if posterior.model.likelihood.is_direct else [f"beta[{term}]" for term in terms]
     estimates = dict(zip(names, posterior.coefficients.mean(0).tolist(), strict=False))
     variances = zip(names, np.diag(report.covariance), strict=False)
     errors = {name: float(np.sqrt(variance)) for name, variance in variances if variance > 0}
@@ -126,19 +126,17 @@ def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Sum
 def likelihood_kind(posterior: Posterior, report: Report) -> str | None:
     """What `Fit.log_likelihood` is; `None` if the fit has none."""
     model = posterior.model
-    is_gaussian = is_kriging(model.conditional)
+    is_gaussian = model.conditional.is_kriging
     if not report.has_density:
         return None
     if model.latent and is_gaussian and posterior.pseudo is None:
         return EXACT
     is_small = posterior.graph.size <= _MARGINALIZED_SITES or model.conditional.is_dense
     if not model.latent and (
-        not posterior.shared.shape[1] or (model.conditional.is_conjugate and is_small)
+        not posterior.inducing.shape[1] or (model.conditional.is_conjugate and is_small)
     ):
         return EXACT if posterior.pseudo is None else APPROXIMATE
-    has_bound = report.bound is not None or (
-        is_gaussian and report.method == "variational inference"
-    )
+    has_bound = report.bound is not None or report.method == PROPAGATION
     return BOUND if has_bound else None
 
 
@@ -172,15 +170,15 @@ def _likelihood_note(posterior: Posterior, report: Report, num_terms: int) -> st
     )
     if posterior.pseudo is not None and posterior.model.likelihood.is_additive:
         rivals = "that treat the same rows as censored or as point masses"
-    if is_direct(posterior.model.likelihood):
+    if posterior.model.likelihood.is_direct:
         rivals = "that take the response for the same kind of value"
     return f"{note}. Compare it only with fits to the same rows, {rivals}"
 
 
-def _standard_errors(model: Model, covariance: np.ndarray | None) -> dict[str, float]:
+def _standard_errors(model: Model, covariance: np.ndarray) -> dict[str, float]:
     """By the delta method, from the covariance on the unconstrained scale."""
     named = np.flatnonzero(named_mask(model))
-    if covariance is None or not covariance.any():
+    if not covariance.any():
         return {}
     position = pack(model)
     here = flat_estimates(model)

@@ -1,5 +1,7 @@
 """Whether means that were predicted without their own rows add up to the rows' total."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._runtime.shapes import Column
@@ -8,6 +10,7 @@ from .._runtime.shapes import Column
 _STANDARD_ERRORS = 3.5
 _SHARE = 0.1
 _HARMLESS = 0.02
+_HALVINGS = 14
 
 
 def total_problems(means: Column, y: Column, remedy: str) -> tuple[str, ...]:
@@ -21,7 +24,22 @@ def total_problems(means: Column, y: Column, remedy: str) -> tuple[str, ...]:
     )
 
 
-def right_total(means: Column, y: Column) -> float:
+def correction(means_at: Callable[[float], Column], y: Column, low: float, high: float) -> float:
+    """The amount of a correction at which the means sum to what they should; zero if they do.
+
+    The means must rise as the amount goes from `low` through zero to `high`.
+    """
+    plain = means_at(0.0)
+    wanted = _right_total(plain, y)
+    if np.isclose(wanted, plain.sum()):
+        return 0.0
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if means_at(middle).sum() < wanted else (low, middle)
+    return middle
+
+
+def _right_total(means: Column, y: Column) -> float:
     """What the means should sum to: the rows' total, as far as the miss is more than chance.
 
     The correction is shrunk as by James and Stein, to nothing for a miss within one standard error

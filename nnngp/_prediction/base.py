@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from .._inputs.arrays import as_key, check_order
-from .._inputs.sites import Sites
+from .._inputs.locations import Locations
 from .._parts.likelihoods import classes_of
 from .._runtime.aliases import DataFrame, Dataset, GeoDataFrame, Key, Numbers
 from .._runtime.errors import check_choice, check_count, check_instance, check_memory
@@ -17,7 +17,7 @@ from .._runtime.progress import progress_bar
 from .._runtime.seeds import derive, from_key
 from . import exports
 from .areas import Areas, read_labels, reduce_draws, statistics
-from .sampling import Sampler, group_size, is_ranked
+from .sampling import drawer, group_size, is_ranked
 from .stream import Stream
 
 
@@ -33,7 +33,7 @@ class Internals(NamedTuple):
         crs: The fit's, which that of the sites may differ from.
     """
 
-    sites: Sites
+    sites: Locations
     drawer: Callable[[bool], Callable]
     progress: bool | None
     predicted: Bool[np.ndarray, " sites"]
@@ -42,9 +42,9 @@ class Internals(NamedTuple):
     crs: str | None = None
 
     @classmethod
-    def of(cls, stream: Stream, sites: Sites, crs: str | None) -> "Internals":
-        drawer = functools.partial(_drawer, stream)
-        return cls(sites, drawer, stream.options.progress, stream.rows.usable, (), stream, crs)
+    def of(cls, stream: Stream, sites: Locations, crs: str | None) -> "Internals":
+        draws = functools.partial(drawer, stream)
+        return cls(sites, draws, stream.options.progress, stream.rows.usable, (), stream, crs)
 
     @property
     def classes(self) -> tuple[str | int | float, ...]:
@@ -235,7 +235,8 @@ def joint_draws(
     internals: Internals, count: int, key: Key, sequential: bool, progress: bool | None
 ) -> np.ndarray:
     count = check_count("count", count)
-    shape = len(internals.predicted), *[len(internals.responses)] * bool(internals.responses)
+    size = len(internals.predicted)
+    shape = (size, len(internals.responses)) if internals.responses else (size,)
     check_memory(
         f"{count:,} joint draws at {shape[0]:,} sites",
         float(count) * max(int(np.prod(shape)), 1024),
@@ -260,10 +261,6 @@ def _check_no_thresholds(thresholds: Any) -> None:
         raise ValueError(
             "`exceed` is given, but classes have no order. Read their `probabilities`."
         )
-
-
-def _drawer(stream: Stream, sequential: bool) -> Callable:
-    return Sampler(stream, sequential).draw
 
 
 def _columns(

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.sites import Sites
+from .._inputs.locations import Locations
 from .._inputs.table import Rows
 from .._runtime.seeds import Seed, derive
 from .base import AbstractPrediction, Internals, internals_of
 from .locator import Locator
 from .prediction import Prediction
+from .request import Options
 from .sampling import Sampler
-from .stream import Options, Stream
+from .stream import Stream
 
 
 @final
@@ -69,13 +70,14 @@ class Earlier(NamedTuple):
             rows._replace(offset=np.zeros(count), trials=np.ones(count), input_variance=None)
         )
         known = np.broadcast_to(own, count).copy()
+        rows, sites = locator.place(rows)
         site = np.full(count, -1)
-        site[rows.usable] = locator.match(rows.coords[rows.usable])
+        site[rows.usable] = locator.match(sites.take(rows.usable))
         known = np.where(np.isnan(known) & (site >= 0), measured[site], known)
         rows = rows._replace(usable=rows.usable & np.isnan(known))
         noisy = options.target == "response" and posterior.model.likelihood.is_additive
         stream = Stream(locator, rows, options._replace(target="response" if noisy else "signal"))
-        mean, std = stream.unfinished(observe=True).moments()
+        mean, std = stream.ending_at(stream.output.before_warp()).moments()
         factor = np.column_stack(
             [self.inherited(posterior.coefficients, rows.design.shape[1]), std]
         )
@@ -106,7 +108,7 @@ class JointPrediction(AbstractPrediction):
         predictions: dict[str, Prediction],
         responses: Sequence[str],
         earlier: Earlier,
-        sites: Sites,
+        sites: Locations,
     ) -> None:
         streams = {name: internals_of(each).stream for name, each in predictions.items()}
         self.responses = tuple(responses)

@@ -9,8 +9,8 @@ from scipy.special import entr
 
 from .._distributions.base import AbstractDistribution
 from .._inputs.arrays import check_indexes, check_order
+from .._inputs.locations import Locations
 from .._inputs.responses import read_classes
-from .._inputs.sites import Sites
 from .._runtime.aliases import Labelled
 from .._runtime.errors import FitError, name_rows
 from .._runtime.shapes import Array
@@ -32,7 +32,7 @@ class ClassPrediction(AbstractPrediction):
         coords: As for `Prediction`.
     """
 
-    def __init__(self, stream: Stream, sites: Sites, crs: str | None) -> None:
+    def __init__(self, stream: Stream, sites: Locations, crs: str | None) -> None:
         super().__init__(Internals.of(stream, sites, crs))
         self.classes = np.array(self._internals.classes)
         self.coords = sites.coords

@@ -9,20 +9,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from .._distributions.warped import Transform, Warped
+from .._distributions.warped import Transform, Warped, unwarp
 from .._parts.likelihoods import (
     AbstractLikelihood,
     is_discrete,
     is_for_amounts,
-    largest_count,
-    noise_variance,
 )
 from .._parts.model import Model
 from .._posterior.posterior import Posterior
 from .._process.warping import apply_warp
 from .._runtime.compiling import compiled
-from .._runtime.shapes import Array, Scalar, Tensor
-from .chunks import unwarp
+from .._runtime.shapes import AnyArray, Array, Scalar
 
 _GRID = np.sinh(np.linspace(-6.0, 6.0, 257))  # In standard deviations of the signal.
 _NOISE = np.linspace(-6.0, 6.0, 129)  # The trapezoid rule, since a warp may have kinks.
@@ -41,8 +38,8 @@ class Link(eqx.Module):
     odds of a share. So the usual links are exact.
     """
 
-    signals: Float[Tensor, "*batch nodes"]
-    means: Float[Tensor, "*batch nodes"]
+    signals: Float[AnyArray, "*batch nodes"]
+    means: Float[AnyArray, "*batch nodes"]
     support: tuple[float, float] = eqx.field(static=True)
 
     def __call__(self, mean: Scalar) -> Scalar:
@@ -68,7 +65,7 @@ def mean_transform(posterior: Posterior) -> Transform | None:
     elif posterior.pseudo is not None:
         center = np.median(posterior.pseudo[0])
     if model.likelihood.is_additive:
-        spread += float(np.sqrt(noise_variance(model.likelihood)))
+        spread += float(np.sqrt(model.likelihood.additive_variance()))
     signals = center + spread * _GRID
     support = _support(model)
     means = np.asarray(_means(model.likelihood, transform, signals, support))
@@ -94,7 +91,7 @@ def _support(model: Model) -> tuple[float, float]:
     if model.warp is not None:
         low, high = model.warp.support
         return _REAL if low < 0 else _UNIT if high <= 1 else _POSITIVE
-    if largest_count(model.likelihood, np.ones(1)) == 1:
+    if model.likelihood.has_logit_link:
         return _UNIT
     is_positive = is_discrete(model.likelihood) or is_for_amounts(model.likelihood)
     return _POSITIVE if is_positive else _REAL
@@ -127,8 +124,8 @@ def _straightened(mean: Array, support: tuple[float, float]) -> Array:
     return jnp.log(mean) if support == _POSITIVE else mean
 
 
-def _interpolate(x: Scalar, nodes: Array, values: Array) -> Scalar:
+def _interpolate(x: Scalar, nodes: AnyArray, values: AnyArray) -> Scalar:
     """Linearly, also beyond the ends."""
     cell = jnp.clip(jnp.searchsorted(nodes, x, method="scan_unrolled") - 1, 0, len(nodes) - 2)
     slope = (values[cell + 1] - values[cell]) / (nodes[cell + 1] - nodes[cell])
-    return values[cell] + slope * (x - nodes[cell])
+    return (x - nodes[cell]) * slope + values[cell]

@@ -8,14 +8,14 @@ import numpy as np
 from .._geometry import grids
 from .._inputs.axes import default_names
 from .._inputs.dates import NUMBERS, ZONED, as_dates
-from .._inputs.sites import Sites
+from .._inputs.locations import Locations
 from .._runtime.errors import import_extra
 
 _LEAST_FILL = 0.05  # Scattered points would fill less of their grid.
 _LEAST_GEOREFERENCED_FILL = 0.001  # Such a grid must also be regular, and may follow a river.
 
 
-def axis_names(sites: Sites) -> list[str]:
+def axis_names(sites: Locations) -> list[str]:
     return list(sites.axes or default_names(sites.kinds, sites.crs is not None))
 
 
@@ -24,7 +24,7 @@ def free_name(name: str, taken: Sequence[Any]) -> str:
     return free_name(f"{name}_", taken) if name in taken else name
 
 
-def to_frame(sites: Sites, columns: dict[str, np.ndarray]) -> Any:
+def to_frame(sites: Locations, columns: dict[str, np.ndarray]) -> Any:
     pandas = import_extra("pandas", "pandas")
     names = axis_names(sites)
     table = {}
@@ -35,7 +35,7 @@ def to_frame(sites: Sites, columns: dict[str, np.ndarray]) -> Any:
     return pandas.DataFrame(table, index=sites.index)
 
 
-def to_geodataframe(sites: Sites, columns: dict[str, np.ndarray]) -> Any:
+def to_geodataframe(sites: Locations, columns: dict[str, np.ndarray]) -> Any:
     geopandas = import_extra("geopandas", "geo")
     names = axis_names(sites)
     if sites.kinds[:2] != (NUMBERS, NUMBERS):
@@ -47,7 +47,7 @@ def to_geodataframe(sites: Sites, columns: dict[str, np.ndarray]) -> Any:
     )
 
 
-def on_grid(sites: Sites) -> tuple[dict[str, Any], Any]:
+def on_grid(sites: Locations) -> tuple[dict[str, Any], Any]:
     """The grid's ticks, last axis first, and a function that lays values by site out on it."""
     if sites.grid is not None:
         ticks = {dim: sites.grid[dim].variable for dim in sites.grid.dims}

@@ -13,8 +13,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import logsumexp, softmax
 
 from .._geometry.graph import Graph, sums_by
-from .._parts.conditionals import has_kriging_mean, is_bounded
-from .._parts.likelihoods import noise_variance
+from .._parts.conditionals import is_bounded
 from .._parts.model import Model, is_exact
 from .._parts.neighborhood import Neighborhood, with_trends
 from .._parts.packing import network_mask
@@ -41,7 +40,7 @@ def needs_full_conditionals(posterior: Posterior, report: Report) -> bool:
     conditional = model.conditional
     size = posterior.graph.size
     # A network is trained to predict from the nearest other sites, so it is judged that way too.
-    is_ordered = not (has_kriging_mean(conditional) or network_mask(conditional).any())
+    is_ordered = not (conditional.has_kriging_mean or network_mask(conditional).any())
     has_smooth_density = report.has_density and not (
         is_bounded(conditional) or conditional.is_dense
     )
@@ -66,7 +65,7 @@ def as_full_conditionals(view: Posterior, covariates: np.ndarray, trend: Column)
     value = view.field[:, 0]
     grid = _grid(view)
     logs = _log_joint(
-        model, graph, value, np.asarray(view.errors), trend, grid, view.shared[:_DRAWS]
+        model, graph, value, np.asarray(view.errors), trend, grid, view.inducing[:_DRAWS]
     )
     # The draws have seen the row. Dividing by its density under each takes it out again, which is
     # importance sampling (Gelfand, Dey and Chang, 1992).
@@ -76,7 +75,7 @@ def as_full_conditionals(view: Posterior, covariates: np.ndarray, trend: Column)
         view,
         model=replace(view.model, latent=True),
         field=field,
-        shared=np.zeros((_QUANTILES, 0)),
+        inducing=np.zeros((_QUANTILES, 0)),
         errors=None,
         regression=None,
     )
@@ -89,12 +88,12 @@ def log_full_conditionals(
     nuggets: Column,
     trend: Column,
     guess: tuple[Column, Column],
-    shared: Float[np.ndarray, " rank"],
+    inducing: Float[np.ndarray, " rank"],
 ) -> Column:
     """Of each site's value given all the others. `guess` is a rough mean and standard deviation."""
     center, spread = guess
     grid = center[:, None] + spread[:, None] * _NODES
-    logs = _log_joint(model, graph, value, nuggets, trend, grid, shared[None])[..., 0]
+    logs = _log_joint(model, graph, value, nuggets, trend, grid, inducing[None])[..., 0]
     widths = spread[:, None] * np.sqrt(1 + _NODES**2) * np.diff(np.arcsinh(_NODES[:2]))
     return logs[:, -1] - logsumexp(np.nan_to_num(logs[:, :-1], nan=-np.inf), axis=1, b=widths)
 
@@ -106,16 +105,16 @@ def _log_joint(
     nuggets: Column,
     trend: Column,
     grid: np.ndarray,
-    shared: np.ndarray,
+    inducing: np.ndarray,
 ) -> Float[np.ndarray, "rows nodes draws"]:
     """The factors that hold each site, as it moves along its grid and last to its own value."""
-    members = np.column_stack([graph.neighbors, np.arange(graph.size)])
+    members = graph.members(np.arange(graph.size))
     nodes = np.column_stack([grid, value])
 
     def factors(members: np.ndarray) -> Array:
-        patch = patch_of(graph, members, nuggets[members], noise_variance(model.likelihood))
+        patch = patch_of(graph, members, nuggets[members], model.likelihood.additive_variance())
         given = np.where(members >= 0, value[members], 0.0)
-        return _factors(model, patch, trend[members], given, nodes[members], shared)
+        return _factors(model, patch, trend[members], given, nodes[members], inducing)
 
     terms = in_chunks(factors, members, size=32)[members >= 0]
     logs = sums_by(members[members >= 0], terms.reshape(len(terms), -1), graph.size)
@@ -127,7 +126,7 @@ def _grid(view: Posterior) -> Float[np.ndarray, "sites nodes"]:
     graph = view.graph
     value = view.field[:, 0]
     index = np.arange(graph.size)
-    others = Search(view.model, graph, view.metric, view.errors).others(index)
+    others = Search(view.model, graph, view.errors).others(index)
     members = np.column_stack([others, index])
     weights, variances = kriging_weights(view.model, graph, view.errors, members)
     center = (weights * value[others]).sum(1)
@@ -152,7 +151,7 @@ def _quantiles(
 
 @compiled
 def _factors(
-    model: Model, patch: Patch, trend: Array, given: Array, nodes: Array, shared: Array
+    model: Model, patch: Patch, trend: Array, given: Array, nodes: Array, inducing: Array
 ) -> Float[Array, "sites size nodes draws"]:
     """Each site's log density, with each member of its patch in turn moved to each of its nodes."""
     sites = with_trends(krige(model, patch), trend)
@@ -165,7 +164,7 @@ def _factors(
             def under(u: Array) -> Array:
                 return distribution_at(conditional, site, moved[:-1], u).log_prob(moved[-1])
 
-            return jax.vmap(under)(shared)
+            return jax.vmap(under)(inducing)
 
         return jax.vmap(jax.vmap(at, (None, 0)))(jnp.arange(len(given)), nodes)
 

@@ -6,22 +6,59 @@ the neighbors are the other rows' own values, or their pseudo-observations, with
 
 from typing import NamedTuple, final
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
 from .._geometry.graph import Graph
 from .._inputs.table import Rows
-from .._parts.conditionals import is_kriging
+from .._parts.neighborhood import Neighborhood
 from .._posterior.expansion import expanded
 from .._posterior.posterior import Posterior, RegressionError, Report
 from .._process.features import LabelEffects
+from .._process.kriging import eliminate
 from .._process.search import Search
 from .._runtime.records import replace
-from .._runtime.shapes import Column
+from .._runtime.shapes import AnyArray, Array, Column, Scalar
 
 # A latent field carries what far rows say, and noisy neighbors must make up for it.
 _MORE_NEIGHBORS = 3
+_MOST_LEVERAGE = 0.98  # From a few neighbors it is approximate, and could pass one.
+
+
+@final
+class OwnRows(NamedTuple):
+    """A chunk of rows that are left out, as a compiled program needs them.
+
+    Attributes:
+        value: The residual.
+        variance: What its variance has beside the kriging variance.
+        labels: From `LeftOut.labels`.
+    """
+
+    value: Float[AnyArray, " rows"]
+    variance: Float[AnyArray, " rows"]
+    labels: Float[AnyArray, "rows columns 3 size"] | None
+
+    def without(
+        self, sites: Neighborhood, values: Array, coefficient_variance: Array
+    ) -> tuple[Array, Array]:
+        """The variance that the trend adds to kriging's, and the shift of the mean.
+
+        The coefficients have seen the row. Without it, its residual grows by `1 / (1 − leverage)`.
+        """
+        total = sites.kriging_variance + self.variance
+        residual = self.value - (sites.weights * values).sum(1)
+        added = shift = jnp.zeros(len(total))
+        if self.labels is not None:
+            by_column = jax.vmap(_labels_without_row, (None, None, None, 0))
+            found = jax.vmap(by_column)(sites, values, residual / total, jnp.asarray(self.labels))
+            added, shift = (each.sum(1) for each in found)
+        leverage = jnp.minimum(coefficient_variance / (total + added), _MOST_LEVERAGE)
+        odds = leverage / (1 - leverage)
+        return added + (total + added) * odds, shift - odds * (residual - shift)
 
 
 @final
@@ -110,6 +147,31 @@ class LeftOut(NamedTuple):
         return np.moveaxis(np.array(found), 2, 0) if found else None
 
 
+def _labels_without_row(
+    site: Neighborhood, values: Array, score: Scalar, labels: Float[Array, "3 size"]
+) -> tuple[Scalar, Scalar]:
+    """The variance and the shift of a row's prediction, as its patch's effects are solved again.
+
+    The field ties the effects of nearby rows together, so they are solved as one. `score` is the
+    row's own pull on its signal.
+    """
+    codes, outside, slopes = labels
+    same = codes[:, None] == codes
+    is_first = same.any(1) & (same.argmax(1) == jnp.arange(len(codes)))
+    indicators = jnp.where(same & is_first, 1.0, 0.0)
+    contrast = jnp.append(-site.weights, 1.0) @ indicators
+    whitened = site.whitener @ indicators[:-1]
+    precision = whitened.T @ whitened + jnp.diag(jnp.where(is_first, outside, 1.0))
+    # At the estimates all pulls balanced, so without the row there remains minus its own. But where
+    # a label has no other rows, that would magnify small errors, and the sum is taken afresh.
+    afresh = whitened.T @ (site.whitener @ values) + slopes
+    pull = jnp.where(is_first & ~jnp.isnan(slopes), afresh, -score * contrast)
+    sides = jnp.column_stack([contrast, pull])
+    bordered = jnp.block([[precision, sides], [sides.T, jnp.zeros((2, 2))]])
+    products = -eliminate(bordered[..., None], len(codes))[-2:, -2, 0]
+    return products[0], products[1]
+
+
 def _sparse(posterior: Posterior) -> list[LabelEffects]:
     return [effects for effects in posterior.labels if effects.variance.any()]
 
@@ -137,14 +199,13 @@ def leave_out(
                 "`loo` cannot serve a fit with Exact() and `reference`. Use `cross_validate`."
             )
         graph = Graph(
-            graph.origin,
-            graph.points[observed],
+            graph.sites.take(observed),
             graph.neighbors[observed],
             len(observed),
             graph.covariates[observed],
         )
     count = graph.neighbors.shape[1]
-    if model.latent and is_kriging(model.conditional):
+    if model.latent and model.conditional.is_kriging:
         count *= _MORE_NEIGHBORS
 
     scale = np.sqrt(np.diag(report.covariance).clip(1e-300))
@@ -159,9 +220,9 @@ def leave_out(
         varying=None,
         graph=graph,
         field=(average @ value)[:, None],
-        shared=posterior.shared if posterior.shared.shape[1] else posterior.shared[:1],
+        inducing=posterior.inducing if posterior.inducing.shape[1] else posterior.inducing[:1],
         coefficients=posterior.coefficients.mean(0, keepdims=True),
-        nuggets=None,
+        noise_shares=None,
         errors=1 / total,
         mean=None,
         trends=trends,

@@ -4,73 +4,72 @@ import functools
 from typing import Any, final
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from .._geometry.graph import tolerance
 from .._geometry.neighbors import build_tree
-from .._parts.likelihoods import classes_of, is_direct, noise_variance
-from .._parts.model import kernel_columns
+from .._geometry.sites import Sites
+from .._inputs.table import Rows
+from .._parts.likelihoods import classes_of
 from .._posterior.posterior import Posterior
 from .._process.density import example_distribution
-from .._process.places import Points, told_apart
+from .._process.places import locate_beside
 from .._process.search import Search, is_selective
 from .._runtime.errors import DataWarning, warn
 from .._runtime.precision import double_precision
+from .ensemble import nuggets
 
 
 @final
 class Locator:
-    """The search trees of a posterior, built once. Coordinates must be embedded."""
+    """The search trees of a posterior, built once."""
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior
-        graph = posterior.graph
         model = posterior.model
-        nuggets = posterior.errors
-        if posterior.nuggets is not None and is_selective(model):
-            noise = posterior.nuggets * np.asarray(noise_variance(model.likelihood))
-            nuggets = noise if nuggets is None else noise + nuggets
-        self.search = Search(model, graph, posterior.metric, nuggets)
-        corners = np.stack([graph.points.min(0), graph.points.max(0)])
-        # The metric may rotate, so the box is that of the box's corners.
-        reach = np.abs(np.diff(corners, axis=0)) @ np.abs(posterior.metric) / 2
-        self._box = corners.mean(0) @ posterior.metric + [[-1], [1]] * reach
-        self.tolerance = tolerance(self._box)
+        noise = (
+            nuggets(model, posterior.noise_shares, posterior.errors)
+            if is_selective(model)
+            else None
+        )
+        self.search = Search(model, posterior.graph, None if noise is None else np.asarray(noise))
+        self.tolerance = posterior.graph.sites.tolerance()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Locator, (self.posterior,)
 
-    def scale(self, coords: Points) -> Points:
-        return (coords - self.posterior.graph.origin) @ self.posterior.metric
-
-    def told_apart(self, coords: Points) -> np.ndarray:
+    def place(self, rows: Rows) -> tuple[Rows, Sites]:
+        """The rows' sites. One that lacks a column of the kernel has none, and is not usable."""
         posterior = self.posterior
-        points = coords - posterior.graph.origin
-        return told_apart(posterior.model, points, posterior.metric, self.tolerance)
+        known = posterior.graph.sites
+        sites = locate_beside(posterior.model, known, rows.table, "new_coords", rows.nodes)
+        is_placed = ~np.isnan(sites.told_apart(self.tolerance)).any(1)
+        return rows._replace(usable=rows.usable & is_placed), sites
 
     @functools.cached_property
     @double_precision
     def is_circular(self) -> bool:
         """Whether the response is an angle."""
         model = self.posterior.model
-        may_be = is_direct(model.likelihood) and not classes_of(model.likelihood)
+        may_be = model.likelihood.is_direct and not classes_of(model.likelihood)
         return may_be and example_distribution(model, self.posterior.graph).is_circular
 
-    def neighbors(self, coords: Points) -> Int[np.ndarray, "rows count"]:
-        return self.search(coords - self.posterior.graph.origin)
+    def wrapped(self, values: np.ndarray) -> np.ndarray:
+        """Angles from 0 to 2π, and anything else as it is."""
+        return values % (2 * np.pi) if self.is_circular else values
 
-    def match(self, coords: Points) -> Int[np.ndarray, " rows"]:
-        """The site of the graph that each row lies on, or -1."""
-        gap, site = self._tree.query(self.told_apart(coords), distance_upper_bound=self.tolerance)
+    def match(self, sites: Sites) -> Int[np.ndarray, " rows"]:
+        """The site of the graph that each of these lies on, or -1."""
+        points = sites.told_apart(self.tolerance)
+        gap, site = self._tree.query(points, distance_upper_bound=self.tolerance)
         return np.where(np.isfinite(gap), site, -1)
 
-    def warn_if_out_of_reach(self, coords: Points, name: str) -> None:
-        """If no site is within the data's own extent of them. Only the space's axes are given."""
-        axes = coords.shape[1]
-        graph = self.posterior.graph
-        low, high = self._box[:, :axes]
-        scaled = (coords - graph.origin[:axes]) @ self.posterior.metric[:axes, :axes]
+    def warn_if_out_of_reach(self, positions: Float[np.ndarray, "rows axes"], name: str) -> None:
+        """If none of these, in the space's axes, is within the data's own extent of a site."""
+        sites = self.posterior.graph.sites
+        axes = sites.num_axes
+        low, high = self._box
+        scaled = (positions - sites.origin[:axes]) @ sites.metric[:axes, :axes]
         gaps = np.linalg.norm(scaled - np.clip(scaled, low, high), axis=1)
         if len(gaps) and (ratio := gaps.min() / np.linalg.norm(high - low)) > 1:
             warn(
@@ -81,9 +80,18 @@ class Locator:
             )
 
     @functools.cached_property
+    def _box(self) -> Float[np.ndarray, "2 axes"]:
+        """The metric may rotate, so this is the box around the corners of the sites' box."""
+        sites = self.posterior.graph.sites
+        metric = sites.metric[: sites.num_axes, : sites.num_axes]
+        low, high = sites.positions.min(0), sites.positions.max(0)
+        return (low + high) @ metric / 2 + np.outer([-1, 1], (high - low) @ np.abs(metric) / 2)
+
+    @functools.cached_property
     def _tree(self) -> KDTree:
         graph = self.posterior.graph
-        model = self.posterior.model
-        if graph.size == graph.num_reference and not kernel_columns(model):
+        sites = graph.sites
+        is_plain = not sites.names and sites.polygon is None and sites.realization is None
+        if is_plain and graph.size == graph.num_reference:
             return self.search.trees[0]
-        return build_tree(told_apart(model, graph.points, self.posterior.metric, self.tolerance))
+        return build_tree(sites.told_apart(self.tolerance))

@@ -10,14 +10,13 @@ from .._distributions.base import AbstractDistribution
 from .._distributions.crps import crps
 from .._distributions.outcomes import nearest_turn
 from .._inputs.arrays import as_floats, as_levels, as_vector, central, check_length, check_order
-from .._inputs.sites import Sites
+from .._inputs.locations import Locations
 from .._runtime.aliases import Numbers
 from .._runtime.errors import FitError, name_rows
 from .._runtime.precision import double_precision
 from .._runtime.shapes import Array
 from .base import AbstractPrediction, Internals, internals_of
-from .sampling import quantile
-from .stream import Stream
+from .stream import Stream, quantile
 
 
 @final
@@ -33,7 +32,7 @@ class Prediction(AbstractPrediction):
         coords: The sites as they were given, shape `(sites, axes)`. Dates are days since 1970.
     """
 
-    def __init__(self, stream: Stream, sites: Sites, crs: str | None) -> None:
+    def __init__(self, stream: Stream, sites: Locations, crs: str | None) -> None:
         super().__init__(Internals.of(stream, sites, crs))
         self._stream = stream
         self._interval = np.nan, np.zeros(0)
@@ -41,11 +40,13 @@ class Prediction(AbstractPrediction):
         self.mean, self.std = stream.moments()
         if (broken := stream.rows.usable & ~np.isfinite(self.mean + self.std)).any():
             unknown = np.isnan(stream.rows.design[broken].sum(1) + stream.rows.offset[broken]).any()
+            remedy = (
+                "This model's field depends on the covariates and any offset, so pass them."
+                if unknown
+                else "Check their covariates, and any part of your own with `nnngp.testing.check`."
+            )
             raise FitError(
-                f"The prediction is not finite in {name_rows(broken)} of `new_coords`. "
-                + "This model's field depends on the covariates and any offset, so pass them. "
-                * bool(unknown)
-                + "Check their covariates, and any part of your own with `nnngp.testing.check`."
+                f"The prediction is not finite in {name_rows(broken)} of `new_coords`. {remedy}"
             )
 
     def __repr__(self) -> str:

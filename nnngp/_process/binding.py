@@ -2,47 +2,39 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from .._inputs.arrays import reject_rows
 from .._inputs.axes import check_longitude_first
-from .._inputs.columns import Table, marks_of
+from .._inputs.columns import Table
 from .._inputs.design import FLEXIBLE, Design, check_count_of_terms, check_rank
 from .._inputs.points import check_degrees
 from .._inputs.table import Rows, Schema
-from .._parts.covariance import AbstractKernel, covariance, leaves_of, unwrap
-from .._parts.flexible_trends import GroupTrend
+from .._parts.covariance import AbstractKernel, leaves_of, unwrap
 from .._parts.model import (
     Model,
     has_default_space,
-    kernel_columns,
-    with_kernel_columns,
     with_space_for,
-    with_supports,
 )
 from .._parts.packing import map_parameters
-from .._parts.pair_kernels import Dot, Same
-from .._parts.spaces import LonLat
-from .._parts.trends import LinearTrend, trend_terms
+from .._parts.trends import columns_of_term, trend_terms
 from .._runtime.errors import DataWarning, MissingColumnError, warn
 from .._runtime.records import replace
 from .outcomes import bind_response
-from .places import as_row, has_pair_kernel
+from .places import has_pair_kernel, kernel_columns
 from .roles import with_named_roles
 
 
 def bind(
     model: Model, schema: Schema, rows: Rows, pooled: Callable[[Design], np.ndarray] | None = None
 ) -> tuple[Model, Schema, Rows]:
-    """The model with its space and its kernel's columns, and the rows with their design.
+    """The model with its space and its kernel bound, and the rows with their design.
 
     Args:
         pooled: Gives the design of rows that are polygons.
     """
     model = with_space_for(model, schema.crs, schema.kinds)
-    if isinstance(model.space, LonLat):
+    if model.space.is_spherical:
         check_longitude_first(schema.axes, "coords")
         check_degrees(schema.crs)
     elif has_default_space(model) and schema.is_in_degrees(rows.coords):
@@ -69,38 +61,33 @@ def check_complete(model: Model, linear: tuple[str, ...], rows: Rows) -> None:
         remedy = f"Fill in or drop these rows, or pass {FLEXIBLE}, which keeps them."
         gaps = rows.usable & np.isnan(rows.table[name])
         reject_rows(gaps, "covariates", f"is missing {name!r}", remedy)
-    for name in kernel_columns(model):
+    for name in kernel_columns(model, rows.table):
         gaps = rows.usable & np.isnan(rows.table[name])
         cause = f"is missing {name!r}, which the kernel reads,"
         reject_rows(gaps, "covariates", cause, "Fill in or drop these rows.")
 
 
 def bind_kernel(model: Model, table: Table, kinds: Sequence[str]) -> Model:
-    """A pair kernel gets all the coordinates, and each covariate that a trace shows it to read."""
-    model = with_supports(model, None)
+    """With a pair kernel checked against the table's columns."""
     if not has_pair_kernel(model):
-        return with_kernel_columns(model, marks_of(table))
-    names = list(table.names[table.covariates.shape[1] :])
-    model = replace(model, kernel=with_named_roles(model.kernel, names, kinds))
-    while (missing := _first_missing_column(with_kernel_columns(model, names))) is not None:
-        if missing.column in names:  # It exists, but `.on` hides it.
-            raise missing
-        if missing.column not in table.names:
-            raise MissingColumnError(missing.column, table.names)
-        names.append(missing.column)
+        return model
+    axes = table.names[table.covariates.shape[1] :]
+    model = replace(model, kernel=with_named_roles(model.kernel, axes, kinds))
+    kernel_columns(model, table)
     leaves = [unwrap(leaf) for leaf in leaves_of(model.kernel)]
     for kernel, columns in leaves:
         labels = [name for name in columns if name in table.labelled]
-        if labels and isinstance(kernel, AbstractKernel | Dot):
+        if labels and kernel.needs_numbers:
             raise ValueError(
                 f"`kernel`: {type(kernel).__name__} needs numbers, but {labels} hold labels. Use "
                 "`nnngp.Same` on them."
             )
-    if not any(isinstance(kernel, AbstractKernel) and not columns for kernel, columns in leaves):
-        # No term uses the space's distance, so the data say nothing of its parameters.
-        space = map_parameters(lambda p: replace(p, fixed=True, name=""), model.space)
-        model = replace(model, space=space)
-    return with_kernel_columns(model, names + marks_of(table))
+    if any(isinstance(kernel, AbstractKernel) and not columns for kernel, columns in leaves):
+        return model
+    # No term uses the space's distance, so the data say nothing of its parameters.
+    return replace(
+        model, space=map_parameters(lambda p: replace(p, fixed=True, name=""), model.space)
+    )
 
 
 def with_label_columns(model: Model, table: Table) -> Table:
@@ -117,41 +104,29 @@ def named_labels(models: object) -> set[str]:
         return {name for model in models.values() for name in named_labels(model)}
     if not isinstance(models, Model):
         return set()
-    groups = [term for term in trend_terms(models.trend) if isinstance(term, GroupTrend)]
-    return {name for term in groups for name in term.columns} | _same_columns(models)
+    groups = [term for term in trend_terms(models.trend) if term.reads_labels]
+    return {name for term in groups for name in columns_of_term(term)} | _same_columns(models)
 
 
 def _same_columns(model: Model) -> set[str]:
     leaves = map(unwrap, leaves_of(model.kernel))
-    return {name for kernel, columns in leaves if isinstance(kernel, Same) for name in columns}
+    return {name for kernel, columns in leaves if kernel.reads_labels for name in columns}
 
 
 def _linear_columns(model: Model, table: Table) -> tuple[str, ...] | None:
     """`None` stands for all the covariates."""
     terms = trend_terms(model.trend)
     covariates = table.names[: table.covariates.shape[1]]
-    named = {name for term in terms for name in getattr(term, "columns", ())}
+    named = {name for term in terms for name in columns_of_term(term)}
     if absent := sorted(named - set(table.names)):
         raise MissingColumnError(absent[0], table.names)
     # A flat prior would swallow the effect that another term or the kernel is there to shrink.
-    taken = named | _same_columns(model) | (set(kernel_columns(model)) & set(table.labelled))
-    if any(isinstance(term, GroupTrend) and not term.columns for term in terms):
+    taken = named | _same_columns(model) | (set(kernel_columns(model, table)) & set(table.labelled))
+    if any(term.reads_labels and not columns_of_term(term) for term in terms):
         taken |= set(table.labelled)
     linear: list[str] = []
     for term in terms:
-        if isinstance(term, LinearTrend):
-            linear += term.columns or [name for name in covariates if name not in taken]
+        if term.has_flat_prior:
+            linear += columns_of_term(term) or [name for name in covariates if name not in taken]
     chosen = tuple(dict.fromkeys(linear))
     return None if chosen == covariates else chosen
-
-
-def _first_missing_column(model: Model) -> MissingColumnError | None:
-    kernel = map_parameters(lambda parameter: parameter.start_at(1.0), model.kernel)
-    row = as_row(model, jnp.zeros(3), jnp.zeros(len(kernel_columns(model))))
-    try:
-        shape = eqx.filter_eval_shape(covariance, kernel, row, row).shape
-    except MissingColumnError as missing:
-        return missing
-    if shape != ():
-        raise ValueError(f"`kernel` returns shape {shape} for two rows. Return one number.")
-    return None

@@ -1,29 +1,30 @@
 """The density of the field, with the inducing variables `u` given or integrated out."""
 
-from typing import NamedTuple, final
+from typing import NamedTuple, cast, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, PRNGKeyArray
 
 from .._distributions.foreign import as_distribution, lacks_density
 from .._geometry.graph import Graph
-from .._parts.conditionals import AbstractConditional, has_kriging_mean
-from .._parts.likelihoods import is_direct
+from .._parts.conditionals import AbstractConditional
+from .._parts.likelihoods import classes_of
 from .._parts.model import Model
 from .._parts.modules import call
 from .._parts.neighborhood import Neighborhood
-from .._parts.parameters import AbstractPart
+from .._runtime.compiling import compiled
 from .._runtime.errors import check_memory
-from .._runtime.records import is_ours, replace
-from .._runtime.shapes import Array, Stacked
+from .._runtime.records import replace
+from .._runtime.shapes import AnyArray, Array, Stacked
 from ..distributions import AbstractDistribution
-from .kriging import neighborhoods
 
 Values = Float[Array, "sites neighbors"]
+_EXAMPLE_SITES = 4
 
 
 @final
@@ -77,7 +78,7 @@ def marginalize(
     sites: Neighborhood,
     values: Values,
     field: Float[Array, " sites"],
-    weight: Float[Array, " sites"],
+    weight: Float[AnyArray, " sites"],
     key: PRNGKeyArray | None = None,
 ) -> tuple[Float[Array, ""], InducingPosterior]:
     """The log density with `u` integrated out, and `u | w`, for a bound Gaussian conditional.
@@ -99,15 +100,9 @@ def marginalize(
 
 def num_inducing(model: Model, graph: Graph) -> int:
     """The length of `u`."""
-
-    def features(model: Model, graph: Graph) -> Array:
-        sites = neighborhoods(model, graph)
-        bound = model.conditional.bind_sites(sites, sites.distances)
-        return jax.vmap(bound.shared_features)(sites, sites.distances)
-
-    if has_kriging_mean(model.conditional):
-        return 0  # The usual case is spared a trace of kriging.
-    return eqx.filter_eval_shape(features, model, graph).shape[1]
+    if model.conditional.has_kriging_mean:
+        return 0  # The usual case is spared a trace.
+    return _shared_features.shapes(model.conditional, _example_sites(model, graph)).shape[1]
 
 
 def example_distribution(model: Model, graph: Graph, **fields: None) -> AbstractDistribution:
@@ -116,21 +111,51 @@ def example_distribution(model: Model, graph: Graph, **fields: None) -> Abstract
     Args:
         fields: Those of the neighborhood to leave empty.
     """
+    few = graph.first(_EXAMPLE_SITES)
+    sites = replace(_example_sites(model, few), **fields)
+    return _distributions.shapes(model.conditional, sites, np.zeros(num_inducing(model, few)))
 
-    def at_sites(model: Model, graph: Graph, inducing: Array) -> AbstractDistribution:
-        sites = replace(neighborhoods(model, graph), **fields)
-        bound = model.conditional.bind_sites(sites, sites.distances)
-        found = site_distributions(bound, sites, sites.distances, inducing)
-        shape = _stray_shape(found, sites.trend)
-        if shape:
-            raise ValueError(
-                f"`conditional`: {type(bound).__name__} returns a distribution of shape {shape} "
-                "for one site. Give it parameters of shape ()."
-            )
-        return found
 
-    few = replace(graph, num_reference=min(graph.num_reference, 4)).reference()
-    return eqx.filter_eval_shape(at_sites, model, few, jnp.zeros(num_inducing(model, few)))
+def _example_sites(model: Model, graph: Graph) -> Neighborhood:
+    """Of the shapes that `krige` would give, which is slow to trace."""
+    size, count = graph.neighbors.shape
+    axes, terms = graph.sites.num_axes, graph.covariates.shape[1]
+
+    def zeros(*shape: int, dtype: type = float) -> Array:
+        return cast(Array, np.broadcast_to(dtype(0), (size, *shape)))
+
+    each = "distances correlations weights reliability neighbor_trends"
+    return Neighborhood(
+        **dict.fromkeys(each.split(), zeros(count)),
+        **dict.fromkeys(("marginal_variance", "kriging_variance", "trend"), zeros()),
+        location=zeros(axes),
+        offsets=zeros(count, axes),
+        mask=zeros(count, dtype=bool),
+        whitener=zeros(count, count),
+        covariates=zeros(terms),
+        neighbor_covariates=zeros(count, terms),
+        num_classes=len(classes_of(model.likelihood)),
+    )
+
+
+@compiled
+def _shared_features(conditional: AbstractConditional, sites: Neighborhood) -> Array:
+    bound = conditional.bind_sites(sites, sites.distances)
+    return jax.vmap(bound.shared_features)(sites, sites.distances)
+
+
+@compiled
+def _distributions(
+    conditional: AbstractConditional, sites: Neighborhood, inducing: Array
+) -> AbstractDistribution:
+    bound = conditional.bind_sites(sites, sites.distances)
+    found = site_distributions(bound, sites, sites.distances, inducing)
+    if shape := _stray_shape(found, sites.trend):
+        raise ValueError(
+            f"`conditional`: {type(bound).__name__} returns a distribution of shape {shape} "
+            "for one site. Give it parameters of shape ()."
+        )
+    return found
 
 
 def _stray_shape(stacked: AbstractDistribution, x: Float[Array, " sites"]) -> tuple[int, ...]:
@@ -144,11 +169,8 @@ def _stray_shape(stacked: AbstractDistribution, x: Float[Array, " sites"]) -> tu
 
 def reads_neighbors_rows(model: Model, graph: Graph) -> bool:
     """Whether the conditional reads its neighbors' covariates or trends, which a fit must keep."""
-    parts = jax.tree.leaves(model.conditional, lambda node: not _is_our_part(node))
-    if is_direct(model.likelihood):
+    if model.likelihood.is_direct:
         return True
-    if not any(isinstance(part, AbstractPart) for part in parts):
-        return False  # None of our own parts for numbers does.
     try:
         example_distribution(model, graph, neighbor_covariates=None, neighbor_trends=None)
     except (AttributeError, TypeError, ValueError):
@@ -156,18 +178,14 @@ def reads_neighbors_rows(model: Model, graph: Graph) -> bool:
     return False
 
 
-def _is_our_part(node: object) -> bool:
-    return isinstance(node, AbstractPart) and is_ours(type(node))
-
-
 def check_kind(model: Model, distribution: AbstractDistribution) -> None:
     """Whether the likelihood suits what the conditional returns."""
-    if not is_direct(model.likelihood) and (distribution.discrete or distribution.is_circular):
+    if not model.likelihood.is_direct and (distribution.discrete or distribution.is_circular):
         raise ValueError(
             "`conditional` returns a discrete or circular distribution, but a trend and noise are "
             "added to the field, so its values cannot stay so. Pass `likelihood=nnngp.Direct()`."
         )
-    if is_direct(model.likelihood) and lacks_density(distribution):
+    if model.likelihood.is_direct and lacks_density(distribution):
         raise ValueError(
             "`likelihood` is Direct(), which is fitted by the conditional's density, but that can "
             "only be sampled. Give it a `log_prob`, or leave the likelihood out and use `SBI`."

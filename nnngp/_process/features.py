@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs.columns import NO_LABEL, Table
-from .._parts.flexible_trends import GroupTrend, unexplained_variance
+from .._parts.flexible_trends import group_terms
 from .._parts.packing import unpack
 from .._parts.parameters import constant
 from .._parts.row import Row
@@ -116,7 +116,7 @@ def row_features(trend: AbstractTrend, row: Row) -> tuple[Float[Array, " feature
     for term in trend_terms(trend):
         block = jnp.ravel(term(row)).astype(float)
         blocks.append(term.scale.value * block)
-        variance += term.scale.value**2 * unexplained_variance(term, block)
+        variance += term.scale.value**2 * term.unexplained_variance(block)
     return jnp.concatenate(blocks), variance
 
 
@@ -185,14 +185,13 @@ def trend_values(
 def indicator_effects(trend: AbstractTrend) -> tuple[LabelEffects, ...]:
     """For each column that has indicators, the variance of a new label."""
     found = []
-    for term in trend_terms(trend):
-        if isinstance(term, GroupTrend) and term.relevance is not None:
+    for term in group_terms(trend).values():
+        if term.relevance is not None:
             scales = term.scale.value * np.exp(term.relevance.value)
             for name, seen, scale in zip(term.dense, term.labels, scales, strict=True):
                 zeros = np.zeros(len(seen.value))
-                found += [LabelEffects(name, seen.value, zeros, zeros, float(scale))] * bool(
-                    len(zeros)
-                )
+                if len(zeros):
+                    found.append(LabelEffects(name, seen.value, zeros, zeros, float(scale)))
     return tuple(found)
 
 

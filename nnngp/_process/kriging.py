@@ -4,7 +4,7 @@ The matrices are small and many, so the sites lie on the last axis, where arithm
 vectorizes, and the derivatives are written out instead of taken through the elimination.
 """
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -12,35 +12,75 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._geometry.graph import Graph
+from .._geometry.sites import Sites
 from .._parts.covariance import AbstractKernel, covariance
-from .._parts.likelihoods import classes_of, noise_variance
+from .._parts.likelihoods import classes_of
 from .._parts.local import effects_at, scale_and_shape
-from .._parts.model import Model, only, supports_of
+from .._parts.model import Model, only
 from .._parts.neighborhood import Neighborhood, jitter, safe_sqrt
+from .._parts.row import Row
+from .._parts.spaces import AbstractSpace
 from .._runtime.records import replace
-from .._runtime.shapes import Array, Tensor
-from .places import as_row, num_spatial_axes
+from .._runtime.shapes import AnyArray, Array, Scalar
+from .places import as_row
 
 
 @final
 class Patch(NamedTuple):
-    """Some sites, each with its neighbors.
+    """Some sites, each with its neighbors. Its members are the neighbors, and then the site.
 
     Attributes:
-        nuggets: In the response form, the noise variance of the neighbors and then of the site.
-        nudge: Zeros that are added to a `Local` part's effects, for their gradient.
-        noise: The part of a nugget that is the model's own noise, and no known error.
         neighbor_covariates: If a conditional may read them.
+        columns: The members', for a kernel that reads them by name.
+        nodes: The members', where they may be polygons.
+        nuggets: In the response form, the members' noise variances.
+        noise: The part of a nugget that is the model's own noise, and no known error.
+        nudge: Zeros that are added to a `Local` part's effects, for their gradient.
     """
 
-    locations: Float[Tensor, "sites axes"]
-    offsets: Float[Tensor, "sites neighbors axes"]
-    mask: Bool[Tensor, "sites neighbors"]
-    nuggets: Float[Tensor, "sites size"] | None
-    covariates: Float[Tensor, "sites terms"]
-    nudge: Float[Tensor, "sites effects"] | None = None
-    noise: Tensor = 0.0
-    neighbor_covariates: Tensor = None
+    locations: Float[AnyArray, "sites axes"]
+    offsets: Float[AnyArray, "sites neighbors axes"]
+    mask: Bool[AnyArray, "sites neighbors"]
+    covariates: Float[AnyArray, "sites terms"]
+    neighbor_covariates: Float[AnyArray, "sites neighbors terms"] | None = None
+    columns: Row | None = None
+    nodes: Float[AnyArray, "sites size nodes axes_and_weight"] | None = None
+    nuggets: Float[AnyArray, "sites size"] | None = None
+    noise: Scalar | float = 0.0
+    nudge: Float[Array, "sites effects"] | None = None
+
+
+def patch_around(own: Sites, near: Sites, mask: AnyArray, covariates: AnyArray) -> Patch:
+    """`near` has a row of neighbors for each of the `own` sites. NumPy stays NumPy."""
+    xp = jnp if isinstance(near.positions, jax.Array) else np
+    locations, own_columns = own.absolute()
+    patch = Patch(locations, near.positions - own.positions[:, None], mask, covariates)
+    if own.names:
+        theirs = xp.where(mask[..., None], near.absolute()[1], own_columns[:, None])
+        columns = xp.concatenate([theirs, own_columns[:, None]], 1)
+        patch = patch._replace(columns=Row(own.names, columns))
+    if own.nodes is not None and near.nodes is not None:
+        patch = patch._replace(nodes=xp.concatenate([near.nodes, own.nodes[:, None]], 1))
+    return patch
+
+
+def patch_of(
+    graph: Graph,
+    members: Int[AnyArray, "sites size"],
+    nuggets: Float[AnyArray, "sites size"] | None = None,
+    noise: Scalar | float = 0.0,
+) -> Patch:
+    """Some of the graph's own sites. Each row of `members` holds the neighbors, then the site."""
+    index, neighbors = members[:, -1], members[:, :-1]
+    covariates = (
+        graph.covariates if isinstance(members, np.ndarray) else jnp.asarray(graph.covariates)
+    )
+    sites = graph.sites
+    patch = patch_around(
+        sites.take(index), sites.take(neighbors), neighbors >= 0, covariates[index]
+    )
+    # A compiled program drops the neighbors' covariates if nothing reads them.
+    return patch._replace(neighbor_covariates=covariates[neighbors], nuggets=nuggets, noise=noise)
 
 
 def block_size(num_sites: int, num_neighbors: int = 0, num_columns: int = 0) -> int:
@@ -61,14 +101,13 @@ def localize(
     model: Model, patch: Patch
 ) -> tuple[Float[Array, "sites neighbors axes"], Array | float]:
     """The offsets in the units of the kernel, and each site's factor of its variance."""
-    dimension = num_spatial_axes(model, patch.offsets.shape[2])
+    dimension = patch.offsets.shape[2]
     local = model.local
-    offsets = patch.mask[..., None] * patch.offsets[..., :dimension]
-    offsets = offsets @ model.space.metric(dimension)
+    offsets = (patch.mask[..., None] * patch.offsets) @ model.space.metric(dimension)
     if local is None:
         return offsets, 1.0
     effects = jax.vmap(effects_at, (None, 0, 0))(
-        local, patch.locations[:, :dimension], patch.covariates
+        local, jnp.asarray(patch.locations), jnp.asarray(patch.covariates)
     )
     effects = effects if patch.nudge is None else effects + patch.nudge
     scale, matrix = jax.vmap(lambda effect: scale_and_shape(effect, dimension))(effects)
@@ -84,13 +123,14 @@ def krige(model: Model, patch: Patch) -> Neighborhood:
     rows, columns = np.tril_indices(count + 1, -1)
     squares = ((axis[rows] - axis[columns]) ** 2 for axis in points)
     distances = safe_sqrt(sum(squares, jnp.zeros(())))
-    if supports_of(model) is not None:
-        pairs, variances = _block_covariances(model, patch, points)
-    elif isinstance(model.kernel, AbstractKernel):
-        pairs = jax.vmap(jax.vmap(model.kernel))(distances)
-        variances = model.kernel(jnp.zeros(())) * (1 + jitter(pairs))
+    kernel: Any = model.kernel
+    if patch.nodes is not None:
+        pairs, variances = _polygon_covariances(kernel, model.space, patch.nodes, points)
+    elif patch.columns is not None:
+        pairs, variances = _pair_covariances(model, patch.columns, points)
     else:
-        pairs, variances = _pair_covariances(model, patch, points)
+        pairs = jax.vmap(jax.vmap(kernel))(distances)
+        variances = kernel(jnp.zeros(())) * (1 + jitter(pairs))
     pairs *= (present[rows] & present[columns]) * gain
     diagonal = jnp.broadcast_to(variances * gain, present.shape)
     if patch.nuggets is not None:
@@ -101,39 +141,35 @@ def krige(model: Model, patch: Patch) -> Neighborhood:
         errors = jnp.maximum(patch.nuggets[:, :-1] - patch.noise, 0.0)
         reliability -= errors * jnp.diagonal(whitener, axis1=1, axis2=2) ** 2
     return Neighborhood(
-        location=patch.locations[:, : len(points)],
+        location=jnp.asarray(patch.locations),
         offsets=offsets,
         distances=distances[-count:].T,
-        mask=patch.mask,
+        mask=jnp.asarray(patch.mask),
         correlations=(pairs[-count:] / jnp.sqrt(diagonal[:-1] * diagonal[-1])).T,
         marginal_variance=diagonal[-1],
         weights=weights,
         kriging_variance=kriging_variance,
         whitener=whitener,
-        covariates=patch.covariates,
+        covariates=jnp.asarray(patch.covariates),
         trend=jnp.zeros(len(offsets)),
         reliability=reliability,
         neighbor_covariates=None
         if patch.neighbor_covariates is None
-        else patch.mask[..., None] * patch.neighbor_covariates,
+        else jnp.where(patch.mask[..., None], patch.neighbor_covariates, 0.0),
         neighbor_trends=jnp.zeros(patch.mask.shape),
         num_classes=len(classes_of(model.likelihood)),
     )
 
 
-def _block_covariances(
-    model: Model, patch: Patch, centers: Float[Array, "axes size sites"]
+def _polygon_covariances(
+    kernel: AbstractKernel,
+    space: AbstractSpace,
+    around: AnyArray,
+    centers: Float[Array, "axes size sites"],
 ) -> tuple[Float[Array, "pairs sites"], Float[Array, "size sites"]]:
     """Where members may be polygons: the kernel's weighted mean over the pairs of their nodes."""
-    kernel = model.kernel
-    assert isinstance(kernel, AbstractKernel)
-    axes = len(centers)
-    steps = jnp.pad(patch.mask * patch.offsets[..., axes], ((0, 0), (0, 1)))
-    supports = jnp.asarray(supports_of(model))[
-        jnp.rint(patch.locations[:, axes, None] + steps).astype(int)
-    ]
-    nodes = centers[:, None] + (supports[..., :-1] @ model.space.metric(axes)).T
-    weights = supports[..., -1].T
+    nodes = centers[:, None] + (around[..., :-1] @ space.metric(len(centers))).T
+    weights = around[..., -1].T
     rows, columns = np.tril_indices(centers.shape[1])
     theirs, their_weights = nodes[:, :, columns], weights[:, columns]
 
@@ -150,15 +186,15 @@ def _block_covariances(
 
 
 def _pair_covariances(
-    model: Model, patch: Patch, points: Float[Array, "axes size sites"]
+    model: Model, columns: Row, points: Float[Array, "axes size sites"]
 ) -> tuple[Float[Array, "pairs sites"], Float[Array, "size sites"]]:
     """Under a pair kernel: those below the diagonal of each patch's matrix, and those on it."""
-    steps = patch.mask[..., None] * patch.offsets[..., len(points) :]
-    values = (patch.locations[:, None, len(points) :] + jnp.pad(steps, ((0, 0), (0, 1), (0, 0)))).T
+    values = jnp.asarray(columns.values).T
 
     def between(first: np.ndarray, second: np.ndarray) -> Array:
         def one(*sides: Array) -> Array:
-            return covariance(model.kernel, as_row(model, *sides[:2]), as_row(model, *sides[2:]))
+            a, b = (as_row(model, columns.names, *side) for side in (sides[:2], sides[2:]))
+            return covariance(model.kernel, a, b)
 
         sides = (points[:, first], values[:, first], points[:, second], values[:, second])
         return jax.vmap(jax.vmap(one, 1), 1)(*sides)
@@ -171,41 +207,39 @@ def _pair_covariances(
     return between(*np.tril_indices(len(members), -1)), variances + floor
 
 
-def patch_of(
-    graph: Graph,
-    members: Int[Tensor, "sites size"],
-    nuggets: Tensor | None = None,
-    noise: Array | float = 0.0,
-) -> Patch:
-    """Some of the graph's own sites. Each row of `members` holds the neighbors, then the site."""
-    xp = np if isinstance(members, np.ndarray) else jnp
-    points = xp.asarray(graph.points)
-    index = members[:, -1]
-    neighbors = members[:, :-1]
-    offsets = points[neighbors] - points[index][:, None]
-    covariates = xp.asarray(graph.covariates)
-    locations = points[index] + graph.origin
-    mask = neighbors >= 0
-    # A compiled program drops the neighbors' covariates if nothing reads them.
-    return Patch(
-        locations, offsets, mask, nuggets, covariates[index], None, noise, covariates[neighbors]
-    )
-
-
-def neighborhoods(model: Model, graph: Graph, nuggets: Array | None = None) -> Neighborhood:
+def neighborhoods(model: Model, graph: Graph, nuggets: AnyArray | None = None) -> Neighborhood:
     """Those of all the graph's sites, given each one's noise variance."""
     members = jnp.column_stack([graph.neighbors, jnp.arange(graph.size)])
     if nuggets is None:
         return krige(model, patch_of(graph, members))
     return krige(
-        model, patch_of(graph, members, nuggets[members], noise_variance(model.likelihood))
+        model, patch_of(graph, members, nuggets[members], model.likelihood.additive_variance())
     )
 
 
 def neighbor_values(
-    values: Float[Array, " all"], neighbors: Int[Array, "*shape"]
+    values: Float[AnyArray, " all"], neighbors: Int[AnyArray, "*shape"]
 ) -> Float[Array, "*shape"]:
     return jnp.where(jnp.asarray(neighbors) >= 0, values[neighbors], 0.0)
+
+
+def eliminate(
+    matrices: Float[Array, "size size sites"], count: int
+) -> Float[Array, "size size sites"]:
+    """Gaussian elimination of the first `count` unknowns, in many small symmetric systems at once.
+
+    Their lower triangle becomes L⁻¹ and their diagonal D, of L D Lᵀ, and the remaining block is the
+    Schur complement. It calls no LAPACK, of which two batches at once can deadlock XLA.
+    """
+    position = jnp.arange(len(matrices))[:, None]
+
+    def step(j: Array, matrix: Array) -> Array:
+        row = matrix[j]
+        factor = jnp.where(position > j, row / row[j], 0.0)[:, None]
+        return jnp.where((position == j) & (position > j)[:, None], -factor, matrix - factor * row)
+
+    # Unrolling spares most copies of the matrix, which a step cannot overwrite as it reads it.
+    return jax.lax.fori_loop(0, count, step, matrices, unroll=3)
 
 
 @jax.custom_jvp
@@ -226,14 +260,7 @@ def _condition(
     # without vector instructions.
     covariance = jax.lax.map(gather_row, jnp.arange(size))
 
-    def eliminate(j: Array, matrix: Array) -> Array:
-        """In place: the lower triangle becomes L⁻¹ and the diagonal D, of L D Lᵀ."""
-        row = matrix[j]
-        factor = jnp.where(position > j, row / row[j], 0.0)[:, None]
-        return jnp.where((position == j) & (position > j)[:, None], -factor, matrix - factor * row)
-
-    # Unrolling spares most copies of the matrix, which a step cannot overwrite as it reads it.
-    matrix = jax.lax.fori_loop(0, size - 1, eliminate, covariance, unroll=3)
+    matrix = eliminate(covariance, size - 1)
     matrix = jnp.moveaxis(matrix, -1, 0)
     block = matrix[:, :-1, :-1]
     pivots = jnp.diagonal(block, axis1=1, axis2=2)[..., None]

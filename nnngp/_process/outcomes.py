@@ -4,9 +4,10 @@ import numpy as np
 
 from .._distributions.outcomes import Categorical
 from .._geometry.graph import connect, unordered
+from .._geometry.sites import centered
 from .._inputs.table import Rows, Schema
 from .._parts.conditionals import AbstractLocationScale
-from .._parts.likelihoods import Direct, GaussianNoise, is_direct
+from .._parts.likelihoods import Direct
 from .._parts.model import Model, check_direct
 from .._parts.parameters import Parameter
 from .._runtime.errors import DataWarning, warn
@@ -22,9 +23,7 @@ def bind_response(model: Model, schema: Schema, rows: Rows) -> tuple[Model, Sche
     """For classes, the model is `Direct` and knows their labels, and `y` holds their positions."""
     labels = schema.classes
     distinct = np.unique(rows.y[rows.usable]) if labels is None else np.arange(len(labels))
-    may_be_classes = labels is not None or (
-        is_direct(model.likelihood) and not (distinct % 1).any()
-    )
+    may_be_classes = labels is not None or (model.likelihood.is_direct and not (distinct % 1).any())
     if may_be_classes and returns_classes(model, len(distinct), rows.design.shape[1] - 1):
         if len(distinct) > MOST_CLASSES:
             raise too_many_classes(len(distinct))
@@ -32,7 +31,7 @@ def bind_response(model: Model, schema: Schema, rows: Rows) -> tuple[Model, Sche
             labels = tuple(distinct.astype(int).tolist())
             rows = rows._replace(y=np.where(rows.usable, distinct.searchsorted(rows.y), np.nan))
         return _with_classes(model, labels), replace(schema, classes=labels), rows
-    if is_direct(model.likelihood):
+    if model.likelihood.is_direct:
         model = replace(model, likelihood=replace(model.likelihood, classes=None))
     if labels is None:
         return model, schema, rows
@@ -71,11 +70,10 @@ def returns_classes(model: Model, count: int, num_covariates: int) -> bool:
         num_neighbors=model.num_neighbors,
     )
     for axes in (2, 3, 1):
-        graph = unordered(rng.random((size, axes)))
-        graph = replace(graph, covariates=rng.random((size, num_covariates)))
-        graph = connect(graph, np.eye(axes), model.num_neighbors, "given")[0]
+        graph = unordered(centered(rng.random((size, axes))), rng.random((size, num_covariates)))
+        graph = connect(graph, model.num_neighbors, "given")[0]
         try:
-            summary = summarize(plain, graph, np.arange(size) % count * 1.0, np.eye(axes))
+            summary = summarize(plain, graph, np.arange(size) % count * 1.0)
             found = example_distribution(initialize(plain, summary), graph)
         except (TypeError, ValueError, IndexError):  # It does not take indicators, or these axes.
             continue
@@ -85,8 +83,8 @@ def returns_classes(model: Model, count: int, num_covariates: int) -> bool:
 
 def _with_classes(model: Model, labels: tuple) -> Model:
     likelihood = model.likelihood
-    if not isinstance(likelihood, Direct):
-        if not isinstance(likelihood, GaussianNoise):
+    if not likelihood.is_direct:
+        if not likelihood.is_additive:
             raise ValueError(
                 f"`y` holds classes, to which {type(likelihood).__name__} cannot be added. Pass "
                 "`likelihood=nnngp.Direct()`."

@@ -1,92 +1,110 @@
-"""Where a row lies for a model, and how far apart two rows are.
-
-A site's point holds its embedded coordinates, and then the named columns that a pair kernel reads.
-So rows at one place are distinct sites whenever the kernel can tell them apart, and the graph,
-kriging and prediction need know nothing of columns. Last come the marks: the number of a row's
-polygon, and that of its realization. No metric gives them weight.
-"""
+"""The `Sites` at which a model places the rows of a table."""
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.columns import MARKS, REALIZATION, Table
-from .._parts.covariance import AbstractPairKernel
-from .._parts.model import Model, is_exact, kernel_columns
+from .._geometry.quadrature import point_nodes
+from .._geometry.sites import Sites, centered
+from .._inputs.columns import Table
+from .._parts.covariance import AbstractPairKernel, covariance
+from .._parts.model import Model, is_exact
+from .._parts.packing import map_parameters
 from .._parts.row import Row
-from .._parts.spaces import LonLat
+from .._runtime.compiling import compiled
+from .._runtime.errors import MissingColumnError
 from .._runtime.records import replace
-from .._runtime.shapes import Tensor
+from .._runtime.shapes import AnyArray
 
-Points = Float[np.ndarray, "_sites axes"]
-Metric = Float[np.ndarray, "axes axes"]
+_covariance = compiled(covariance)
 
 
 def has_pair_kernel(model: Model) -> bool:
     return isinstance(model.kernel, AbstractPairKernel)
 
 
-def embed(model: Model, table: Table, name: str) -> Points:
-    """`name` is the argument to blame for coordinates that the space refuses."""
-    points = model.space.embed(table.coordinates, name)
-    columns = kernel_columns(model)
-    return np.hstack([points, table.matrix(columns)]) if columns else points
+def kernel_columns(model: Model, table: Table) -> tuple[str, ...]:
+    """A pair kernel gets all the coordinates, and each covariate that a trace shows it to read."""
+    if not has_pair_kernel(model):
+        return ()
+    kernel = map_parameters(lambda parameter: parameter.start_at(1.0), model.kernel)
+    names = table.names[table.covariates.shape[1] :]
+    while True:
+        row = as_row(model, names, np.zeros(3), np.zeros(len(names)))
+        try:
+            shape = _covariance.shapes(kernel, row, row).shape
+        except MissingColumnError as missing:
+            if missing.column in names:  # It exists, but `.on` hides it.
+                raise
+            if missing.column not in table.names:
+                raise MissingColumnError(missing.column, table.names) from None
+            names += (missing.column,)
+            continue
+        if shape != ():
+            raise ValueError(f"`kernel` returns shape {shape} for two rows. Return one number.")
+        return names
 
 
-def num_spatial_axes(model: Model, dimension: int) -> int:
-    return dimension - len(kernel_columns(model))
+def locate(model: Model, table: Table, name: str, nodes: np.ndarray | None = None) -> Sites:
+    """A site for each row. `name` is the argument to blame if the space refuses them."""
+    names = kernel_columns(model, table)
+    sites = centered(model.space.embed(table.coordinates, name), table.matrix(names), names)
+    return replace(sites, realization=table.realization, polygon=table.support, nodes=nodes)
 
 
-def with_adapted_space(model: Model, points: Points) -> Model:
-    spatial = points[:, : num_spatial_axes(model, points.shape[1])]
-    return replace(model, space=model.space.adapt(spatial))
+def locate_beside(
+    model: Model, known: Sites, table: Table, name: str, nodes: np.ndarray | None = None
+) -> Sites:
+    """The same, with the origin and the metric of some known sites."""
+    size, axes = len(table.coordinates), known.num_axes
+    polygon = None
+    if known.nodes is not None:
+        polygon = np.zeros(size) if table.support is None else table.support
+        nodes = point_nodes(size, axes) if nodes is None else nodes
+    return replace(
+        known,
+        positions=model.space.embed(table.coordinates, name) - known.origin[:axes],
+        columns=table.matrix(known.names) - known.origin[axes:],
+        realization=table.realization,
+        polygon=polygon,
+        nodes=nodes,
+    )
 
 
-def space_metric(model: Model, dimension: int) -> Metric:
-    """The space's metric as NumPy. It gives the kernel's columns no weight."""
-    spatial = num_spatial_axes(model, dimension)
+def with_adapted_space(model: Model, sites: Sites) -> Model:
+    return replace(model, space=model.space.adapt(sites.absolute()[0]))
+
+
+def space_metric(model: Model, num_axes: int) -> Float[np.ndarray, "axes axes"]:
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        metric = np.asarray(model.space.metric(spatial), float)
-    return np.pad(metric, (0, dimension - spatial))
+        return np.asarray(model.space.metric(num_axes), float)
 
 
-def search_metric(model: Model, points: Points, num_coordinates: int = 0) -> Metric:
-    """The metric that orders the sites and tells them apart.
+def with_metric(model: Model, sites: Sites, num_coordinates: int = 0) -> Sites:
+    """With the metric that orders the sites and tells them apart.
 
     A pair kernel has no one distance, so there each kind of axis is scaled to the same extent.
 
     Args:
-        num_coordinates: How many of the kernel's columns only repeat the embedded coordinates.
+        num_coordinates: How many of the kernel's columns only repeat the positions.
     """
-    if not has_pair_kernel(model):
-        return space_metric(model, points.shape[1])
-    extents = np.ptp(points, axis=0)
-    plane = min(3 if isinstance(model.space, LonLat) else 2, num_spatial_axes(model, len(extents)))
+    axes = sites.num_axes
+    if not sites.names:
+        return replace(sites, metric=space_metric(model, axes))
+    extents = np.ptp(sites.points, axis=0)
+    plane = min(3 if model.space.is_spherical else 2, axes)
     if extents[:plane].max() < 100 * np.median(extents[:plane]):  # Else they differ in kind.
         extents[:plane] = extents[:plane].max()
     weights = 1 / np.where(extents > 0, extents, 1.0)
-    spatial = num_spatial_axes(model, len(extents))
-    weights[spatial : spatial + num_coordinates] = 0.0
-    weights[len(weights) - num_marks(model) :] = 0.0
-    return np.diag(weights)
+    weights[axes : axes + num_coordinates] = 0.0
+    return replace(sites, metric=np.diag(weights))
 
 
-def num_marks(model: Model) -> int:
-    return sum(name in MARKS for name in kernel_columns(model))
-
-
-def has_realizations(model: Model) -> bool:
-    return REALIZATION in kernel_columns(model)
-
-
-def realizations_at(model: Model, points: Points) -> Float[np.ndarray, " _sites"] | None:
-    return points[:, -1] if has_realizations(model) else None
-
-
-def told_apart(model: Model, points: Points, metric: Metric, tolerance: float) -> np.ndarray:
-    """The points under the metric. Those with different marks lie far beyond the tolerance."""
-    marks = points[:, points.shape[1] - num_marks(model) :]
-    return np.hstack([points @ metric, 1e8 * tolerance * marks]) if marks.size else points @ metric
+def in_space(model: Model, sites: Sites) -> Sites:
+    """With the distances that a conditional sees, in which a kernel's columns have no weight."""
+    if not sites.names:
+        return sites
+    return replace(sites, metric=np.pad(space_metric(model, sites.num_axes), (0, len(sites.names))))
 
 
 def num_slots(model: Model, num_sites: int) -> int:
@@ -94,13 +112,12 @@ def num_slots(model: Model, num_sites: int) -> int:
     return model.num_neighbors if is_exact(model) else min(model.num_neighbors, num_sites)
 
 
-def as_row(model: Model, positions: Tensor, values: Tensor) -> Row:
+def as_row(model: Model, names: tuple[str, ...], position: AnyArray, values: AnyArray) -> Row:
     """What a pair kernel reads. Its columns begin with the coordinates, longitude first."""
-    names = tuple(name for name in kernel_columns(model) if name not in MARKS)
-    return Row(names, values, positions, names[:2] if isinstance(model.space, LonLat) else ())
+    return Row(names, values, position, names[:2] if model.space.is_spherical else ())
 
 
-def rows_at(model: Model, points: Float[np.ndarray, "... axes"], metric: Metric) -> Row:
-    """On the host. `metric` is the space's."""
-    spatial = num_spatial_axes(model, points.shape[-1])
-    return as_row(model, points[..., :spatial] @ metric[:spatial, :spatial], points[..., spatial:])
+def rows_at(model: Model, sites: Sites) -> Row:
+    """On the host."""
+    positions, columns = sites.absolute()
+    return as_row(model, sites.names, positions @ space_metric(model, sites.num_axes), columns)

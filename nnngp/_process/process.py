@@ -11,13 +11,14 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from .._distributions.warped import Transform
-from .._geometry.graph import Graph, check_distinct, connect, unordered, with_sites
+from .._geometry.graph import Graph, check_distinct, connect, unordered
+from .._geometry.sites import Sites
 from .._inputs.arrays import as_key, per_site
 from .._inputs.columns import Table
 from .._inputs.design import Design
+from .._inputs.locations import Locations, complete_coordinates
 from .._inputs.points import reproject
-from .._inputs.sites import Sites, complete_coordinates
-from .._parts.likelihoods import classes_of, is_direct, noise_variance
+from .._parts.likelihoods import classes_of
 from .._parts.model import Model, with_space_for
 from .._parts.neighborhood import with_trends
 from .._parts.row import Row
@@ -28,7 +29,7 @@ from .._runtime.compiling import compiled
 from .._runtime.errors import check_instance, check_memory
 from .._runtime.precision import double_precision, is_traced, to_numpy, under_transformation
 from .._runtime.records import replace
-from .._runtime.shapes import Array, Tensor
+from .._runtime.shapes import Array, HostArray
 from ..distributions import AbstractDistribution
 from .binding import bind_kernel, named_labels, with_label_columns
 from .definite import check_definite
@@ -42,7 +43,14 @@ from .density import (
 )
 from .features import Imputer, adapt_trend, row_features
 from .kriging import neighbor_values, neighborhoods
-from .places import embed, has_pair_kernel, num_slots, search_metric, with_adapted_space
+from .places import (
+    has_pair_kernel,
+    locate,
+    locate_beside,
+    num_slots,
+    with_adapted_space,
+    with_metric,
+)
 from .search import is_selective, with_selected_neighbors
 from .starts import initialize, summarize
 
@@ -109,8 +117,8 @@ class Process(eqx.Module):
 
     model: Model
     _graph: Graph
-    _order: Int[Tensor, " reference"]
-    _trend: Float[Tensor, " all"]
+    _order: Int[HostArray, " reference"]
+    _trend: Float[HostArray, " all"]
     _rows: Row | None
 
     def __init__(
@@ -123,24 +131,27 @@ class Process(eqx.Module):
         trend: Numbers | None = None,
     ) -> None:
         check_instance("model", model, Model, "nnngp.zoo.nnngp()")
-        sites = complete_coordinates(coords, "coords")
-        size = len(sites.coords)
+        given = complete_coordinates(coords, "coords")
+        size = len(given.coords)
         traced: Any = new_coords if is_traced(new_coords) else None
         new_coords = new_coords if traced is None else _value_of(traced)
-        table, design = _read_table(model, sites, new_coords, covariates)
-        model = bind_kernel(with_space_for(model, sites.crs, sites.kinds), table, sites.kinds)
-        points = embed(model, table, "coords")
-        model = with_adapted_space(model, points[:size]) if size else model
+        table, design = _read_table(model, given, new_coords, covariates)
+        model = bind_kernel(with_space_for(model, given.crs, given.kinds), table, given.kinds)
+        if size < 2:
+            raise ValueError(f"`coords` has too few sites: {size}. Pass at least two.")
+        frame = locate(model, table.take(slice(size)), "coords")
+        sites = locate_beside(model, frame, table, "coords")
+        model = with_adapted_space(model, frame)
         if is_traced(model.space):
             raise ValueError(
                 "`model.space` is traced, but it decides the neighbors. Build the Process first, "
                 "then differentiate with respect to it by `nnngp.ravel`."
             )
-        metric = search_metric(model, points, len(sites.kinds))
-        check_distinct(points[:size] @ metric, "coords")
-        check_size(model, len(points))
-        graph = replace(with_sites(unordered(points[:size]), points[size:]), covariates=design)
-        graph, order = connect(graph, metric, num_slots(model, size), model.ordering)
+        sites = with_metric(model, sites, len(given.kinds))
+        check_distinct(sites.take(slice(size)), "coords")
+        check_size(model, len(sites))
+        graph = replace(unordered(sites, design), num_reference=size)
+        graph, order = connect(graph, num_slots(model, size), model.ordering)
 
         low, high = model.conditional.value_range
         # A bounded field starts well inside its range.
@@ -154,19 +165,27 @@ class Process(eqx.Module):
             model = replace(model, warp=with_default_starts(model.warp))
         if model.local is not None and model.local.weights.value is None:
             model = replace(model, local=None)  # Until a fit has learned it, it changes nothing.
-        model = to_numpy(initialize(model, summarize(model, graph.reference(), field, metric)))
+        model = to_numpy(initialize(model, summarize(model, graph.reference(), field)))
         # With all earlier sites as neighbors there is nothing to choose.
         if is_selective(model) and model.num_neighbors < size - (graph.size == size):
-            graph = _select_neighbors(model, graph, metric)
+            graph = _select_neighbors(model, graph)
         if has_pair_kernel(model) and not is_traced(model):
-            double_precision(check_definite)(model, points, metric)
+            double_precision(check_definite)(model, sites)
         if traced is not None:
-            moves = _moves(model, table.take(slice(size, None)), traced)
-            graph = replace(graph, points=jnp.asarray(graph.points).at[size:].add(moves))
+            moves = _moves(model, frame, table.take(slice(size, None)), traced)
+            points: Any = jnp.asarray(graph.sites.points).at[size:].add(moves)
+            graph = replace(
+                graph,
+                sites=replace(
+                    graph.sites,
+                    positions=points[:, : sites.num_axes],
+                    columns=points[:, sites.num_axes :],
+                ),
+            )
         self.model = model
         self._graph = graph
         self._order = order[:size]
-        self._trend = per_site(trend, "trend", len(points), middle)[order]
+        self._trend = per_site(trend, "trend", len(sites), middle)[order]
 
     @double_precision
     def log_prob(self, values: Numbers, shared: Numbers | None = None) -> Float[Array, ""]:
@@ -207,7 +226,7 @@ class Process(eqx.Module):
         model = self.model
         if field.shape != self._trend.shape:
             raise ValueError(f"`field` has shape {field.shape}. Pass a result of `simulate`.")
-        if is_direct(model.likelihood):
+        if model.likelihood.is_direct:
             return field
         trend = jnp.asarray(self._trend)
         y = field + trend.at[self._order].set(trend[: len(self._order)])
@@ -251,12 +270,13 @@ def _value_of(traced: Any) -> np.ndarray:
         ) from error
 
 
-def _moves(model: Model, table: Table, traced: Array) -> Float[Array, "new embedded"]:
+def _moves(model: Model, frame: Sites, table: Table, traced: Array) -> Float[Array, "new embedded"]:
     """Zeros that carry the derivative of each new site's point. A space embeds by NumPy."""
     step = 1e-6 * np.maximum(np.abs(table.coordinates).max(0), 1.0)
 
     def at(shift: np.ndarray) -> np.ndarray:
-        return embed(model, replace(table, coordinates=table.coordinates + shift), "new_coords")
+        moved = replace(table, coordinates=table.coordinates + shift)
+        return locate_beside(model, frame, moved, "new_coords").points
 
     slopes = np.array([(at(shift) - at(-shift)) / (2 * shift.sum()) for shift in np.diag(step)])
     change = jnp.reshape(traced - jax.lax.stop_gradient(traced), table.coordinates.shape)
@@ -264,7 +284,7 @@ def _moves(model: Model, table: Table, traced: Array) -> Float[Array, "new embed
 
 
 def _read_table(
-    model: Model, sites: Sites, new_coords: Coordinates | None, covariates: Covariates | None
+    model: Model, sites: Locations, new_coords: Coordinates | None, covariates: Covariates | None
 ) -> tuple[Table, np.ndarray]:
     """All the sites' columns, the new sites last; and the covariates as a conditional sees them."""
     coords = sites.coords
@@ -298,16 +318,16 @@ def _draw_trend(trend: AbstractTrend, rows: Row, key: PRNGKeyArray) -> Array:
 
 
 @double_precision
-def _select_neighbors(model: Model, graph: Graph, metric: np.ndarray) -> Graph:
+def _select_neighbors(model: Model, graph: Graph) -> Graph:
     if is_traced(model) or under_transformation(()):
         raise ValueError(
             "`model` is traced, but its kernel decides the neighbors. Build the Process first, "
             "then differentiate with respect to it by `nnngp.ravel`."
         )
     nuggets = (
-        None if model.latent else np.full(graph.num_reference, noise_variance(model.likelihood))
+        None if model.latent else np.full(graph.num_reference, model.likelihood.additive_variance())
     )
-    return with_selected_neighbors(model, graph, metric, nuggets)
+    return with_selected_neighbors(model, graph, nuggets)
 
 
 def graph_of(process: Process) -> tuple[Graph, np.ndarray, np.ndarray]:
@@ -325,7 +345,7 @@ def _setting(
 ) -> tuple:
     """The bound conditional, every neighborhood, their values, and `u` if it is known."""
     if nuggets is None and not model.latent:
-        nuggets = jnp.full(graph.size, noise_variance(model.likelihood))
+        nuggets = jnp.full(graph.size, model.likelihood.additive_variance())
     trends = jnp.column_stack([trend[graph.neighbors], trend])
     sites = with_trends(neighborhoods(model, graph, nuggets), trends)
     values = neighbor_values(field, graph.neighbors)

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from .._geometry.graph import Graph, order_and_search
 from .._geometry.levels import with_earlier_sites
 from .._geometry.neighbors import APART, build_tree, nearest, ordered_neighbors
-from .._parts.conditionals import takes_any_neighbors
+from .._geometry.sites import Sites
 from .._parts.covariance import AbstractCovariance, covariance
 from .._parts.model import Model
 from .._parts.neighborhood import jitter
@@ -20,16 +20,7 @@ from .._parts.row import Row
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.records import replace
 from .._runtime.shapes import Array
-from .places import (
-    Metric,
-    Points,
-    has_pair_kernel,
-    has_realizations,
-    num_slots,
-    realizations_at,
-    rows_at,
-    space_metric,
-)
+from .places import has_pair_kernel, num_slots, rows_at
 from .views import View, kernel_views
 
 Indexes = Int[np.ndarray, "_rows _count"]
@@ -54,7 +45,7 @@ def is_selective(model: Model) -> bool:
 
 @final
 class Search:
-    """Finds neighbors among the reference sites of a graph. Points are relative to its origin.
+    """Finds neighbors among the reference sites of a graph.
 
     Views of the sites nominate their nearest as candidates. A selective model then picks among
     them greedily, by the drop in kriging variance. A pair kernel has the views of `views.py`.
@@ -65,51 +56,43 @@ class Search:
         nuggets: In the response form, the sites' noise variances.
     """
 
-    def __init__(
-        self, model: Model, graph: Graph, metric: Metric, nuggets: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, model: Model, graph: Graph, nuggets: np.ndarray | None = None) -> None:
         self.model = model
-        self.origin = graph.origin
-        self.metric = metric
-        self.points = graph.points[: graph.num_reference]
-        self.count = num_slots(model, len(self.points))
-        self.nuggets = np.zeros(len(self.points)) if nuggets is None else nuggets
-        self.views = [View(metric)]
-        if has_pair_kernel(model):
-            self.views = kernel_views(model, self.points + self.origin, metric)
-        if has_realizations(model):
-            apart = APART * np.eye(len(metric))[:, -1:]
-            self.views = [v._replace(matrix=np.hstack([v.matrix, apart])) for v in self.views]
+        self.sites = graph.reference().sites
+        self.count = num_slots(model, len(self.sites))
+        self.nuggets = np.zeros(len(self.sites)) if nuggets is None else nuggets
+        is_pair = has_pair_kernel(model)
+        self.views = kernel_views(model, self.sites) if is_pair else [View(self.sites.metric)]
         # With few views, each must nominate more for there to be a choice.
         quota = self.count * (1 + (is_selective(model) and len(self.views) < 3))
         self.groups = [number for number, view in enumerate(self.views) if view.is_group]
         self.quotas = np.full(len(self.views), -(-quota // 2) if self.groups else quota)
         self.quotas[self.groups[:1]] = quota
 
-    def __call__(self, points: Points) -> Indexes:
+    def __call__(self, sites: Sites) -> Indexes:
         """The neighbors of new sites."""
-        return self._choose(points, self._nominees(points, 0), self.points)
+        return self._choose(sites, self._nominees(sites, 0), self.sites)
 
-    def others(self, sites: Int[np.ndarray, " rows"]) -> Indexes:
+    def others(self, index: Int[np.ndarray, " rows"]) -> Indexes:
         """The neighbors of some reference sites, among all the other sites."""
-        points = self.points[sites]
-        found = self._nominees(points, 1)
+        sites = self.sites.take(index)
+        found = self._nominees(sites, 1)
         for some in found:
-            some[some == sites[:, None]] = -1
+            some[some == index[:, None]] = -1
         found[0] = np.take_along_axis(found[0], np.argsort(found[0] < 0, axis=1, kind="stable"), 1)
-        return self._choose(points, found, self.points)
+        return self._choose(sites, found, self.sites)
 
-    def predecessors(self, sites: Int[np.ndarray, " rows"]) -> Indexes:
+    def predecessors(self, index: Int[np.ndarray, " rows"]) -> Indexes:
         """The neighbors of some sorted reference sites, among those before them."""
         found = [
-            ordered_neighbors(view(self.points), quota, sites)
+            ordered_neighbors(view(self.sites), quota, index)
             for view, quota in zip(self.views, self.quotas, strict=True)
         ]
-        found += [np.where(some < sites[:, None], some, -1) for some in self._corners(found)]
-        points = self.points[sites]
-        return self._choose(points, found + self._from_thinned_sets(points, sites), self.points)
+        found += [np.where(some < index[:, None], some, -1) for some in self._corners(found)]
+        sites = self.sites.take(index)
+        return self._choose(sites, found + self._from_thinned_sets(sites, index), self.sites)
 
-    def in_sequence(self, old: Points, new: Points, given: Indexes) -> Indexes:
+    def in_sequence(self, old: Sites, new: Sites, given: Indexes) -> Indexes:
         """The neighbors of new sites that are drawn in turn, and are numbered after the `old`.
 
         Args:
@@ -119,9 +102,9 @@ class Search:
             return with_earlier_sites(self.views[0](old), self.views[0](new), given)
         earlier = (ordered_neighbors(view(new), self.count) for view in self.views)
         found = [np.where(some >= 0, some + len(old), -1) for some in earlier]
-        return self._choose(new, [given, *found], np.vstack([old, new]))
+        return self._choose(new, [given, *found], old.followed_by(new))
 
-    def fading(self, points: Points) -> tuple[Indexes, Float[np.ndarray, "rows count"]]:
+    def fading(self, sites: Sites) -> tuple[Indexes, Float[np.ndarray, "rows count"]]:
         """Neighbors that come and go without a jump, and the noise that fades each one out.
 
         A neighbor's noise, in units of the field's variance, grows without bound as it comes to be
@@ -134,12 +117,12 @@ class Search:
         count = self.count
         if len(sources) > 1:
             count = max(2 * count // len(sources), 4)
-        elif takes_any_neighbors(self.model.conditional):
+        elif self.model.conditional.takes_any_neighbors:
             count = max(count, _FADING_NEIGHBORS)
         neighbors = []
         ratios = []
         for view, tree, members in sources:
-            distance, index = tree.query(view(points), count + 1, distance_upper_bound=APART / 2)
+            distance, index = tree.query(view(sites), count + 1, distance_upper_bound=APART / 2)
             found = np.where(index < tree.n, index, -1)[:, :-1]
             neighbors.append(found if members is None else np.where(found >= 0, members[found], -1))
             ratios.append(
@@ -153,26 +136,26 @@ class Search:
 
     @functools.cached_property
     def trees(self) -> list[KDTree]:
-        return [build_tree(view(self.points)) for view in self.views]
+        return [build_tree(view(self.sites)) for view in self.views]
 
     @functools.cached_property
     def thinned_sets(self) -> list[tuple[np.ndarray, KDTree]]:
         if self.model.neighbors != "informative":
             return []
-        scaled = self.views[0](self.points)
+        view = self.views[0]
+        scaled = view(self.sites)
         order = np.arange(len(scaled))
         if self.model.ordering != "maximin":
-            fields = realizations_at(self.model, self.points)
-            unmarked = scaled if fields is None else scaled[:, :-1]
-            order = order_and_search(unmarked, "maximin", 0, fields)[0]
+            seen = view.of_points(self.sites.points)
+            order = order_and_search(seen, "maximin", 0, self.sites.realization)[0]
         sizes = (max(len(scaled) // _THINNING**k, 1) for k in range(1, 1 + _THINNED_SETS))
         sets = [np.sort(order[:size]) for size in sizes]
         return [(members, build_tree(scaled[members])) for members in sets]
 
-    def _nominees(self, points: Points, spare: int) -> list[Indexes]:
+    def _nominees(self, sites: Sites, spare: int) -> list[Indexes]:
         views = zip(self.views, self.trees, self.quotas, strict=True)
-        found = [nearest(tree, view(points), quota + spare) for view, tree, quota in views]
-        return found + self._corners(found) + self._from_thinned_sets(points)
+        found = [nearest(tree, view(sites), quota + spare) for view, tree, quota in views]
+        return found + self._corners(found) + self._from_thinned_sets(sites)
 
     def _corners(self, found: list[Indexes]) -> list[Indexes]:
         """Rows that share neither the site's station nor its day, but complete a rectangle.
@@ -187,60 +170,56 @@ class Search:
         distinct, inverse = np.unique(anchors, return_inverse=True)
         corners = []
         for number in self.groups[1:]:
-            seen = self.views[number](self.points[distinct])
+            seen = self.views[number](self.sites.take(distinct))
             near = nearest(self.trees[number], seen, _PER_ANCHOR)
             near[distinct < 0] = -1
             corners.append(near[inverse].reshape(len(own), anchors.shape[1] * _PER_ANCHOR))
         return corners
 
-    def _from_thinned_sets(self, points: Points, before: np.ndarray | None = None) -> list[Indexes]:
+    def _from_thinned_sets(self, sites: Sites, before: np.ndarray | None = None) -> list[Indexes]:
         found = []
         for members, tree in self.thinned_sets:
             limit = None if before is None else np.searchsorted(members, before)
-            near = nearest(tree, self.views[0](points), self.count, limit)
+            near = nearest(tree, self.views[0](sites), self.count, limit)
             found.append(np.where(near >= 0, members[near], -1))
         return found
 
-    def _choose(self, points: Points, found: list[Indexes], pool: Points) -> Indexes:
-        if not is_selective(self.model) or not len(points):
+    def _choose(self, sites: Sites, found: list[Indexes], pool: Sites) -> Indexes:
+        if not is_selective(self.model) or not len(sites):
             return found[0][:, : self.count]
         model = self.model
-        is_pair = has_pair_kernel(model)
-        metric = space_metric(model, pool.shape[1]) if is_pair else self.metric
         nuggets = np.pad(self.nuggets, (0, len(pool) - len(self.nuggets)))
 
-        def choose(points: Points, *found: Indexes) -> Indexes:
+        def choose(index: np.ndarray, *found: Indexes) -> Indexes:
             candidates = np.sort(np.hstack(found), axis=1)
             candidates[:, 1:][candidates[:, 1:] == candidates[:, :-1]] = -1
-            site = rows_at(model, points + self.origin, metric)
-            others = rows_at(model, pool[candidates] + self.origin, metric)
-            arguments = site, others, candidates >= 0, nuggets[candidates], self.count
+            own = sites.take(index)
+            rows = rows_at(model, own), rows_at(model, pool.take(candidates))
+            arguments = *rows, candidates >= 0, nuggets[candidates], self.count
             picks = np.asarray(_greedy(model.kernel, *arguments))
             chosen = np.where(picks >= 0, np.take_along_axis(candidates, picks, 1), -1)
-            if is_pair:  # Without one distance, the most informative comes first.
+            if has_pair_kernel(model):  # Without one distance, the most informative comes first.
                 return chosen
-            distances = np.linalg.norm((pool[chosen] - points[:, None]) @ metric, axis=-1)
-            order = np.argsort(np.where(chosen >= 0, distances, np.inf), axis=1, kind="stable")
-            return np.take_along_axis(chosen, order, 1)
+            distances = np.where(chosen >= 0, own.distances(pool.take(chosen)), np.inf)
+            return np.take_along_axis(chosen, np.argsort(distances, axis=1, kind="stable"), 1)
 
-        return in_chunks(choose, points, *found, size=_CHUNK).astype(np.int32)
+        return in_chunks(choose, np.arange(len(sites)), *found, size=_CHUNK).astype(np.int32)
 
 
 def with_selected_neighbors(
     model: Model,
     graph: Graph,
-    metric: Metric,
     nuggets: np.ndarray | None,
-    sites: Int[np.ndarray, " some"] | None = None,
+    index: Int[np.ndarray, " some"] | None = None,
 ) -> Graph:
-    """The graph of a selective model. If reference `sites` are named, only theirs change."""
-    search = Search(model, graph, metric, nuggets)
+    """The graph of a selective model. If some reference sites are named, only theirs change."""
+    search = Search(model, graph, nuggets)
     size = graph.num_reference
     neighbors = graph.neighbors.copy()
-    sites = np.arange(size) if sites is None else sites
-    neighbors[sites] = search.predecessors(sites)
+    index = np.arange(size) if index is None else index
+    neighbors[index] = search.predecessors(index)
     if graph.size > size:
-        neighbors[size:] = search(graph.points[size:])
+        neighbors[size:] = search(graph.sites.take(slice(size, None)))
     return replace(graph, neighbors=neighbors)
 
 

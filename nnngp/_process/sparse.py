@@ -35,9 +35,7 @@ def kriging_weights(
         graph = replace(graph, covariates=graph.covariates[:, :0])
 
     def work(index: np.ndarray) -> tuple:
-        chosen = (
-            np.column_stack([graph.neighbors[index], index]) if members is None else members[index]
-        )
+        chosen = graph.members(index) if members is None else members[index]
         noise = nuggets[chosen]
         noise[:, -1] *= own_nugget
         return _weights(model, patch_of(graph, chosen, noise))

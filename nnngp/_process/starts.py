@@ -1,37 +1,27 @@
 """Starting values from the data."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._geometry.graph import Graph
-from .._parts.kernels import AbstractScaledKernel
 from .._parts.likelihoods import classes_of
 from .._parts.model import Model
 from .._parts.modules import in_mode
-from .._parts.packing import Part, require_values
-from .._parts.parameters import AbstractPart, DataSummary, Parameter, fields_of
+from .._parts.packing import Part, map_parameters, require_values
+from .._parts.parameters import DataSummary, Parameter
 from .._runtime.records import replace
-from .places import (
-    Metric,
-    has_pair_kernel,
-    has_realizations,
-    num_spatial_axes,
-    rows_at,
-    space_metric,
-)
+from .places import in_space, rows_at
 
 _SAMPLED_SITES = 8192
 _NEAR_LAGS = 4  # Farther out a variogram bends, and the line would overstate the nugget.
 
 
-def summarize(
-    model: Model, graph: Graph, field: Float[np.ndarray, " sites"], metric: Metric
-) -> DataSummary:
-    """`metric` is the one that the graph was built under."""
-    if has_pair_kernel(model):  # Conditionals measure their distances in the model's space.
-        metric = space_metric(model, len(metric))
+def summarize(model: Model, graph: Graph, field: Float[np.ndarray, " sites"]) -> DataSummary:
+    sites = in_space(model, graph.sites)
     first = min(graph.neighbors.shape[1], graph.size - 1)
     index = np.unique(np.linspace(first, graph.size - 1, 4096).astype(int))
     index = index[graph.neighbors[index, 0] >= 0]  # Each realization has a first site.
@@ -39,12 +29,10 @@ def summarize(
         raise ValueError("`realization` gives nearly every row a field of its own. Check it.")
     neighbors = graph.neighbors[index]
     neighbors = np.where(neighbors >= 0, neighbors, neighbors[:, :1])
-    offsets = graph.points[neighbors] - graph.points[index, None]
-    distances = np.linalg.norm(offsets @ metric, axis=-1)
+    distances = sites.take(index).distances(sites.take(neighbors))
     apart = distances[:, 0][distances[:, 0] > 0]
-    sample = graph.points[np.r_[:first, index]]
-    spanning = sample if has_pair_kernel(model) else graph.points
-    extent = np.linalg.norm(np.ptp(spanning @ metric, axis=0))
+    sample = sites.take(np.r_[:first, index])
+    extent = np.linalg.norm(np.ptp((sample if sites.names else sites).scaled(), axis=0))
     spread = float(np.sqrt(np.mean(field**2)))
     steps = field[index] - field[neighbors[:, 0]]
     some = np.unique(np.linspace(0, len(field) - 1, _SAMPLED_SITES).astype(int))
@@ -53,8 +41,8 @@ def summarize(
         indicators = 1.0 * (field[some, None] == np.arange(count))
         spread = 1.0
         steps = 1.0 * (np.r_[steps, 1.0] != 0)
-    places = graph.points[:, :-1]
-    is_shared = has_realizations(model) and 3 * len(np.unique(places, axis=0)) < graph.size
+    places = None if sites.realization is None else np.unique(sites.points, axis=0)
+    is_shared = places is not None and 3 * len(places) < graph.size
     return DataSummary(
         covariates=graph.covariates[some],
         indicators=indicators,
@@ -62,12 +50,12 @@ def summarize(
         nugget=_nugget(distances, (field[index, None] - field[neighbors]) ** 2 / 2),
         spread=spread,
         innovation=max(float(np.sqrt(np.mean(steps**2) / 2)), 1e-4 * spread),
-        center=graph.origin[: num_spatial_axes(model, len(metric))],
+        center=sites.origin[: sites.num_axes],
         extent=float(extent) or 1.0,
         spacing=float(np.median(apart)) if len(apart) else 1.0,
         distances=distances,
         values=field[neighbors],
-        rows=rows_at(model, sample + graph.origin, metric) if has_pair_kernel(model) else None,
+        rows=rows_at(model, sample) if sites.names else None,
     )
 
 
@@ -89,21 +77,22 @@ def initialize(model: Model, data: DataSummary) -> Model:
     return model
 
 
-def without_starts(part: Part) -> Part:
-    """The part with the caller's starting values removed, wherever we know how to supply them."""
+def restarted(part: Part, start: Callable[[Part], Part]) -> Part:
+    """The part with the starts that `start` gives it, in place of the caller's.
 
-    def strip(value: Any) -> Any:
-        if isinstance(value, tuple):
-            return tuple(map(strip, value))
-        if isinstance(value, Parameter) and not value.fixed and value.name != "period":
-            return replace(value, value=None)
-        return without_starts(value) if isinstance(value, AbstractPart) else value
+    A parameter that it gives none keeps the caller's, and so do all if it needs to read them.
+    """
+    given = dict(jax.tree.leaves_with_path(part, _is_parameter))
+    try:
+        started = start(map_parameters(lambda p: p if p.fixed else replace(p, value=None), part))
+    except (AttributeError, TypeError, ValueError):
+        return start(part)
 
-    if type(part).__module__.startswith("nnngp."):
-        return replace(part, **{name: strip(value) for name, value in fields_of(part).items()})
-    if (
-        isinstance(part, AbstractScaledKernel)
-        and type(part).initialize is AbstractScaledKernel.initialize
-    ):
-        return replace(part, scale=strip(part.scale), range=strip(part.range))
-    return part
+    def or_given(path: tuple, leaf: Any) -> Any:
+        return given.get(path, leaf) if _is_parameter(leaf) and leaf.value is None else leaf
+
+    return jax.tree.map_with_path(or_given, started, is_leaf=_is_parameter)
+
+
+def _is_parameter(leaf: Any) -> bool:
+    return isinstance(leaf, Parameter)

@@ -5,21 +5,23 @@ station's, weeks away; for the weather, they are the same day's, far off. So eac
 gets a view of its own, and so does each group of columns, and every view nominates candidates.
 """
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry.neighbors import APART
+from .._geometry.sites import Sites
 from .._parts.covariance import AbstractCovariance, covariance, leaves_of, terms_of, unwrap
-from .._parts.kernels import Periodic
-from .._parts.model import Model, kernel_columns
+from .._parts.model import Model
 from .._parts.row import Row
 from .._runtime.compiling import compiled
 from .._runtime.shapes import Array
-from .places import Metric, Points, num_spatial_axes, rows_at, space_metric
+from .places import rows_at
 
+Points = Float[np.ndarray, "sites axes"]
 _LAGS = np.geomspace(1e-5, 1, 26)  # In extents of an axis.
 _PROBED_ROWS = 16
 _EMPHASIS = 100.0  # How much more a group's columns count in the view that is theirs.
@@ -40,7 +42,12 @@ class View(NamedTuple):
     cycles: tuple[tuple[int, float, float], ...] = ()
     is_group: bool = False
 
-    def __call__(self, points: Points) -> Float[np.ndarray, "sites projected"]:
+    def __call__(self, sites: Sites) -> Float[np.ndarray, "sites projected"]:
+        """Each realization lies too far from the others to hold their neighbors."""
+        apart = [] if sites.realization is None else [APART * sites.realization]
+        return np.column_stack([self.of_points(sites.points), *apart])
+
+    def of_points(self, points: Points) -> Float[np.ndarray, "sites projected"]:
         circles = [
             radius * wave(2 * np.pi * points[:, axis] / period)
             for axis, period, radius in self.cycles
@@ -49,19 +56,20 @@ class View(NamedTuple):
         return np.column_stack([points @ self.matrix, *circles])
 
 
-def kernel_views(model: Model, points: Points, metric: Metric) -> list[View]:
-    """For a pair kernel. `points` are absolute, and `metric` is that of the ordering."""
+def kernel_views(model: Model, sites: Sites) -> list[View]:
+    """For a pair kernel."""
+    points = np.hstack(sites.absolute())
     terms = [tuple(leaves_of(term)) for term in terms_of(model.kernel)]
     leaves = tuple(leaf for term in terms for leaf in term)
     owner = np.repeat(np.arange(len(terms)), [len(term) for term in terms])
     extents = np.ptp(points, axis=0)
     extents = np.where(extents > 0, extents, 1.0)
-    cycles = [_cycle(model, leaf, points.shape[1]) for leaf in leaves]
-    rates = _decay_rates(model, leaves, points, extents)
+    cycles = [_cycle(leaf, sites) for leaf in leaves]
+    rates = _decay_rates(model, leaves, sites, extents)
     rates[[cycle is not None for cycle in cycles]] = 0.0
 
-    balanced = np.maximum(_typical_rates(rates, extents), np.diag(metric))
-    groups = _groups(model, leaves, rates > 0)
+    balanced = np.maximum(_typical_rates(rates, extents), np.diag(sites.metric))
+    groups = _groups(leaves, rates > 0, sites.num_axes)
     views = []
     for number in range(len(terms)):
         own_cycles = tuple(c for c, k in zip(cycles, owner, strict=True) if c and k == number)
@@ -73,7 +81,7 @@ def kernel_views(model: Model, points: Points, metric: Metric) -> list[View]:
     if len(groups) == 1:
         return views
     # The group that holds the first coordinate, which is the place, comes before the others.
-    first = num_spatial_axes(model, points.shape[1])
+    first = sites.num_axes
     for group in sorted(groups, key=lambda group: not (group[0] or group[first])):
         weights = balanced * np.where(group, _EMPHASIS, 1.0)
         views.append(View(_without_repeats(weights, points), is_group=True))
@@ -93,48 +101,44 @@ def _typical_rates(
     return np.array([np.quantile(axis, 0.5, method="lower") if len(axis) else 0.0 for axis in some])
 
 
-def _cycle(
-    model: Model, leaf: AbstractCovariance, dimension: int
-) -> tuple[int, float, float] | None:
+def _cycle(leaf: AbstractCovariance, sites: Sites) -> tuple[int, float, float] | None:
+    kernel: Any
     kernel, columns = unwrap(leaf)
-    if not isinstance(kernel, Periodic):
+    if not kernel.is_periodic:
         return None
-    axis = (
-        num_spatial_axes(model, dimension) + kernel_columns(model).index(columns[0])
-        if columns
-        else 0
-    )
-    return axis, float(kernel.period.value), 1 / float(kernel.range.value)
+    axis = sites.num_axes + sites.names.index(columns[0]) if columns else 0
+    width = float(kernel.range.value) if hasattr(kernel, "range") else 1.0
+    return axis, float(kernel.period.value), 1 / width
 
 
-def _groups(model: Model, leaves: tuple[AbstractCovariance, ...], read: np.ndarray) -> list[tuple]:
+def _groups(leaves: tuple[AbstractCovariance, ...], read: np.ndarray, num_axes: int) -> list[tuple]:
     """The distinct sets of axes that some factor reads together."""
-    plane = np.arange(read.shape[1]) < num_spatial_axes(model, read.shape[1]) + 2
+    plane = np.arange(read.shape[1]) < num_axes + 2
     groups = []
     for leaf, axes in zip(leaves, read, strict=True):
-        # A user's kernel may hide any structure, so its place and each other column count apart.
-        is_ours = type(unwrap(leaf)[0]).__module__.startswith("nnngp.")
-        groups += [axes] if is_ours else [axes & plane, *np.diag(axes & ~plane)]
+        # A kernel of two rows may hide any structure, unless a trait says how it reads its columns.
+        # So its place and each other column count apart.
+        kernel = unwrap(leaf)[0]
+        is_whole = kernel.reads_labels or kernel.needs_numbers
+        groups += [axes] if is_whole else [axes & plane, *np.diag(axes & ~plane)]
     return list(dict.fromkeys(tuple(group) for group in groups if group.any()))
 
 
 def _decay_rates(
-    model: Model, leaves: tuple[AbstractCovariance, ...], points: Points, extents: np.ndarray
+    model: Model, leaves: tuple[AbstractCovariance, ...], sites: Sites, extents: np.ndarray
 ) -> Float[np.ndarray, "leaves axes"]:
     """One over the lag along each axis at which each kernel's correlation falls to a half."""
-    starts = points[np.linspace(0, len(points) - 1, _PROBED_ROWS).astype(int)]
+    starts = sites.take(np.linspace(0, len(sites) - 1, _PROBED_ROWS).astype(int)).points
     steps = _LAGS[:, None, None] * np.diag(extents)
     ends = starts[:, None, None] + steps
     pairs = (np.broadcast_to(starts[:, None, None], ends.shape), ends)
-    metric = space_metric(model, len(extents))
-    a, b = (rows_at(model, each.reshape(-1, len(extents)), metric) for each in pairs)
+    a, b = (rows_at(model, sites.with_points(each.reshape(-1, len(extents)))) for each in pairs)
     found = np.reshape(_correlations(leaves, a, b), (len(leaves), *ends.shape[:3]))
     losses = 1 - np.abs(np.nan_to_num(found, nan=1.0)).mean(1)
     # Take the first lag `h` at which half the correlation is lost; the rate is then `2 · loss / h`,
     # about `1 / h`. A kernel that never loses half within the data is read at the longest lag,
-    # where
-    # the same formula extends its loss in a straight line to the half. The cap keeps a sudden fall
-    # between two of the lags from counting as a faster one.
+    # where the same formula extends its loss in a straight line to the half. The cap keeps a sudden
+    # fall between two of the lags from counting as a faster one.
     first = np.where((losses >= 0.5).any(1), (losses >= 0.5).argmax(1), len(_LAGS) - 1)
     loss = np.take_along_axis(losses, first[:, None], 1)[:, 0]
     return np.where(loss > 1e-9, 2 * np.minimum(loss, 0.7), 0.0) / (_LAGS[first] * extents)

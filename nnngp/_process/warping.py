@@ -1,5 +1,7 @@
 """A warp's values on many rows."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +9,13 @@ import numpy as np
 from .._parts.warps import AbstractWarp
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.precision import is_traced
-from .._runtime.shapes import Array, Tensor
+from .._runtime.shapes import Array, Either
 
 
-def apply_warp(warp: AbstractWarp, y: Tensor) -> tuple[Tensor, Tensor]:
+def apply_warp(warp: AbstractWarp, y: Either) -> tuple[Either, Either]:
     """The warped values and the warp's slopes, which are zero at the ends of the support."""
     if is_traced((warp, y)):
-        return _apply(warp, y)
+        return cast(tuple[Either, Either], _apply(warp, y))
     return in_chunks(lambda part: _apply(warp, part), np.asarray(y))
 
 

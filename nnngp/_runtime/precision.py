@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from .cache import use_cache
 from .threads import one_blas_thread, our_settings, refuse_if_forked, usual_promotion
 
 P = ParamSpec("P")
@@ -38,6 +39,7 @@ def double_precision(function: Callable[P, T]) -> Callable[P, T]:
         if under_transformation((args, kwargs)):
             with usual_promotion():
                 return function(*args, **kwargs)
+        use_cache()
         with our_settings(), one_blas_thread():
             return to_numpy(function(*args, **kwargs))
 

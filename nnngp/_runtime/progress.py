@@ -1,5 +1,6 @@
 """What the stages of one fit share: devices, progress bars and the checkpoint."""
 
+import sys
 import threading
 import time
 from typing import Self, TypeVar, final
@@ -51,21 +52,25 @@ class Run:
         self._written = time.monotonic()
         self._lock = threading.Lock()
         if self._path is not None and self._path.exists():
-            version, self._identities, self._arrays = archive.read(self._path, "checkpoint")
-            if version != archive.FORMAT_VERSION:
-                raise ValueError(
-                    f"`checkpoint` {str(self._path)!r} is from an earlier release, whose fits "
-                    "took other steps. Delete it, or pass another path."
-                )
-        self.identify("call", identity)
+            _, self._identities, self._arrays = archive.read(self._path, "checkpoint")
+        self.identify("call", (archive.FORMAT_VERSION, identity))
 
     @property
     def resumable(self) -> bool:
         return self._path is not None
 
+    @property
+    def shows_bars(self) -> bool:
+        return sys.stderr.isatty() if self._progress is None else self._progress
+
     def within(self, name: str) -> Self:
         """The same run, for one of several fits that it is made of."""
         return replace(self, _prefix=f"{self._prefix}{name}-")
+
+    @classmethod
+    def quiet(cls, progress: bool | None = False) -> Self:
+        """For a fit on the default device, with no checkpoint."""
+        return cls(Placement(), progress, None, None)
 
     def afresh(self) -> Self:
         """The same run, for a fit whose problems are its own."""
@@ -81,7 +86,7 @@ class Run:
             if self._identities.setdefault(self._prefix + name, found) != found:
                 raise ValueError(
                     f"`checkpoint` {str(self._path)!r} is from a fit with other data, model, "
-                    "priors, method or key. Repeat that call, or pass another path."
+                    "priors, method, key or release. Repeat that call, or pass another path."
                 )
 
     def bar(self, label: str, total: int | None = None, done: int = 0) -> tqdm:

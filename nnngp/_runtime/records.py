@@ -5,12 +5,6 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-def is_ours(thing: object) -> bool:
-    """Whether a class or a function was written in this library. A closure may hold a user's."""
-    is_closure = "<" in getattr(thing, "__qualname__", "<")
-    return str(getattr(thing, "__module__", "")).startswith("nnngp.") and not is_closure
-
-
 def replace(module: T, **changes: object) -> T:
     """A copy with some fields changed, whatever the class's constructor takes."""
     # Equinox would keep what `copy.copy` makes for good, as a module that is still being built.

@@ -1,6 +1,6 @@
 """Array types for annotations. The tests check their shapes at run time."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -8,18 +8,19 @@ from jaxtyping import Float
 
 if TYPE_CHECKING:
     from jaxtyping import Array
-else:  # Code that is written for JAX is also called with NumPy arrays and plain numbers.
-    from jaxtyping import ArrayLike as Array
-
-__all__ = ["Array", "Column", "Scalar", "Stacked", "Tensor"]
-
-# What a record holds: NumPy on the host, and JAX's arrays inside a compiled program.
-# Which of the two depends on the caller, and only the tests' checks at run time can follow that.
-if TYPE_CHECKING:
-    Tensor: TypeAlias = Any
+    from numpy import ndarray as HostArray
 else:
-    Tensor = np.ndarray | jax.Array
+    # Code that is written for JAX is also called with NumPy arrays and plain numbers, and some that
+    # is written for NumPy is also traced.
+    from jaxtyping import ArrayLike as Array
+    from jaxtyping import ArrayLike as HostArray
 
+__all__ = ["AnyArray", "Array", "Column", "Either", "HostArray", "Scalar", "Stacked"]
+
+#: For what is NumPy's on the host and JAX's inside a compiled program.
+AnyArray: TypeAlias = np.ndarray | jax.Array
+#: For a function whose result is of the kind that it was given.
+Either = TypeVar("Either", np.ndarray, jax.Array)
 Scalar = Float[Array, ""]
 Stacked = Float[Array, "..."]  # A scalar, which gains leading axes where distributions are stacked.
 Column = Float[np.ndarray, " rows"]

@@ -46,8 +46,7 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], warm: bool = Fals
     if isinstance(items, list | range) and len(items) == 1:
         yield call(next(iter(items)))
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, _MOST_WORKERS)
+    workers = min(os.cpu_count() or 1, _MOST_WORKERS)
     pending: deque[Future[U]] = deque()
     pool = ThreadPoolExecutor(workers)
     try:

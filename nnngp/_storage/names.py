@@ -1,7 +1,7 @@
 """The saved format's own names for classes and their fields.
 
 These strings never change. To rename a field in the code, write `saved=attribute` here. To add
-one, append it, and give `LATER` the value that files without it mean.
+or drop one, raise the format's version, and add a step to `migrations.py`.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 
 from .._geometry.graph import Graph
+from .._geometry.sites import Sites
 from .._inputs.columns import Table
 from .._inputs.design import Design
 from .._inputs.table import Rows, Schema
@@ -71,13 +72,14 @@ CLASSES = {
     "data/design": _entry(Design, "columns levels by_name constants linear dropped kinds"),
     "data/table": _entry(Table, "names labelled covariates coordinates support realization"),
     "data/rows": _entry(
-        Rows, "coords design offset trials usable table y censoring error input_variance"
+        Rows, "coords design offset trials usable table y censoring error input_variance nodes"
     ),
-    "data/graph": _entry(Graph, "origin points neighbors num_reference covariates"),
+    "data/sites": _entry(Sites, "positions columns names origin metric realization polygon nodes"),
+    "data/graph": _entry(Graph, "sites neighbors num_reference covariates"),
     "fit/posterior": _entry(
         Posterior,
-        "model varying graph metric field shared coefficients nuggets errors mean regression "
-        "knots refined imputer labels pseudo tail excess trends climate",
+        "model varying graph field shared=inducing coefficients nuggets=noise_shares errors mean "
+        "regression knots smoothing imputer labels pseudo tail excess trends climate",
     ),
     "fit/climate": _entry(Climate, "points mean spread roughness"),
     "fit/regression_error": _entry(RegressionError, "basis loadings roots=factors"),
@@ -91,8 +93,7 @@ CLASSES = {
     "model/model": _entry(
         Model,
         "kernel conditional likelihood space warp local num_neighbors ordering latent two_stage "
-        "neighbors space_chosen=_space_chosen trend kernel_columns=_kernel_columns "
-        "climatology supports=_supports",
+        "neighbors space_chosen=_space_chosen trend climatology",
     ),
     "model/held": _entry(Held, "module"),
     "model/parameter": _entry(Parameter, "value fixed prior lower upper name"),
@@ -162,47 +163,13 @@ CLASSES = {
     "space/anisotropic": _entry(spaces.Anisotropic, "ratios angle rotate"),
     "space/lon_lat": _entry(spaces.LonLat, "ratios"),
     "warp/log": _entry(warps.Log),
-    "warp/box_cox": _entry(warps.BoxCox, "power shift unit is_rescaled=_is_rescaled"),
+    "warp/box_cox": _entry(warps.BoxCox, "power shift unit anchor"),
     "warp/logit": _entry(warps.Logit, "margin"),
     "network/graph": _entry(
         networks.GraphNetwork, "message mix hidden reply output reweight spacing"
     ),
     "network/linear": _as_declared(eqx.nn.Linear),
     "network/mlp": _as_declared(eqx.nn.MLP),
-}
-
-# By class and saved name: the value of a field in files from before it existed.
-LATER: dict[tuple[str, str], Any] = {
-    ("network/mlp", "scan"): False,
-    # Format 3 added these.
-    ("data/schema", "names"): None,
-    ("data/design", "linear"): None,
-    ("data/design", "dropped"): (),
-    ("fit/posterior", "imputer"): None,
-    ("fit/posterior", "labels"): (),
-    ("fit/posterior", "pseudo"): None,
-    ("fit/report", "parameter_covariance"): None,
-    ("fit/report", "bound"): None,
-    ("fit/report", "notes"): (),
-    ("fit/report", "has_density"): True,
-    ("model/model", "trend"): LinearTrend(),
-    ("model/model", "kernel_columns"): (),
-    # Format 4 added these.
-    ("fit/posterior", "tail"): None,
-    ("fit/posterior", "excess"): None,
-    ("fit/posterior", "trends"): None,
-    ("fit/posterior", "climate"): None,
-    ("fit/report", "statistics"): None,
-    ("fit/report", "history"): None,
-    ("fit/report", "bound_error"): None,
-    ("data/schema", "classes"): None,
-    ("data/schema", "realizations"): None,
-    ("data/design", "kinds"): None,
-    ("data/table", "support"): None,
-    ("data/table", "realization"): None,
-    ("model/model", "climatology"): False,
-    ("model/model", "supports"): None,
-    ("warp/box_cox", "is_rescaled"): False,
 }
 
 _ACTIVATIONS = ("elu", "gelu", "identity", "relu", "sigmoid", "silu", "softplus", "tanh")

@@ -22,7 +22,7 @@ from .._runtime import archive
 from .._runtime.precision import double_precision
 from .._runtime.records import replace
 from .migrations import migrate
-from .names import CLASSES, FUNCTIONS, LATER, from_library, library_name
+from .names import CLASSES, FUNCTIONS, from_library, library_name
 
 _BUILT_IN: dict[str, Any] = {name: entry.kind for name, entry in CLASSES.items()} | FUNCTIONS
 
@@ -102,7 +102,6 @@ def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
             case {"class": name, "fields": fields}:
                 kind = find(name)
                 attributes = _fields(kind)
-                later = {saved: value for (owner, saved), value in LATER.items() if owner == name}
                 if name in CLASSES and set(fields) - set(attributes):
                     raise _Unknown(
                         _from_newer(path, f"{name}.{min(set(fields) - set(attributes))}")
@@ -113,8 +112,7 @@ def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
                         f"has {sorted(attributes)}. Pass the class as it was."
                     )
                 values = {
-                    attribute: decode(fields[saved]) if saved in fields else later[saved]
-                    for saved, attribute in attributes.items()
+                    attribute: decode(fields[saved]) for saved, attribute in attributes.items()
                 }
                 if issubclass(kind, tuple):
                     return kind(**values)

@@ -9,11 +9,12 @@ from jaxtyping import Float
 from scipy import special
 
 from .._api.fit import check_method
-from .._api.fitted import Fitted
-from .._api.responses import bind_models, fit_responses, read_tables
+from .._fits.fitted import Fitted
+from .._fits.fitting import fit_responses
+from .._fits.reading import bind_models, read_tables
 from .._inference.method import AbstractMethod
-from .._inference.problem.joint import COVARIANCE
 from .._inputs.arrays import as_key
+from .._observations.base import COVARIANCE
 from .._parts.model import Model, only
 from .._parts.packing import named_mask, network_mask, pack, unpack
 from .._parts.priors import prior_quantiles, with_default_priors
@@ -21,7 +22,6 @@ from .._plots.axes import new_panels
 from .._posterior.summary import flat_estimates, format_table
 from .._process.process import Process, graph_of
 from .._runtime.aliases import Axes, Coordinates, Covariates, Key, Numbers
-from .._runtime.devices import Placement
 from .._runtime.errors import ConvergenceWarning, check_count
 from .._runtime.precision import double_precision
 from .._runtime.progress import Run, progress_bar
@@ -143,7 +143,7 @@ def calibrate(
                 model, read_tables(model, coords, y, covariates, columns)[0], "model"
             )
             held = {"": {"coefficients": np.r_[trend[0], np.zeros(len(bound[""][1].terms) - 1)]}}
-            run = Run(Placement(), False, None, None)
+            run = Run.quiet()
             fitted = fit_responses(bound, check_method(method), from_key(keys[2]), run, held).first
             ranks.append(_ranks(fitted, truth[named], rng))
             unconverged += bool(fitted.report.problems)

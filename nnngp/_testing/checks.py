@@ -16,9 +16,8 @@ from .._inference.guides.base import AbstractGuide
 from .._inference.guides.layout import FieldLayout
 from .._parts.conditionals import AbstractConditional, Gaussian, is_bounded
 from .._parts.covariance import AbstractCovariance
-from .._parts.kernels import Periodic
 from .._parts.learned import AbstractNetwork, Learned
-from .._parts.likelihoods import AbstractLikelihood, Direct, GaussianNoise, classes_of, is_direct
+from .._parts.likelihoods import AbstractLikelihood, Direct, GaussianNoise, classes_of
 from .._parts.low_rank import AbstractLowRank
 from .._parts.means import AbstractMean, GPResidualMean
 from .._parts.model import Model
@@ -77,7 +76,7 @@ def check(part: eqx.Module, *, num_covariates: int = 2, num_neighbors: int | Non
     Example:
         >>> nnngp.testing.check(nnngp.StudentT(variance=nnngp.RoughnessVariance()))
     """
-    if isinstance(part, Periodic):  # It is valid on one column only.
+    if isinstance(part, AbstractCovariance) and part.is_periodic:  # It is valid on one column only.
         part = part.on("x")
     if isinstance(part, AbstractDistribution):
         _check_distribution(part, "the distribution")
@@ -95,10 +94,7 @@ def check(part: eqx.Module, *, num_covariates: int = 2, num_neighbors: int | Non
             elif isinstance(part, AbstractTrend):
                 _check_trend(model.trend, table)
             else:
-                graph = graph_of(process)[0]
-                name = indefinite_part(
-                    model, graph.points + graph.origin, np.eye(len(graph.origin))
-                )
+                name = indefinite_part(model, graph_of(process)[0].sites)
                 _require(
                     name is None,
                     f"The kernel {name} is not positive semidefinite in two dimensions.",
@@ -160,11 +156,13 @@ def _process_around(
 def _model_around(part: eqx.Module, num_neighbors: int, num_covariates: int) -> Model:
     if isinstance(part, AbstractNetwork):
         part = Learned(part)
-    if isinstance(part, AbstractConditional) and not isinstance(part, Learned):
+    # One with a network suits any response, and is checked on numbers.
+    has_network = isinstance(getattr(part, "network", None), AbstractNetwork)
+    if isinstance(part, AbstractConditional) and not has_network:
         model = Model(conditional=part, num_neighbors=num_neighbors, likelihood=Direct(range(3)))
         if returns_classes(model, 3, num_covariates):
             return model
-    if isinstance(part, Direct):
+    if isinstance(part, AbstractLikelihood) and part.is_direct:
         part = GaussianNoise()
     if isinstance(part, AbstractLowRank):
         part = GPResidualMean(part)
@@ -189,13 +187,13 @@ def _model_around(part: eqx.Module, num_neighbors: int, num_covariates: int) -> 
 def _check_conditional(process: Process) -> None:
     graph, order, trend = graph_of(process)
     rng = np.random.default_rng(1)
-    field, shared = (rng.normal(size=n) for n in (graph.size, num_inducing(process.model, graph)))
-    if is_bounded(process.model.conditional) or is_direct(process.model.likelihood):
+    field, inducing = (rng.normal(size=n) for n in (graph.size, num_inducing(process.model, graph)))
+    if is_bounded(process.model.conditional) or process.model.likelihood.is_direct:
         field = np.asarray(process.simulate(jr.key(0)))[order]
     if lacks_density(example_distribution(process.model, graph)):
         _require(np.isfinite(process.simulate(jr.key(0))).all(), "A simulated field is not finite.")
         return
-    gradients, distributions = _gradients((process.model, field, shared), graph, trend)
+    gradients, distributions = _gradients((process.model, field, inducing), graph, trend)
     for site, where in ((0, "no"), (2, "two"), (graph.size - 1, "all of its")):
         distribution = jax.tree.map(lambda x, i=site: x[i] if eqx.is_array(x) else x, distributions)
         _check_distribution(distribution, f"a site with {where} neighbors")
@@ -205,12 +203,12 @@ def _check_conditional(process: Process) -> None:
 @compiled
 def _gradients(inputs: tuple, graph: Graph, trend: Array) -> tuple:
     def log_density(inputs: tuple) -> tuple:
-        model, field, shared = inputs
+        model, field, inducing = inputs
         trends = jnp.column_stack([trend[graph.neighbors], trend])
         sites = with_trends(neighborhoods(model, graph), trends)
         values = neighbor_values(field, graph.neighbors)
         distributions = site_distributions(
-            model.conditional.bind_sites(sites, values), sites, values, shared
+            model.conditional.bind_sites(sites, values), sites, values, inducing
         )
         return site_log_probs(distributions, field).sum(), distributions
 

@@ -10,7 +10,6 @@ from nnngp._distributions.composite import add_noise
 from nnngp._distributions.crps import crps
 from nnngp._distributions.observed import Signal
 from nnngp._distributions.warped import Transform, Warped
-from nnngp._parts.likelihoods import observe
 
 LEVELS = np.array([1e-5, 0.025, 0.5, 0.7, 0.999])
 
@@ -129,8 +128,8 @@ def test_noise_on_a_skew_normal_matches_a_numerical_convolution():
 @pytest.mark.parametrize(("mean", "spread"), [(0.01, 1.0), (4.0, 2.0), (300.0, 0.5), (1e6, 0.3)])
 def test_counts_on_an_uncertain_signal_match_brute_force(mean, spread, size):
     likelihood = nnngp.Poisson() if size is None else nnngp.NegativeBinomial(size)
-    ours = observe(
-        likelihood, Signal.tabulate(distributions.Normal(np.log(mean), spread), True), 1.0
+    ours = likelihood.averaged_over(
+        Signal.tabulate(distributions.Normal(np.log(mean), spread), True), 1.0
     )
     z = np.linspace(-7, 7, 20_001)
     weights, means = special.softmax(-(z**2) / 2), mean * np.exp(spread * z)

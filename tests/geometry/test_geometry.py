@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import nnngp
-from nnngp._geometry.graph import distinct_sites
 from nnngp._geometry.neighbors import build_tree, nearest, ordered_neighbors
 from nnngp._geometry.ordering import coarse_to_fine, order_sites
+from nnngp._geometry.sites import distinct_points
 
 from ..support import KEY, matern
 
@@ -61,7 +61,7 @@ def test_approximate_maximin_spreads_the_early_sites(dimension):
 
 def test_chains_of_near_repeats_become_one_site():
     points = np.array([[5.0], [0.0], [1.6e-9], [5.0], [0.8e-9], [7.0]])
-    first, site = distinct_sites(points, 1e-9)
+    first, site = distinct_points(points, 1e-9)
     assert (first.tolist(), site.tolist()) == ([0, 1, 5], [0, 1, 1, 0, 1, 2])
 
 

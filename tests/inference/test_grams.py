@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nnngp
-from nnngp._inference.initial.precision import RowPrecision
+from nnngp._inference.gaussian.precision import RowPrecision
 
 from ..support import KEY, known_nngp, matern
 
@@ -14,13 +14,13 @@ class Grams(nnngp.AbstractMethod):
 
     def run(self, target, key):
         fit = target.initial_fit
-        data = fit.joint.data
+        data = fit.data
         design = data.rows.design
-        points = data.by_row(data.graph.points)
+        points = data.incidence.by_row(data.graph.sites.points)
         covariance = matern(points, points, length=0.3) + 0.04 * np.eye(len(points))
         self.found["dense"] = design.T @ np.linalg.solve(covariance, design)
         self.found["compiled"] = fit.optimum.information
-        self.found["host"] = RowPrecision(fit.model, data).grams(lambda rows: design[rows])[0]
+        self.found["host"] = RowPrecision(fit.model, data).gram(lambda rows: design[rows])
         return target.initial
 
 

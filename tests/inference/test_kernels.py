@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from nnngp._inference.gaussian.solver import conjugate_gradients
 from nnngp._inference.optimize.curvature import hessian_block, secant_update
-from nnngp._inference.optimize.quasi_newton import Summit, bfgs
+from nnngp._inference.optimize.quasi_newton import Iterate, bfgs
 from nnngp._inference.optimize.stochastic import is_rising
-from nnngp._inference.problem.solver import conjugate_gradients
 from nnngp._posterior.climate import Climate
 
 RNG = np.random.default_rng(0)
@@ -25,10 +25,10 @@ def valley(x):
     return Found(-optimize.rosen(x), -optimize.rosen_der(x))
 
 
-def climb(keep_going):
+def search(keep_going):
     start = np.array([-1.2, 1.0])
     return bfgs(
-        valley, Summit(start, valley(start)), np.eye(2) / 100, np.ones(2, bool), 1e-12, keep_going
+        valley, Iterate(start, valley(start)), np.eye(2) / 100, np.ones(2, bool), 1e-12, keep_going
     )
 
 
@@ -47,10 +47,10 @@ def test_the_solver_says_when_it_stops_short():
 
 
 def test_the_search_follows_a_curved_valley_or_says_that_it_was_stopped():
-    summit = climb(lambda *_: True)
-    assert not summit.problems
-    np.testing.assert_allclose(summit.point, 1, atol=1e-4)
-    assert "raise `steps`" in climb(lambda *_: False).problems[0]
+    end = search(lambda *_: True)
+    assert not end.problems
+    np.testing.assert_allclose(end.point, 1, atol=1e-4)
+    assert "raise `steps`" in search(lambda *_: False).problems[0]
 
 
 def test_the_search_learns_many_scales_from_a_crude_guess():
@@ -61,22 +61,22 @@ def test_the_search_learns_many_scales_from_a_crude_guess():
         calls.append(x)
         return Found(-curvatures @ x**2 / 2, -curvatures * x)
 
-    start = Summit(np.ones(150), bowl(np.ones(150)))
-    summit = bfgs(bowl, start, np.full(150, 0.1), np.ones(150, bool), 0.01, lambda *_: True)
-    assert summit.found.value > -1 and len(calls) < 150  # Fewer calls than directions.
+    start = Iterate(np.ones(150), bowl(np.ones(150)))
+    end = bfgs(bowl, start, np.full(150, 0.1), np.ones(150, bool), 0.01, lambda *_: True)
+    assert end.found.value > -1 and len(calls) < 150  # Fewer calls than directions.
 
 
 def test_the_search_backs_out_of_values_that_are_not_finite_or_says_that_it_cannot():
-    def climb_to_a_wall(top):
+    def search_to_a_wall(top):
         def walled(x):
             return Found(-((x[0] - top) ** 2) if x[0] < 1 else -np.inf, -2 * (x - top))
 
-        start = Summit(np.zeros(1), walled(np.zeros(1)))
+        start = Iterate(np.zeros(1), walled(np.zeros(1)))
         return bfgs(walled, start, 9 * np.eye(1), np.ones(1, bool), 1e-8, lambda *_: True)
 
-    inside = climb_to_a_wall(0.9)
+    inside = search_to_a_wall(0.9)
     assert not inside.problems and abs(inside.point[0] - 0.9) < 1e-4
-    assert "not finite" in climb_to_a_wall(5.0).problems[0]
+    assert "not finite" in search_to_a_wall(5.0).problems[0]
 
 
 def test_curvature_matches_the_closed_form():
@@ -90,12 +90,12 @@ def test_a_secant_update_meets_the_secant_equation():
     np.testing.assert_allclose(secant_update(np.eye(30), step, MATRIX @ step) @ MATRIX @ step, step)
 
 
-def test_a_steady_climb_is_not_hidden_by_the_decay_of_its_rate():
+def test_a_steady_rise_is_not_hidden_by_the_decay_of_its_rate():
     """It gains in step with the rate: 90 nats in its second half, but 20 in its last two fifths."""
     noise = np.random.default_rng(2).normal(0, 37, 600)
-    climbed = np.cumsum(1 + np.cos(np.pi * np.arange(600) / 600)) * 500 / 600
-    assert is_rising(climbed + noise, 500, 3)
-    assert not is_rising(np.minimum(climbed, 300) + noise, 500, 1)
+    risen = np.cumsum(1 + np.cos(np.pi * np.arange(600) / 600)) * 500 / 600
+    assert is_rising(risen + noise, 500, 3)
+    assert not is_rising(np.minimum(risen, 300) + noise, 500, 1)
 
 
 def test_a_climate_is_found_where_there_is_one_and_not_invented():

@@ -13,7 +13,7 @@ from scipy import stats
 
 import nnngp
 from nnngp import fixed, zoo
-from nnngp._inference.initial import propagation
+from nnngp._inference.gaussian import propagation
 
 from ..support import (
     COORDS,

@@ -11,7 +11,7 @@ import pytest
 
 import nnngp
 from nnngp._inference import sizes
-from nnngp._inference.problem.batches import Strata
+from nnngp._inference.density.batches import Strata
 
 from ..support import COORDS, KEY, NEW, Y, fitted, gaussian_field
 

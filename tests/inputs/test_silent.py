@@ -9,8 +9,8 @@ from scipy import stats
 
 import nnngp
 from nnngp._inputs.design import Design
+from nnngp._inputs.locations import read_locations
 from nnngp._inputs.rasters import as_raster
-from nnngp._inputs.sites import read_sites
 from nnngp._inputs.suspects import warn_of_fill_values
 from nnngp._runtime import errors
 
@@ -34,7 +34,7 @@ def steps(stamps, dates, bounds=None):
     sites = gpd.GeoDataFrame(
         {"date": dates}, geometry=gpd.points_from_xy(*np.zeros((2, len(dates))))
     )
-    return read_sites(sites, "coords").sample(as_raster(cube))[0]["v"].tolist()
+    return read_locations(sites, "coords").sample(as_raster(cube))[0]["v"].tolist()
 
 
 def test_labels_keep_their_identity_through_files():

@@ -188,7 +188,6 @@ def test_the_network_starts_linear_and_ignores_neighbor_order_and_position():
                 np.array([[0.0, 0], [9, 9]]),
                 np.stack([offsets, offsets[order]]),
                 np.ones((2, 6), bool),
-                None,
                 np.zeros((2, 0)),
             ),
         )

@@ -13,7 +13,7 @@ import nnngp
 from nnngp import metrics, zoo
 from nnngp._geometry.levels import levels, with_earlier_sites
 from nnngp._geometry.neighbors import build_tree, nearest
-from nnngp._prediction import sampling
+from nnngp._prediction import ranking
 
 from ..support import COORDS, KEY, NEW, dense_posterior, fitted, gaussian_field, known_nngp, matern
 
@@ -64,8 +64,8 @@ def test_draws_agree_with_the_map_site_by_site(name):
 
 
 def test_the_ranks_give_each_draw_the_exact_distribution():
-    rng, quantiles = np.random.default_rng(0), stats.t(4).ppf(stats.norm.cdf(sampling._SCORES))
-    drawn = sampling._onto(
+    rng, quantiles = np.random.default_rng(0), stats.t(4).ppf(stats.norm.cdf(ranking._SCORES))
+    drawn = ranking.onto(
         rng.exponential(size=(20_000, 32)), np.tile(quantiles, (20_000, 1)).T, rng.random(20_000)
     )
     assert stats.kstest(drawn[:, 0], stats.t(4).cdf).pvalue > 0.001

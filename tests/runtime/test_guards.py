@@ -218,16 +218,10 @@ def test_the_trace_is_the_log_likelihood_with_replicates():
     )
 
 
-def test_one_unknown_compiler_option_leaves_the_others(monkeypatch):
-    known = compiling.compiler_options()
-    monkeypatch.setattr(compiling, "_QUICK_ON_CPU", {"xla_no_such_option": True} | known)
-    assert compiling.compiler_options.__wrapped__() == known != {}
-
-
-def test_programs_of_old_shapes_are_dropped():
-    program = compiling.compiled(jnp.sum)
-    assert [program(np.ones(size)) for size in range(20)] == list(range(20))
-    assert sum(map(len, program._programs.values())) == compiling._KEPT_SHAPES
+def test_the_compiler_takes_our_options():
+    """Releases of JAX drop options, and an unknown one is an error."""
+    program = jax.jit(jnp.sum, compiler_options=compiling._QUICK_ON_CPU)
+    assert program(np.ones(3)) == 3
 
 
 def test_the_tests_check_shapes():
@@ -238,19 +232,20 @@ def test_the_tests_check_shapes():
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the maps")
 def test_programs_are_dropped_before_the_memory_maps_run_out():
     script = """
-import jax.numpy as jnp, numpy as np
+import functools, gc, jax.numpy as jnp, numpy as np
 from nnngp._runtime import compiling
 
-def compile_more(sizes):
-    for size in sizes:
-        kept.append(compiling.compiled(lambda x: jnp.sin(x).sum()))
-        assert np.isclose(kept[-1](np.ones(size)), size * np.sin(1))
-    return compiling.share_of_maps()
+compiling._program = functools.lru_cache(8)(compiling._program.__wrapped__)
+program = compiling.compiled(lambda x: jnp.sin(x).sum())
 
-kept = []
-start, full = compile_more([1]), compile_more(range(2, 32))
-compiling._MOST_MAPS = full - (full - start) / 10
-assert compile_more(range(32, 40)) < full
-assert kept[0](np.zeros(1)) == 0
+def maps_after(sizes):
+    for size in sizes:
+        assert np.isclose(program(np.ones(size)), size * np.sin(1))
+    gc.collect()
+    return len(open("/proc/self/maps").readlines())
+
+start, full = maps_after([1]), maps_after(range(2, 10))
+assert maps_after(range(10, 50)) < full + (full - start)
+assert program(np.zeros(1)) == 0
 """
     subprocess.run([sys.executable, "-c", script], check=True)

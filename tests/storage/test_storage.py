@@ -32,6 +32,7 @@ def quietly(model, method):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_new_process_predicts_the_same_to_the_last_bit(tmp_path):
     fits = {name: fitted(name) for name in ("nngp", "nnngp", "nnmp", "adaptive", "neural")}
     fits["maf"] = quietly(nnngp.zoo.nngp(), nnngp.VI(nnngp.MAFGuide(1, 8), steps=10))
@@ -98,17 +99,18 @@ def test_the_format_names_every_part_and_field():
         assert set(fields.values()) == set(own)
 
 
-def test_a_field_added_later_takes_its_stated_value(tmp_path, monkeypatch):
+def test_a_field_may_be_absent_only_from_a_format_before_it(tmp_path):
+    older = FIXTURES / "3" / "closed.nnngp"
+    assert b'"climatology"' not in zipfile.ZipFile(older).read("header.json")
+    assert nnngp.load(older).model.climatology is False
     fitted("adaptive").save(tmp_path / "good")
     rewrite(
         tmp_path / "good",
-        tmp_path / "older",
+        tmp_path / "lacking",
         lambda text: text.replace(b'"neighbors": "nearest", ', b""),
     )
     with pytest.raises(ValueError, match="not a whole"):
-        nnngp.load(tmp_path / "older")
-    monkeypatch.setitem(names.LATER, ("model/model", "neighbors"), "nearest")
-    assert nnngp.load(tmp_path / "older").model.neighbors == "nearest"
+        nnngp.load(tmp_path / "lacking")
 
 
 def rewrite(source, target, change):
@@ -127,7 +129,7 @@ def test_bad_files_get_clear_errors(tmp_path):
         bad.write_bytes(damage)
         with pytest.raises(ValueError, match="not a whole nnngp fit"):
             nnngp.load(bad)
-    rewrite(good, bad, lambda header: header.replace(b'"format": 4', b'"format": 5'))
+    rewrite(good, bad, lambda header: header.replace(b'"format": 5', b'"format": 6'))
     with pytest.raises(ValueError, match="newer nnngp.*Upgrade"):
         nnngp.load(bad)
     rewrite(good, bad, lambda header: header.replace(b"kernel/matern32", b"kernel/later"))

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from ..._process.sparse import innovation_matrix
 from ..._runtime.errors import check_count, check_memory
 from ..._runtime.records import replace
-from ..._runtime.shapes import Array, Tensor
+from ..._runtime.shapes import AnyArray, Array
 from .. import sizes
 from .base import AbstractGuide, Field, LogProb
 from .layout import FieldLayout
@@ -55,9 +55,9 @@ class VecchiaGuide(AbstractGaussianGuide):
     exact sparse triangular solve.
     """
 
-    shift: Float[Tensor, " sites"]
-    log_scale: Float[Tensor, " sites"]
-    coupling: Float[Tensor, "sites neighbors"]
+    shift: Float[AnyArray, " sites"]
+    log_scale: Float[AnyArray, " sites"]
+    coupling: Float[AnyArray, "sites neighbors"]
 
     def __init__(self) -> None:
         self.shift = np.zeros(0)
@@ -69,7 +69,7 @@ class VecchiaGuide(AbstractGaussianGuide):
         return replace(self, shift=zeros, log_scale=zeros, coupling=np.zeros(layout.weights.shape))
 
     def transform(self, layout: FieldLayout, noise: Array) -> Field:
-        innovations = layout.scales * (self.shift + jnp.exp(self.log_scale) * noise)
+        innovations = (jnp.exp(self.log_scale) * noise + self.shift) * layout.scales
         return layout.solve(self._weights(layout), innovations)
 
     def log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
@@ -79,8 +79,10 @@ class VecchiaGuide(AbstractGaussianGuide):
 
     def standard_deviations(self, layout: FieldLayout, draws: np.ndarray) -> np.ndarray:
         """Exact. For many sites, only each one's own innovation is, and the draws give the rest."""
-        scales = layout.scales * np.exp(self.log_scale)
-        matrix = innovation_matrix(layout.neighbors, np.asarray(self._weights(layout)), scales)
+        scales = np.asarray(layout.scales * np.exp(self.log_scale))
+        matrix = innovation_matrix(
+            np.asarray(layout.neighbors), np.asarray(self._weights(layout)), scales
+        )
         if layout.size > sizes.EXACT_VARIANCE_SITES:
             centered = (draws - draws.mean(0)).T
             inherited = centered - scales[:, None] * (matrix @ centered)
@@ -94,15 +96,15 @@ class VecchiaGuide(AbstractGaussianGuide):
     def _weights(self, layout: FieldLayout) -> Array:
         """Scaled so that a unit of coupling moves a site by a part of its own scale."""
         unit = layout.scales[:, None] / layout.spreads[layout.neighbors] / 2
-        return layout.weights + (layout.neighbors >= 0) * unit * self.coupling
+        return jnp.where(layout.neighbors >= 0, unit * self.coupling, 0.0) + layout.weights
 
 
 @final
 class MeanFieldGuide(AbstractGaussianGuide):
     """Independent normals. Where the noise is large it understates the uncertainty."""
 
-    shift: Float[Tensor, " sites"]
-    log_scale: Float[Tensor, " sites"]
+    shift: Float[AnyArray, " sites"]
+    log_scale: Float[AnyArray, " sites"]
 
     def __init__(self) -> None:
         self.shift = np.zeros(0)
@@ -112,7 +114,7 @@ class MeanFieldGuide(AbstractGaussianGuide):
         return replace(self, shift=np.zeros(layout.size), log_scale=np.zeros(layout.size))
 
     def transform(self, layout: FieldLayout, noise: Array) -> Field:
-        return self.shift + jnp.exp(self.log_scale) * noise
+        return jnp.exp(self.log_scale) * noise + self.shift
 
     def log_prob(self, layout: FieldLayout, z: Field) -> LogProb:
         return _normal_terms(z - self.shift, self.log_scale)
@@ -131,7 +133,7 @@ class LowRankGuide(AbstractGaussianGuide):
 
     rank: int = eqx.field(static=True)
     diagonal: MeanFieldGuide
-    factors: Float[Tensor, "sites rank"]
+    factors: Float[AnyArray, "sites rank"]
 
     def __init__(self, rank: int = 50) -> None:
         self.rank = check_count("rank", rank)
@@ -168,5 +170,5 @@ class LowRankGuide(AbstractGaussianGuide):
         return self.factors * layout.spreads[:, None] / math.sqrt(self.rank)
 
 
-def _normal_terms(offset: Field, log_scale: Field) -> Field:
+def _normal_terms(offset: Field, log_scale: Float[AnyArray, " sites"]) -> Field:
     return -((offset * jnp.exp(-log_scale)) ** 2 + math.log(2 * math.pi)) / 2 - log_scale

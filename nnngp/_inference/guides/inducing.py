@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._runtime.shapes import Array, Tensor
+from ..._runtime.shapes import AnyArray, Array
 
 
 @final
 class InducingGuide(eqx.Module):
     """A full normal distribution for `u`, used wherever `u` cannot be integrated out."""
 
-    mean: Float[Tensor, " rank"]
-    triangle: Float[Tensor, "rank rank"]
+    mean: Float[AnyArray, " rank"]
+    triangle: Float[AnyArray, "rank rank"]
 
     def __init__(self, rank: int) -> None:
         self.mean = np.zeros(rank)
         self.triangle = -2.0 * np.eye(rank)
 
     def transform(self, noise: Float[Array, " rank"]) -> Float[Array, " rank"]:
-        return self.mean + self._factor() @ noise
+        return self._factor() @ noise + self.mean
 
     def divergence(self) -> Float[Array, ""]:
         """From the prior, `N(0, I)`."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from ..._runtime.shapes import Array, Tensor
+from ..._runtime.shapes import AnyArray, Array
 
 
 @final
@@ -24,10 +24,10 @@ class FieldLayout(eqx.Module):
         spreads: A rough marginal standard deviation of each site.
     """
 
-    neighbors: Int[Tensor, "sites neighbors"]
-    weights: Float[Tensor, "sites neighbors"]
-    scales: Float[Tensor, " sites"]
-    spreads: Float[Tensor, " sites"]
+    neighbors: Int[AnyArray, "sites neighbors"]
+    weights: Float[AnyArray, "sites neighbors"]
+    scales: Float[AnyArray, " sites"]
+    spreads: Float[AnyArray, " sites"]
 
     @property
     def size(self) -> int:

@@ -18,15 +18,15 @@ from ..._runtime.errors import FitError, check_count, check_instance, check_memo
 from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.seeds import Seed, derive, from_key, to_key
-from ..._runtime.shapes import Array, Tensor
+from ..._runtime.shapes import AnyArray, Array
 from ..._runtime.threads import in_threads
+from ..density.batches import Batch, whole
+from ..density.forms import LatentForm
+from ..density.joint import Joint, kriged_sites
 from ..guides.gaussian import AbstractGaussianGuide, VecchiaGuide
 from ..method import AbstractMethod, Result
 from ..optimize.curvature import gradient_changes
 from ..optimize.steps import Approximation
-from ..problem.batches import Batch, whole
-from ..problem.forms import LatentForm
-from ..problem.joint import Joint, kriged_sites
 from ..target import Target
 from .variational import VI, approximate
 
@@ -40,22 +40,22 @@ _STATISTICS = ("lp", "diverging", "energy", "acceptance_rate", "n_steps", "tree_
 class Whitened(eqx.Module):
     """A target's log density, in coordinates that a variational fit has made nearly white.
 
-    They hold the free entries of the head, the guide's noise, and the noise of `u`.
+    They hold the free parameters, the guide's noise, and the noise of `u`.
 
     Attributes:
-        free: The entries of the head that are sampled.
+        free: The positions of the parameters that are sampled.
         factor: A square root of their covariance.
-        shifts: How the posterior mean of each noise moves with each of those entries.
+        shifts: How the posterior mean of each noise moves with each of those parameters.
         stretches: Likewise, the logarithm of its standard deviation. Following both takes the
             funnel out of a field and its scale (Papaspiliopoulos, Roberts and Sköld, 2007).
     """
 
     joint: Joint
     approximation: Approximation
-    free: Int[Tensor, " free"]
-    factor: Float[Tensor, "free free"]
-    shifts: Float[Tensor, "noise free"]
-    stretches: Float[Tensor, "noise free"]
+    free: Int[AnyArray, " free"]
+    factor: Float[AnyArray, "free free"]
+    shifts: Float[AnyArray, "noise free"]
+    stretches: Float[AnyArray, "noise free"]
     batch: Batch
 
     @property
@@ -67,14 +67,16 @@ class Whitened(eqx.Module):
         step = self.factor @ white[: len(self.free)]
         noise = white[len(self.free) :] * jnp.exp(self.stretches @ step) + self.shifts @ step
         z, u = jnp.split(noise, [self.joint.form.size])
-        head = self.approximation.head
+        parameters = self.approximation.parameters
         guide = self.approximation.guide
         inducing = self.approximation.inducing
         if isinstance(guide, AbstractGaussianGuide) and isinstance(self.joint.form, LatentForm):
             z = guide.transform(self.joint.form.layout, z)
         if inducing is not None:
             u = inducing.transform(u)
-        return jnp.concatenate([head + jnp.zeros(len(head)).at[self.free].set(step), z, u])
+        return jnp.concatenate(
+            [parameters + jnp.zeros(len(parameters)).at[self.free].set(step), z, u]
+        )
 
     def __call__(self, white: Array) -> Array:
         log_jacobian = self.stretches.sum(0) @ self.factor @ white[: len(self.free)]
@@ -156,10 +158,12 @@ class NUTS(AbstractMethod):
         free = np.flatnonzero(~joint.network_mask() & ~joint.mask("warp") & self.sample_parameters)
         batch = whole(np.arange(target.num_sites))
         if not len(free):
-            batch = batch._replace(kriged=kriged_sites(joint.lean(), approximation.head, batch))
+            batch = batch._replace(
+                kriged=kriged_sites(joint.for_programs(), approximation.parameters, batch)
+            )
         still = np.zeros((joint.form.size + joint.num_explicit, len(free)))
         density = Whitened(
-            joint.lean(), approximation, free, np.eye(len(free)), still, still, batch
+            joint.for_programs(), approximation, free, np.eye(len(free)), still, still, batch
         )
         density = _scaled(_uncoupled(Placement().share(density)))
         stop = threading.Event()
@@ -208,7 +212,10 @@ class NUTS(AbstractMethod):
         """For each draw: the statistics of its transition, and its position."""
         white = np.random.default_rng(derive(seed, 0)).normal(0, 0.5, density.size)
         width = (
-            len(_STATISTICS) + len(density.approximation.head) + density.size - len(density.free)
+            len(_STATISTICS)
+            + len(density.approximation.parameters)
+            + density.size
+            - len(density.free)
         )
         fresh = np.zeros((0, width)), white, np.zeros(()), np.ones(density.size)
         rows, white, step_size, mass = run.restore(stage, fresh)
@@ -231,9 +238,9 @@ class NUTS(AbstractMethod):
 
 
 def _uncoupled(density: Whitened) -> Whitened:
-    """With the noise following the head, to first order.
+    """With the noise following the parameters, to first order.
 
-    As one entry of the head rises, the gradient in the noise `e` changes by `shift + 2 stretch ·
+    As one parameter rises, the gradient in the noise `e` changes by `shift + 2 stretch ·
     e`, since the noise's curvature is near one. Random signs for `e` tell the two apart.
     """
     count = len(density.free)
@@ -250,14 +257,14 @@ def _uncoupled(density: Whitened) -> Whitened:
 
 
 def _gradient_changes(density: Whitened, noise: np.ndarray) -> Float[np.ndarray, "free size"]:
-    """The rows of the Hessian that belong to the head."""
+    """The rows of the Hessian that belong to the parameters."""
     white = np.r_[np.zeros(len(density.free)), noise]
     directions = np.eye(len(density.free), density.size)
     return -gradient_changes(lambda each: np.asarray(_gradient(density, each)), white, directions)
 
 
 def _scaled(density: Whitened) -> Whitened:
-    """With the head scaled by the density's curvature while the field is held."""
+    """With the parameters scaled by the density's curvature while the field is held."""
     count = len(density.free)
     if not count:
         return density

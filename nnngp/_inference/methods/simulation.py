@@ -5,29 +5,30 @@ from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
+import jax.random as jr
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from ..._observations.data import Data
 from ..._parts.model import Model, only
 from ..._parts.packing import map_parameters, unpack
 from ..._parts.priors import prior_quantiles
 from ..._parts.trends import has_features
 from ..._process.sparse import kriging_weights
-from ..._runtime.compiling import in_chunks
+from ..._runtime.compiling import cut, in_chunks
 from ..._runtime.errors import FitError, check_count, check_memory
 from ..._runtime.fingerprint import fingerprint
 from ..._runtime.records import replace
 from ..._runtime.seeds import Seed, derive, from_key, to_key
-from ..._runtime.shapes import Array, Tensor
+from ..._runtime.shapes import AnyArray, Array
 from ..method import AbstractMethod, Result
-from ..problem.data import Data
-from ..problem.noise import measure
 from ..target import Target
 from .summaries import Layout, PosteriorNetwork
 
 _SIMULATED_SITES = 2**14  # Simulations times sites in one compiled call.
 _BATCH = 64
-_SEGMENT = 100  # Steps in one compiled call.
+_WARM_UP = 50
+_RUN = 100  # Steps whose losses are averaged for the trace.
 _PEAK_RATE = 3e-3
 _KEPT_NETWORKS = 4
 _RARE = 0.001  # The share of the simulations that the data may be stranger than.
@@ -138,9 +139,12 @@ class SBI(AbstractMethod):
         positions = target.around(target.initial, to_key(derive(seed, 2)), self.num_draws)
         positions[:, np.flatnonzero(inferred)] = trained.moments[0] + trained.moments[1] * drawn
         is_foreign = not trained.extremes[0] <= np.sqrt(np.mean(values**2)) <= trained.extremes[1]
-        problems = (
-            "the data are of a size that the priors hardly ever simulate; widen or move the priors",
-        ) * is_foreign
+        problems: tuple[str, ...] = ()
+        if is_foreign:
+            problems += (
+                "the data are of a size that the priors hardly ever simulate; widen or move the "
+                "priors",
+            )
         # The standardized priors have at most the entropy of standard normals.
         uninformed = -inferred.sum() * (1 + np.log(2 * np.pi)) / 2
         if not trained.trace[-1] > uninformed:
@@ -155,11 +159,11 @@ class SBI(AbstractMethod):
         levels[0] = 0.5
         median, *_ = drawn = prior_quantiles(unknown, levels)
         parameters = drawn[1:]
-        heads = np.tile(target.initial[: target.num_parameters], (len(parameters), 1))
-        heads[:, inferred] = parameters
-        with target.progress.bar("Simulating", len(heads)) as bar:
+        positions = np.tile(target.initial[: target.num_parameters], (len(parameters), 1))
+        positions[:, inferred] = parameters
+        with target.progress.bar("Simulating", len(positions)) as bar:
             data = _without_regression(
-                _simulate_all(target, heads, derive(seed, 0), bar.update), project
+                _simulate_all(target, positions, derive(seed, 0), bar.update), project
             )
         finite = np.isfinite(data).all(1)
         if finite.mean() < 0.9:
@@ -175,8 +179,8 @@ class SBI(AbstractMethod):
             (data[finite] / unit).astype(np.float32),
             ((parameters[finite] - moments[0]) / moments[1]).astype(np.float32),
         )
-        with target.progress.bar("Training", self.steps) as bar:
-            network, trace = _optimize(layout, *examples, self.steps, derive(seed, 1), bar.update)
+        loss = _Loss(layout, *examples)
+        network, trace = _optimize(loss, self.steps, derive(seed, 1), target.progress.shows_bars)
         return Trained(
             network, layout, moments, unit, np.quantile(scales / unit, [_RARE, 1 - _RARE]), trace
         )
@@ -184,8 +188,7 @@ class SBI(AbstractMethod):
 
 def _projection(data: Data) -> Float[np.ndarray, "sites free"]:
     """An orthonormal basis of the sites' design."""
-    counts = data.by_site(np.ones(len(data.rows.y)))
-    return np.linalg.qr(data.by_site(data.rows.design) / counts[:, None])[0]
+    return np.linalg.qr(data.incidence.site_means(data.rows.design))[0]
 
 
 def _without_regression(values: np.ndarray, project: np.ndarray) -> np.ndarray:
@@ -196,14 +199,14 @@ def _identity(unknown: Model, data: Data, project: np.ndarray) -> tuple:
     """All that the simulations depend on. A prior counts as the same if it is the same object."""
     blank = map_parameters(lambda p: p if p.fixed else replace(p, value=None), unknown)
     span = np.round(project @ (project.T @ np.cos(np.arange(len(project)))), 6) + 0.0
-    known = data.rows.error, data.rows.input_variance, data.site
+    known = data.rows.error, data.rows.input_variance, data.incidence
     return jax.tree.structure(blank), fingerprint((jax.tree.leaves(blank), data.graph, span, known))
 
 
 def _simulate_all(
-    target: Target, heads: np.ndarray, seed: Seed, tick: Callable[[int], object]
+    target: Target, parameters: np.ndarray, seed: Seed, tick: Callable[[int], object]
 ) -> np.ndarray:
-    program = jax.jit(jax.vmap(lambda head, seed: target.simulate(head, to_key(seed))))
+    program = jax.jit(jax.vmap(lambda parameters, seed: target.simulate(parameters, to_key(seed))))
 
     def work(*some: np.ndarray) -> Array:
         tick(len(some[0]))
@@ -211,8 +214,8 @@ def _simulate_all(
 
     return in_chunks(
         work,
-        heads,
-        derive(seed, 0, (len(heads),)),
+        parameters,
+        derive(seed, 0, (len(parameters),)),
         size=max(_SIMULATED_SITES // target.num_sites, 1),
     )
 
@@ -220,66 +223,53 @@ def _simulate_all(
 def _layout(target: Target, typical: Model, unit: float) -> Layout:
     data = target.joint.data
     graph = data.graph
-    nuggets = measure(replace(typical, warp=target.joint.model.warp), data, 0.0).nugget
+    nuggets = data.measure(replace(typical, warp=target.joint.model.warp)).variance
     weights, variances = kriging_weights(typical, graph, nuggets)
-    distances = np.linalg.norm(
-        (graph.points[graph.neighbors] - graph.points[:, None]) @ target.initial_fit.metric, axis=2
-    )
+    distances = graph.sites.distances(graph.sites.take(graph.neighbors))
     logs = np.log(distances.clip(1e-3 * np.median(distances)) / np.median(distances))
     return Layout(
         graph.neighbors, *(x.astype(np.float32) for x in (weights, variances / unit**2, logs))
     )
 
 
+@final
+class _Loss(eqx.Module):
+    """Minus the flow's mean log density of the parameters that made a random batch of data sets."""
+
+    layout: Layout
+    data: Float[AnyArray, "simulations sites"]
+    parameters: Float[AnyArray, "simulations parameters"]
+
+    def __call__(self, arrays: PyTree, rest: PyTree, key: PRNGKeyArray) -> Array:
+        network = eqx.combine(arrays, rest)
+        chosen = jr.randint(key, (_BATCH,), 0, len(self.data))
+        log_probs = jax.vmap(lambda *example: network.log_prob(self.layout, *example))
+        return -log_probs(self.data[chosen], self.parameters[chosen]).mean()
+
+
 def _optimize(
-    layout: Layout,
-    data: np.ndarray,
-    parameters: np.ndarray,
-    steps: int,
-    seed: Seed,
-    tick: Callable[[int], object],
+    loss: _Loss, steps: int, seed: Seed, show_progress: bool
 ) -> tuple[PosteriorNetwork, np.ndarray]:
-    """Adam on the flow's log density of the parameters that made each data set."""
+    """The network, and its mean log density in each run of steps."""
     import optax
+    from flowjax.train import fit_to_key_based_loss
 
-    segments = -(-steps // _SEGMENT)
-    schedule = optax.warmup_cosine_decay_schedule(
-        0.0, _PEAK_RATE, _SEGMENT // 2, segments * _SEGMENT
-    )
-    optimizer = optax.apply_if_finite(
-        optax.chain(optax.clip_by_global_norm(2.0), optax.adam(schedule)), _SEGMENT
-    )
-    rng = np.random.default_rng(seed)
+    schedule = optax.warmup_cosine_decay_schedule(0.0, _PEAK_RATE, _WARM_UP, max(steps, _RUN))
+    adam = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(schedule))
     with jax.enable_x64(False):
-        arrays, rest = eqx.partition(
-            PosteriorNetwork(parameters.shape[1], to_key(seed)), eqx.is_inexact_array
+        network, losses = fit_to_key_based_loss(
+            to_key(derive(seed, 0)),
+            PosteriorNetwork(loss.parameters.shape[1], to_key(seed)),
+            loss_fn=jax.device_put(loss),
+            steps=steps,
+            optimizer=optax.apply_if_finite(adam, _RUN),
+            show_progress=show_progress,
         )
-
-        def loss(arrays: PosteriorNetwork, values: Array, truths: Array) -> Array:
-            network = eqx.combine(arrays, rest)
-            log_probs = jax.vmap(lambda *example: network.log_prob(layout_on_device, *example))
-            return -log_probs(values, truths).mean()
-
-        def step(carry: tuple, batch: tuple) -> tuple[tuple, Array]:
-            arrays, state = carry
-            value, gradient = jax.value_and_grad(loss)(arrays, *batch)
-            updates, state = optimizer.update(gradient, state, arrays)
-            return (optax.apply_updates(arrays, updates), state), -value
-
-        layout_on_device = jax.device_put(layout)
-        segment = jax.jit(lambda carry, batches: jax.lax.scan(step, carry, batches))
-        carry = arrays, optimizer.init(arrays)
-        trace = []
-        for _ in range(segments):
-            chosen = rng.integers(len(data), size=(_SEGMENT, _BATCH))
-            carry, values = segment(carry, (data[chosen], parameters[chosen]))
-            trace.append(np.nanmean(values))
-            tick(_SEGMENT)
-    return eqx.combine(carry[0], rest), np.array(trace, float)
+    return network, -np.array([np.nanmean(run) for run in cut(np.array(losses), _RUN)])
 
 
 def _draw(
-    network: PosteriorNetwork, layout: Layout, values: Tensor, seed: Seed, count: int
+    network: PosteriorNetwork, layout: Layout, values: Array, seed: Seed, count: int
 ) -> Array:
     with jax.enable_x64(False):
         return _sample(network, layout, values, seed, count)
@@ -287,6 +277,6 @@ def _draw(
 
 @eqx.filter_jit
 def _sample(
-    network: PosteriorNetwork, layout: Layout, values: Array, seed: Tensor, count: int
+    network: PosteriorNetwork, layout: Layout, values: Array, seed: AnyArray, count: int
 ) -> Array:
     return network.flow.sample(to_key(seed), (count,), network.summarize(layout, values))

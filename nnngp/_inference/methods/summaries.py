@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from ..._runtime.shapes import Array, Tensor
+from ..._runtime.shapes import AnyArray, Array
 
 _EDGE_WIDTH = 12
 _SITE_WIDTH = 32
@@ -24,10 +24,10 @@ _NUM_STATISTICS = 12
 class Layout(NamedTuple):
     """The sites as the network sees them, with kriging under the priors' medians as a yardstick."""
 
-    neighbors: Int[Tensor, "sites neighbors"]
-    weights: Float[Tensor, "sites neighbors"]
-    variances: Float[Tensor, " sites"]
-    distances: Float[Tensor, "sites neighbors"]
+    neighbors: Int[AnyArray, "sites neighbors"]
+    weights: Float[AnyArray, "sites neighbors"]
+    variances: Float[AnyArray, " sites"]
+    distances: Float[AnyArray, "sites neighbors"]
 
 
 @final

@@ -10,10 +10,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from ..._parts.conditionals import is_kriging
 from ..._parts.model import Model, only
-from ..._parts.networks import is_silent
 from ..._parts.packing import named_mask
+from ..._posterior.summary import PROPAGATION
 from ..._runtime.compiling import compiled
 from ..._runtime.devices import Placement
 from ..._runtime.errors import check_count, check_instance, check_memory
@@ -22,6 +21,8 @@ from ..._runtime.seeds import Seed, antithetic_normals, derive, from_key, to_key
 from ..._runtime.shapes import Array
 from ..._runtime.threads import in_threads
 from .. import sizes
+from ..density.forms import LatentForm
+from ..density.joint import Joint
 from ..guides.base import AbstractGuide
 from ..guides.gaussian import AbstractGaussianGuide, VecchiaGuide
 from ..guides.inducing import InducingGuide
@@ -32,8 +33,6 @@ from ..optimize.networks import Trainer, Training
 from ..optimize.search import MAX_STEPS, maximize
 from ..optimize.steps import Approximation, check_optimizer, identify_optimizer
 from ..optimize.stochastic import DEFAULT_RATE, StochasticAscent
-from ..problem.forms import LatentForm
-from ..problem.joint import Joint
 from ..target import Target, match_moments
 
 if TYPE_CHECKING:
@@ -47,8 +46,10 @@ class VI(AbstractMethod):
     """The parameters' posterior mode, with a guide for the latent field. The default.
 
     With nothing latent this is restricted maximum likelihood (REML) under weak priors, by BFGS. A
-    Gaussian field under Gaussian noise then has a closed form. Any other latent field gets a guide,
-    and Adam maximizes the evidence lower bound (ELBO), on minibatches if the data are large.
+    Gaussian field then has a normal posterior: in closed form under normal noise, and otherwise by
+    expectation propagation. Any other latent field gets a guide, as does any if `guide`, `steps` or
+    `optimizer` is given. Adam then maximizes the evidence lower bound (ELBO), on minibatches if the
+    data are large.
 
     Args:
         guide: By default `VecchiaGuide()`. The response form takes none.
@@ -116,7 +117,7 @@ class VI(AbstractMethod):
 
     def initial_steps(self, model: Model) -> int:
         """The initial fit is the whole fit of kriging in the response form."""
-        is_whole = is_kriging(model.conditional) and not model.latent and self.optimizer is None
+        is_whole = model.conditional.is_kriging and not model.latent and self.optimizer is None
         return self.steps if self.steps and is_whole else MAX_STEPS
 
     def run(self, target: Target, key: PRNGKeyArray) -> Result:
@@ -145,7 +146,7 @@ def approximate(method: VI, target: Target, seed: Seed) -> tuple[Approximation, 
     target.require_density()
     joint = target.joint
     initial = target.initial_fit
-    head = joint.split(target.initial)[0]
+    parameters = joint.split(target.initial)[0]
     is_asked = any(
         setting is not None for setting in (method.guide, method.steps, method.optimizer)
     )
@@ -153,20 +154,19 @@ def approximate(method: VI, target: Target, seed: Seed) -> tuple[Approximation, 
     if isinstance(joint.form, LatentForm) and (is_asked or not target.is_gaussian):
         guide = (method.guide or VecchiaGuide()).initialize(joint.form.layout, to_key(seed))
     approximation = Approximation(
-        head, guide, InducingGuide(joint.rank) if joint.num_explicit else None
+        parameters, guide, InducingGuide(joint.rank) if joint.num_explicit else None
     )
 
     if joint.network_mask().any():
         approximation, result = _with_networks(method, target, approximation, seed)
-    elif is_kriging(joint.model.conditional) and not _needs_ascent(method, joint, approximation):
+    elif joint.model.conditional.is_kriging and not _needs_ascent(method, joint, approximation):
         # The initial fit was this one.
-        is_additive = joint.model.likelihood.is_additive
-        name = "maximum likelihood" if is_additive else "variational inference"
+        name = PROPAGATION if joint.form.size and initial.propagation else "maximum likelihood"
         optimum = initial.optimum
-        result = Result(head, trace=optimum.trace, problems=optimum.problems, name=name)
+        result = Result(parameters, trace=optimum.trace, problems=optimum.problems, name=name)
     else:
         approximation, result = _estimate(method, target, joint, approximation, seed)
-    mode = np.r_[approximation.head, np.zeros(target.size - len(head))]
+    mode = np.r_[approximation.parameters, np.zeros(target.size - len(parameters))]
     # A second stage rests on the first.
     problems = result.problems + (() if joint is target.whole else initial.optimum.problems)
     return approximation, dataclasses.replace(result, positions=mode, mode=mode, problems=problems)
@@ -178,16 +178,16 @@ def _with_networks(
     """The networks' stage, and that of all other parameters."""
     joint = target.joint
     initial = target.initial_fit
-    trainer = Trainer(joint, method.networks, initial.metric, derive(seed, 99), target.progress)
-    if is_silent(
-        joint.model
-    ):  # Graph networks start as the model without them, and add to its fit.
+    trainer = Trainer(joint, method.networks, derive(seed, 99), target.progress)
+    if trainer.is_correction:  # It starts as the model without it, and adds to that fit.
         fitted, result = _estimate(method, target, replace(joint, networks="off"), start, seed)
         fitted, trace, table = trainer.train(fitted)
         trace = np.r_[result.trace, trace]
     else:  # Random weights would spoil that fit, so any others are trained first.
         fitted, trace, table = trainer.train(start)
-        result = Result(start.head, problems=initial.optimum.problems, name="maximum likelihood")
+        result = Result(
+            start.parameters, problems=initial.optimum.problems, name="maximum likelihood"
+        )
         if joint.form.size or joint.rank:
             fitted, result = _estimate(method, target, joint, fitted, seed)
             trace = np.r_[trace, result.trace]
@@ -214,11 +214,11 @@ def _estimate(
     if _needs_ascent(method, joint, start):
         return _ascend(method, target, joint, start, seed)
     if joint.model.conditional.serves_any_density and joint.parts:
-        joint = from_all_sides(joint, target.initial_fit.metric)
+        joint = from_all_sides(joint)
     steps = method.steps or MAX_STEPS
-    best = maximize(joint, np.asarray(start.head), steps, target.progress, "likelihood")
-    return Approximation(best.head), Result(
-        start.head,
+    best = maximize(joint, np.asarray(start.parameters), steps, target.progress, "likelihood")
+    return Approximation(best.parameters), Result(
+        start.parameters,
         trace=best.trace,
         problems=best.problems,
         curvature=best.hessian,
@@ -232,7 +232,7 @@ def _ascend(
 ) -> tuple[Approximation, Result]:
     identify_optimizer(method.optimizer, "optimizer", target.progress)
     ascent = StochasticAscent(joint, method.optimizer, method.learning_rate, seed, target.progress)
-    approximation, trace, problems = ascent.climb(start, method.steps)
+    approximation, trace, problems = ascent.maximize(start, method.steps)
     is_named = named_mask(only(joint.model, joint.parts))
     chosen = joint.mask("conditional") & np.pad(is_named, (0, joint.data.num_free))
     curvature = _scatter(ascent.curvature(approximation, chosen), chosen[~joint.network_mask()])
@@ -243,7 +243,7 @@ def _ascend(
         "variational inference" if joint.form.size or joint.num_explicit else "maximum likelihood"
     )
     return approximation, Result(
-        start.head,
+        start.parameters,
         trace=trace,
         problems=problems,
         curvature=curvature,

@@ -10,16 +10,15 @@ from typing import final
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ..._geometry.graph import Graph
+from ..._geometry.graph import Graph, unordered
 from ..._geometry.neighbors import ordered_neighbors
 from ..._geometry.ordering import order_sites
 from ..._parts.model import Model
-from ..._process.places import Metric, has_realizations
 from ..._process.search import Indexes, Search, is_selective
 from ..._runtime.records import replace
 from ..._runtime.seeds import Seed
-from ..problem.batches import Batch, whole
-from ..problem.joint import Joint
+from ..density.batches import Batch, whole
+from ..density.joint import Joint
 
 _MOST_DROPPED = 0.45  # Of twice the neighbors, so that enough nearly always remain.
 _MOST_SEARCHED = 200_000  # More sites would not be reached.
@@ -35,10 +34,9 @@ class Examples:
         ordered: The share of examples whose neighbors are earlier sites of an order.
     """
 
-    def __init__(self, model: Model, graph: Graph, metric: Metric, ordered: float) -> None:
+    def __init__(self, model: Model, graph: Graph, ordered: float) -> None:
         self.model = model
         self.graph = graph.reference()
-        self.metric = metric
         self.ordered = ordered
         self.count = graph.neighbors.shape[1]
         self.is_searched = np.ones(self.graph.size, bool)
@@ -47,7 +45,7 @@ class Examples:
                 np.linspace(0, self.graph.size - 1, _MOST_SEARCHED).astype(int)
             )
             self.is_searched = np.isin(np.arange(self.graph.size), self.searched)
-            search = Search(replace(model, num_neighbors=2 * self.count), self.graph, metric)
+            search = Search(replace(model, num_neighbors=2 * self.count), self.graph)
             self.others = _widened(search.others(self.searched), 2 * self.count)
 
     def draw(self, allowed: Bool[np.ndarray, " sites"], size: int, seed: Seed) -> Batch:
@@ -63,7 +61,7 @@ class Examples:
                 _SHARES, np.array_split(np.arange(first, size), len(_SHARES)), strict=True
             ):
                 neighbors[rows] = self.thinned(sites[rows], share, rng)
-            if not (has_realizations(self.model) or is_selective(self.model)):
+            if self.graph.sites.realization is None and not is_selective(self.model):
                 sites[:first], neighbors[:first] = self._in_another_order(allowed, first, rng)
             kept = np.where(
                 rng.random(size) < _CUT_SHORT, rng.integers(self.count, size=size), self.count
@@ -78,12 +76,11 @@ class Examples:
         """The nearest others among a random share of the sites."""
         graph = self.graph
         kept = np.sort(rng.permutation(graph.size)[: max(round(share * graph.size), 2)])
-        thin = replace(graph, points=graph.points[kept], num_reference=len(kept))
-        search = Search(self.model, thin, self.metric)
+        search = Search(self.model, unordered(graph.sites.take(kept)))
         is_kept = np.isin(sites, kept)
         found = np.empty((len(sites), search.count), int)
         found[is_kept] = search.others(kept.searchsorted(sites[is_kept]))
-        found[~is_kept] = search(graph.points[sites[~is_kept]])
+        found[~is_kept] = search(graph.sites.take(sites[~is_kept]))
         return _widened(np.where(found >= 0, kept[found], -1), self.count)
 
     def _with_some_dropped(self, sites: np.ndarray, rng: np.random.Generator) -> Indexes:
@@ -97,7 +94,7 @@ class Examples:
         self, allowed: np.ndarray, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Indexes]:
         """As in a sequential draw. The early sites, which decide its shapes, get more weight."""
-        points = self.graph.points @ self.metric
+        points = self.graph.sites.scaled()
         # Two points beyond the corners shift and stretch the grids that the order is built on.
         margins = np.ptp(points, axis=0) * rng.random((2, points.shape[1])) / 2
         anchored = np.vstack([points, points.min(0) - margins[0], points.max(0) + margins[1]])
@@ -114,8 +111,8 @@ def _widened(neighbors: Indexes, count: int) -> np.ndarray:
     return np.pad(neighbors, ((0, 0), (0, count - neighbors.shape[1])), constant_values=-1)
 
 
-def from_all_sides(joint: Joint, metric: Metric) -> Joint:
+def from_all_sides(joint: Joint) -> Joint:
     """Each site given its nearest others, as a new site will be: a pseudo-likelihood."""
     graph = joint.data.graph
-    others = Search(joint.model, graph, metric).others(np.arange(graph.size))
+    others = Search(joint.model, graph).others(np.arange(graph.size))
     return replace(joint, data=replace(joint.data, graph=replace(graph, neighbors=others)))

@@ -10,10 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._geometry.graph import Graph
-from ..._parts.learned import starts_as_kriging
 from ..._parts.model import Model
-from ..._parts.networks import is_silent
-from ..._process.places import Metric, has_realizations, realizations_at
+from ..._parts.packing import network_mask
 from ..._runtime.compiling import compiled
 from ..._runtime.errors import FitError, check_count
 from ..._runtime.progress import Run
@@ -21,8 +19,8 @@ from ..._runtime.records import replace
 from ..._runtime.seeds import Seed, derive
 from ..._runtime.shapes import Array
 from ..._runtime.threads import in_threads
-from ..problem.batches import Batch
-from ..problem.joint import Joint
+from ..density.batches import Batch
+from ..density.joint import Joint
 from .examples import Examples
 from .steps import (
     SEGMENT,
@@ -96,7 +94,7 @@ class Progress(NamedTuple):
     """A training under way. Scores are by fold, in nats a site.
 
     Attributes:
-        kept: The last head that was about as good as the best.
+        kept: The last parameters that were about as good as the best.
         curve: For each check, its step and the mean held-out score.
     """
 
@@ -111,19 +109,17 @@ class Progress(NamedTuple):
 class Trainer:
     """The sites of one joint density, split into those that train and those that judge."""
 
-    def __init__(
-        self, joint: Joint, training: Training, metric: Metric, seed: Seed, run: Run
-    ) -> None:
+    def __init__(self, joint: Joint, training: Training, seed: Seed, run: Run) -> None:
         graph = joint.data.graph
         self.joint = joint
         self.training = training
         self.seed = seed
         self.run = run
         self.is_general = joint.model.conditional.serves_any_density
-        # Our own networks start as the model without them, and must earn their place.
-        is_added = is_silent(joint.model)
-        self.is_optional = is_added or starts_as_kriging(joint.model.conditional)
-        fold = _held_out_folds(joint.model, graph, training.validation, derive(seed, 0))
+        # Layers that start as the model without them must earn their place.
+        self.is_optional = has_idle_layers(joint.model)
+        self.is_correction = self.is_optional and not self.is_general
+        fold = _held_out_folds(graph, training.validation, derive(seed, 0))
         self.is_trained = fold < 0
         # So few sites could never show a clear gain. Steps that were asked for are still taken.
         is_hopeless = training.validation > 0 and (fold >= 0).sum() < 2 * _FOLDS
@@ -131,9 +127,9 @@ class Trainer:
         self.folds: list[Batch] = []
         if self.is_idle:
             return
-        # A graph network yields to the kernel at coarse scales. Any other must learn them too.
-        ordered = 1 / 16 if is_added else 1 / 2 if has_realizations(joint.model) else 1 / 3
-        self.examples = Examples(joint.model, graph, metric, ordered)
+        # A correction yields to the kernel at coarse scales. Any other network must learn them too.
+        ordered = 1 / 3 if graph.sites.realization is None else 1 / 2
+        self.examples = Examples(joint.model, graph, 1 / 16 if self.is_correction else ordered)
         if (fold >= 0).any():
             size = int(np.clip(8 * (fold >= 0).sum(), *_HELD_OUT_EXAMPLES))
             drawn = self.examples.draw(fold >= 0, size, derive(seed, 1))
@@ -151,38 +147,44 @@ class Trainer:
         """The weights to keep, the trace and the history."""
         if self.is_idle:
             return start, np.zeros(0), {}
-        joint, entries = _trained_part(self.joint, np.asarray(start.head))
-        own = replace(start, head=np.asarray(start.head)[entries])
-        steps, optimizer = self._settings(joint)
+        joint, entries = _trained_part(self.joint, np.asarray(start.parameters))
+        own = replace(start, parameters=np.asarray(start.parameters)[entries])
+        optimizer = self._optimizer(joint)
         identify_optimizer(self.training.optimizer, "networks", self.run)
-        joint = self.run.placement.share(replace(joint.lean(), networks="single"))
+        joint = self.run.placement.share(replace(joint.for_programs(), networks="single"))
         baseline = self._scores(joint, own)
         curve = np.array([[0.0, baseline.mean() if len(baseline) else np.nan]])
-        fresh = Progress(Ascent.begin(own, optimizer), own.head, baseline, baseline, curve)
-        progress = self._descend(joint, self.run.restore("networks", fresh), optimizer, steps)
+        fresh = Progress(
+            Ascent.begin(own, optimizer), np.asarray(own.parameters), baseline, baseline, curve
+        )
+        progress = self._descend(joint, self.run.restore("networks", fresh), optimizer)
         trace = progress.ascent.trace
         if 2 * np.isnan(trace).sum() > len(trace):
             raise FitError(
                 "Most steps of the networks' training were not finite. Lower the learning rate, "
                 "and check the part that holds them with `nnngp.testing.check`."
             )
-        head = np.array(start.head)
+        parameters = np.array(start.parameters)
         if not (self.is_optional and self.folds) or _beats(progress.kept_scores, baseline, 2):
-            head[entries] = progress.kept
+            parameters[entries] = progress.kept
         checked = progress.curve[:, 0].astype(int)
         spans = np.split(trace / self.joint.data.graph.size, checked[1:-1])
         training = [spans[0][0], *(np.ma.masked_invalid(span).mean() for span in spans)]
         history = {"step": checked, "training": np.array(training, float)}
-        return replace(start, head=head), trace, history | {"validation": progress.curve[:, 1]}
+        return (
+            replace(start, parameters=parameters),
+            trace,
+            history | {"validation": progress.curve[:, 1]},
+        )
 
     def is_worse(self, after: Approximation, before: Approximation) -> bool:
         """Whether the held-out sites speak against a change of any parameters."""
-        joint = self.run.placement.share(self.joint.lean())
+        joint = self.run.placement.share(self.joint.for_programs())
         return bool(self.folds) and _beats(
             self._scores(joint, before), self._scores(joint, after), 0
         )
 
-    def _settings(self, joint: Joint) -> tuple[int, Optimizer]:
+    def _optimizer(self, joint: Joint) -> Optimizer:
         size = joint.data.graph.size
         usual = min(size, 24_000) if self.is_general else min(size // 2, 5000)
         steps = self.training.steps or max(usual, 400)
@@ -190,12 +192,11 @@ class Trainer:
         if transformation is None and self.is_general:
             transformation = _adamw(steps)
         rate = _RATE if transformation is None else 1.0
-        factors = rate * (joint.mask("conditional") | joint.network_mask())
-        return steps, Optimizer(transformation, factors, np.zeros(()), np.zeros(()))
+        rates = np.where(joint.mask("conditional") | joint.network_mask(), rate, 0.0)
+        return Optimizer(transformation, np.asarray(float(steps)), rates)
 
-    def _descend(
-        self, joint: Joint, progress: Progress, optimizer: Optimizer, steps: int
-    ) -> Progress:
+    def _descend(self, joint: Joint, progress: Progress, optimizer: Optimizer) -> Progress:
+        steps = int(optimizer.steps)
         size = self.training.batch_size or (128 if self.is_general else 256)
         weight = np.full(size, self.joint.data.graph.size / size)
         between = SEGMENT * -(-steps // (SEGMENT * _CHECKS))
@@ -216,7 +217,7 @@ class Trainer:
                     return Batch(drawn.index[rows], weight, np.asarray(drawn.neighbors)[rows])
 
                 while done < min(first + _EPOCH, steps):
-                    arguments = optimizer, steps, batch_at, self.seed, self.run.placement
+                    arguments = optimizer, batch_at, self.seed, self.run.placement
                     ascent = advance(joint, progress.ascent, *arguments, training=True)
                     progress = progress._replace(ascent=ascent)
                     done = len(ascent.trace)
@@ -243,6 +244,12 @@ def _adamw(steps: int) -> "optax.GradientTransformation":
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.05))
 
 
+def has_idle_layers(model: Model) -> bool:
+    """Whether its only layers are the conditional's, and they change nothing yet."""
+    others = replace(model, conditional=None)
+    return model.conditional.has_idle_layers and not network_mask(others).any()
+
+
 def _checked(progress: Progress, scores: np.ndarray) -> Progress:
     ascent = progress.ascent
     peak = scores if scores.sum() > progress.peak.sum() else progress.peak
@@ -250,16 +257,16 @@ def _checked(progress: Progress, scores: np.ndarray) -> Progress:
     progress = progress._replace(peak=peak, curve=np.vstack([progress.curve, point]))
     if _beats(peak, scores, 1):
         return progress
-    return progress._replace(kept=np.asarray(ascent.approximation.head), kept_scores=scores)
+    return progress._replace(kept=np.asarray(ascent.approximation.parameters), kept_scores=scores)
 
 
-def _held_out_folds(model: Model, graph: Graph, share: float, seed: Seed) -> np.ndarray:
+def _held_out_folds(graph: Graph, share: float, seed: Seed) -> np.ndarray:
     """Each reference site's fold, or -1 if it is trained on."""
     rng = np.random.default_rng(seed)
     size = graph.num_reference
     fold = np.full(size, -1)
     held = rng.permutation(size)[: min(int(np.ceil(share * size)), _MOST_HELD_OUT, size - 1)]
-    if share and (fields := realizations_at(model, graph.points)) is not None:
+    if share and (fields := graph.sites.realization) is not None:
         distinct = np.unique(fields)
         if len(distinct) >= _LEAST_FIELDS:
             chosen = rng.permutation(distinct)[
@@ -270,12 +277,14 @@ def _held_out_folds(model: Model, graph: Graph, share: float, seed: Seed) -> np.
     return fold
 
 
-def _trained_part(joint: Joint, head: np.ndarray) -> tuple[Joint, Bool[np.ndarray, " head"]]:
+def _trained_part(
+    joint: Joint, parameters: np.ndarray
+) -> tuple[Joint, Bool[np.ndarray, " parameters"]]:
     """The density in the parts that are trained, so that no gradient goes through the kriging."""
     is_weight = joint.network_mask()
     parts = tuple(p for p in joint.parts if p == "conditional" or is_weight[joint.mask(p)].any())
     entries = joint.mask(*parts, "b")
-    model = joint.read(head)[0]
+    model = joint.read(parameters)[0]
     center = joint.center[entries[: len(joint.center)]]
     return replace(joint, model=model, parts=parts, center=center), entries
 

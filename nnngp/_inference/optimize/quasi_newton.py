@@ -35,7 +35,7 @@ Found = TypeVar("Found", bound=AbstractEvaluation)
 
 
 @final
-class Summit(NamedTuple, Generic[Found]):
+class Iterate(NamedTuple, Generic[Found]):
     """Where a search ended. It has converged unless it has `problems`."""
 
     point: np.ndarray
@@ -45,13 +45,13 @@ class Summit(NamedTuple, Generic[Found]):
 
 def bfgs(
     objective: Callable[[np.ndarray], Found],
-    start: Summit[Found],
+    start: Iterate[Found],
     inverse: Float[np.ndarray, "entries entries"] | Float[np.ndarray, " entries"],
     free: Bool[np.ndarray, " size"],
     tolerance: float,
     keep_going: Callable[[np.ndarray, Found], bool],
-) -> Summit[Found]:
-    """Climb until a step would gain less than `tolerance`. That is the one rule for stopping.
+) -> Iterate[Found]:
+    """Go on until a step would gain less than `tolerance`. That is the one rule for stopping.
 
     Args:
         inverse: The inverse of minus the Hessian, in the `free` entries; or a crude guess at its
@@ -71,10 +71,10 @@ def bfgs(
         gain = expected_gain(slope, inverse)
         is_level = guess is None or np.mean(gains[-_REMEMBERED_STEPS:]) <= tolerance
         if gain <= tolerance and is_level:
-            return Summit(point, here)
+            return Iterate(point, here)
         if not is_allowed:
             problem = f"the log likelihood could still rise by about {gain:.2g}; raise `steps`"
-            return Summit(point, here, (problem,))
+            return Iterate(point, here, (problem,))
 
         step = inverse @ slope
         step /= max(1.0, np.abs(step).max() / reach)
@@ -104,7 +104,7 @@ def bfgs(
         elif slope @ step > 2 * tolerance:
             reach = np.abs(step).max() / 2
         else:  # Any shorter step would gain less than the tolerance.
-            return Summit(point, here, () if is_finite else (_NOT_FINITE,))
+            return Iterate(point, here, () if is_finite else (_NOT_FINITE,))
 
 
 def expected_gain(

@@ -10,11 +10,11 @@ from jaxtyping import Float
 from ..._parts.trends import has_features
 from ..._runtime.progress import Run
 from .. import sizes
-from ..problem.blocks import Room
-from ..problem.joint import Joint
+from ..density.blocks import BlockShape
+from ..density.joint import Joint
 from .curvature import damped_inverse
 from .likelihood import Evaluation, RestrictedLikelihood
-from .quasi_newton import Summit, bfgs
+from .quasi_newton import Iterate, bfgs
 
 MAX_STEPS = 500
 _TOLERANCE = 5e-5  # In nats. The search stops within a hundredth of a standard error of the mode.
@@ -35,7 +35,7 @@ class Optimum(NamedTuple):
         problem: Why the search has not converged, as an array so that a checkpoint holds it.
     """
 
-    head: Float[np.ndarray, " head"]
+    parameters: Float[np.ndarray, " parameters"]
     value: Float[np.ndarray, ""]
     hessian: Float[np.ndarray, "entries entries"]
     information: Float[np.ndarray, "free free"]
@@ -43,9 +43,9 @@ class Optimum(NamedTuple):
     problem: np.ndarray = np.zeros(0, str)
 
     @classmethod
-    def unfinished(cls, head: np.ndarray) -> "Optimum":
+    def unfinished(cls, parameters: np.ndarray) -> "Optimum":
         empty = np.zeros((0, 0))
-        return cls(head, np.asarray(np.nan), empty, empty, np.zeros(0))
+        return cls(parameters, np.asarray(np.nan), empty, empty, np.zeros(0))
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -54,7 +54,7 @@ class Optimum(NamedTuple):
 
 def maximize(
     joint: Joint,
-    head: np.ndarray,
+    parameters: np.ndarray,
     max_steps: int,
     run: Run,
     stage: str,
@@ -67,13 +67,15 @@ def maximize(
         polish: Whether this is the last search. An earlier one needs no exact mode or curvature.
         guess: The Hessian of a like search, to start from.
     """
-    found = run.restore(stage, Optimum.unfinished(head))
+    found = run.restore(stage, Optimum.unfinished(parameters))
     if not np.isnan(found.value):
         return found
     trace = list(found.trace)
     free = ~joint.network_mask()
-    likelihood = RestrictedLikelihood(joint, run.placement, head, sizes.search_sites(joint.model))
-    summit = Summit(found.head, likelihood.at_start(found.head))
+    likelihood = RestrictedLikelihood(
+        joint, run.placement, parameters, sizes.search_sites(joint.model)
+    )
+    reached = Iterate(found.parameters, likelihood.at_start(found.parameters))
     # A sample's own error would swamp any finer search.
     tolerance = max(_TOLERANCE if polish else _ROUGH_TOLERANCE, (likelihood.inflation - 1) / 20)
     if has_features(joint.model.trend):  # So would that of the trend's variances, which are held.
@@ -81,32 +83,36 @@ def maximize(
 
     with run.bar("Maximum likelihood") as bar:
 
-        def keep_going(head: np.ndarray, here: Evaluation) -> bool:
+        def keep_going(parameters: np.ndarray, here: Evaluation) -> bool:
             trace.append(here.log_likelihood)
-            run.record(stage, Optimum.unfinished(head)._replace(trace=np.array(trace)))
+            run.record(stage, Optimum.unfinished(parameters)._replace(trace=np.array(trace)))
             bar.update()
             return len(trace) < max_steps
 
-        hessian = likelihood.hessian(summit.point, free, summit.found) if guess is None else guess
+        hessian = likelihood.hessian(reached.point, free, reached.found) if guess is None else guess
         is_fresh = guess is None
         # Secants can stall on a narrow ridge. So the last search ends only when it has started
         # again from a fresh Hessian, and has stayed where that Hessian holds.
         while True:
-            before = summit.found.value
-            summit = bfgs(likelihood, summit, damped_inverse(hessian), free, tolerance, keep_going)
-            has_stayed = summit.found.value - before <= max(_ROUGH_TOLERANCE, 10 * tolerance)
+            before = reached.found.value
+            reached = bfgs(
+                likelihood, reached, damped_inverse(hessian), free, tolerance, keep_going
+            )
+            has_stayed = reached.found.value - before <= max(_ROUGH_TOLERANCE, 10 * tolerance)
             if not polish or (is_fresh and has_stayed):
                 break
-            hessian = likelihood.hessian(summit.point, free, summit.found)
+            hessian = likelihood.hessian(reached.point, free, reached.found)
             is_fresh = True
-            if summit.problems:
+            if reached.problems:
                 break
-        head, here, problems = summit
+        parameters, here, problems = reached
         if likelihood.inflation > 1 and polish:
             inverse = damped_inverse(hessian)
-            head, here = _polish(joint, head, inverse, likelihood.room, run, bar.update)
+            parameters, here = _polish(
+                joint, parameters, inverse, likelihood.shape, run, bar.update
+            )
     found = Optimum(
-        head=head,
+        parameters=parameters,
         value=np.asarray(here.value),
         hessian=hessian,
         information=here.information,
@@ -118,14 +124,19 @@ def maximize(
 
 
 def _polish(
-    joint: Joint, head: np.ndarray, inverse: np.ndarray, room: Room, run: Run, tick: Callable
+    joint: Joint,
+    parameters: np.ndarray,
+    inverse: np.ndarray,
+    shape: BlockShape,
+    run: Run,
+    tick: Callable,
 ) -> tuple[np.ndarray, Evaluation]:
     """A few steps from a mode that has converged on a sample, toward that of a larger one."""
     data = joint.data
     size = sizes.polish_sites(joint.model)
     if joint.parts == ("conditional",):
         size = min(size, sizes.SECOND_STAGE_SITES)
-    likelihood = RestrictedLikelihood(joint, run.placement, head, size, room)
+    likelihood = RestrictedLikelihood(joint, run.placement, parameters, size, shape)
     free = ~joint.network_mask()
     steps = itertools.count(1)
 
@@ -133,16 +144,20 @@ def _polish(
         tick()
         return next(steps) < _POLISH_STEPS
 
-    start = Summit(head, likelihood.at_start(head))
-    head, here, _ = bfgs(likelihood, start, inverse, free, likelihood.inflation / 2, keep_going)
+    start = Iterate(parameters, likelihood.at_start(parameters))
+    parameters, here, _ = bfgs(
+        likelihood, start, inverse, free, likelihood.inflation / 2, keep_going
+    )
     if not data.num_free:
-        return head, here
+        return parameters, here
 
     # A sample could miss a rare category, so then the coefficients' last step reads all the rows.
     squares = (data.rows.design**2).sum(1)
     rarest = squares.sum() / squares.max() / data.num_free  # The inverse of its leverage.
     if likelihood.inflation > 1 and rarest < _RARE_ROWS * likelihood.inflation:
-        here = RestrictedLikelihood(joint, run.placement, head, data.graph.size, room)(head)
-    head = head.copy()
-    head[likelihood.b] += here.regression_step()
-    return head, here
+        here = RestrictedLikelihood(joint, run.placement, parameters, data.graph.size, shape)(
+            parameters
+        )
+    parameters = parameters.copy()
+    parameters[likelihood.b] += here.regression_step()
+    return parameters, here

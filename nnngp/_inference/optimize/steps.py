@@ -17,13 +17,13 @@ from ..._runtime.fingerprint import computation
 from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.seeds import Seed, derive, to_key
-from ..._runtime.shapes import Array, Scalar, Tensor
+from ..._runtime.shapes import AnyArray, Array, Scalar
+from ..density.batches import Batch
+from ..density.blame import not_finite
+from ..density.forms import LatentForm
+from ..density.joint import Joint
 from ..guides.base import AbstractGuide
 from ..guides.inducing import InducingGuide
-from ..problem.batches import Batch
-from ..problem.blame import not_finite
-from ..problem.forms import LatentForm
-from ..problem.joint import Joint
 
 if TYPE_CHECKING:
     import optax
@@ -37,50 +37,69 @@ class Approximation(eqx.Module):
     """The variational posterior: what is optimized.
 
     Attributes:
-        head: The parameters' mode, then the mean of the regression's `b`.
+        parameters: The mode of the model's, then the mean of the regression's `b`.
         guide: For the latent field, if there is one.
         inducing: For `u`, if there is any and it is not integrated out.
     """
 
-    head: Float[Tensor, " head"]
+    parameters: Float[AnyArray, " parameters"]
     guide: AbstractGuide | None = None
     inducing: InducingGuide | None = None
 
 
 @final
 class Optimizer(NamedTuple):
-    """An optax optimizer, and what its updates are multiplied by.
+    """What `chain` is made from. These numbers are traced, so one program serves any of them.
 
     Attributes:
-        transformation: `None` for Adam under a cosine decay, whose peak rates the factors then are.
-        head: The factor for each entry of the head. Zero holds it.
+        given: The user's optimizer. By default Adam, under a cosine decay over `steps`.
+        parameters: What the updates of each are multiplied by, as for Adam its peak rate. Zero
+            holds it. So are those of the `guide` and of the `inducing` variables' guide.
     """
 
-    transformation: "optax.GradientTransformation | None"
-    head: Float[np.ndarray, " head"]
-    guide: Float[np.ndarray, ""]
-    inducing: Float[np.ndarray, ""]
+    given: "optax.GradientTransformation | None"
+    steps: Float[np.ndarray, ""]
+    parameters: Float[np.ndarray, " parameters"]
+    guide: Float[np.ndarray, ""] = np.zeros(())
+    inducing: Float[np.ndarray, ""] = np.zeros(())
+
+    def chain(self) -> "optax.GradientTransformationExtraArgs":
+        import optax  # Slow to import.
+
+        warm_up = optax.linear_schedule(1 / _WARM_UP, 1.0, _WARM_UP - 1)
+        decay = optax.cosine_decay_schedule(1.0, 1)
+
+        def rate(step: Array) -> Array:
+            return warm_up(step.astype(float)) * decay(step / self.steps)
+
+        def scaled(updates: Any, _: object) -> Approximation:
+            return Approximation(
+                self.parameters * updates.parameters,
+                optax.tree.scale(self.guide, updates.guide),
+                optax.tree.scale(self.inducing, updates.inducing),
+            )
+
+        return optax.chain(self.given or optax.adam(rate, b2=0.99), optax.stateless(scaled))
 
 
 @final
 class Ascent(NamedTuple):
-    """An ascent under way. `gradients` holds the head's mean gradient in each segment."""
+    """An ascent under way. `gradients` holds the parameters' mean gradient in each segment."""
 
     approximation: Approximation
     state: PyTree
     trace: Float[np.ndarray, " steps"]
-    gradients: Float[np.ndarray, "segments head"]
+    gradients: Float[np.ndarray, "segments parameters"]
 
     @classmethod
     def begin(cls, approximation: Approximation, optimizer: Optimizer) -> Self:
-        arrays = eqx.filter(approximation, eqx.is_inexact_array)
-        if optimizer.transformation is None:
-            zeros = jax.tree.map(np.zeros_like, arrays)
-            # Adam's state as optax makes it, but without the slow import.
-            state = np.zeros((), np.int32), zeros, zeros
-        else:
-            state = optimizer.transformation.init(jax.tree.map(jnp.asarray, arrays))
-        return cls(approximation, state, np.zeros(0), np.zeros((0, len(approximation.head))))
+        state = _first_state(optimizer, approximation)
+        return cls(approximation, state, np.zeros(0), np.zeros((0, len(approximation.parameters))))
+
+
+@compiled
+def _first_state(optimizer: Optimizer, approximation: Approximation) -> PyTree:
+    return optimizer.chain().init(eqx.filter(approximation, eqx.is_inexact_array))
 
 
 def elbo(
@@ -91,7 +110,7 @@ def elbo(
     noise: bool,
     training: bool = False,
 ) -> tuple[Scalar, Scalar]:
-    """Estimates from one draw, with the prior of the head and without it.
+    """Estimates from one draw, with the prior of the parameters and without it.
 
     Args:
         noise: Whether `b` is drawn too. The target has whitened it, so its posterior is standard
@@ -99,7 +118,7 @@ def elbo(
         training: Whether the conditional gets a key.
     """
     keys = to_key(seeds)
-    head = approximation.head
+    parameters = approximation.parameters
     z = u = jnp.zeros(0)
     divergence = jnp.zeros(())
     normals = jr.normal(keys[1], (joint.rank + joint.data.num_free,))
@@ -115,24 +134,23 @@ def elbo(
         shift = jnp.pad(normals[joint.rank :], (len(joint.center), 0))
         # Under unit curvature the draw adds `−shift` to the gradient. This term has a mean of zero,
         # and takes that noise out again.
-        control = shift @ (head - jax.lax.stop_gradient(head))
-        head += shift
+        control = shift @ (parameters - jax.lax.stop_gradient(parameters))
+        parameters += shift
     key = jr.fold_in(keys[1], 1) if training else None
-    bound = joint.log_likelihood(joint.sites(head, z, batch), u, batch, key) - divergence
-    return bound + joint.log_prior(head) + control, bound
+    bound = joint.log_likelihood(joint.sites(parameters, z, batch), u, batch, key) - divergence
+    return bound + joint.log_prior(jnp.asarray(parameters)) + control, bound
 
 
 def advance(
     joint: Joint,
     ascent: Ascent,
     optimizer: Optimizer,
-    steps: int,
     batch_at: Callable[[int], Batch],
     seed: Seed,
     placement: Placement,
     training: bool = False,
 ) -> Ascent:
-    """One more segment of an ascent of `steps`.
+    """One more segment of an ascent.
 
     A step that is not finite changes nothing, and leaves NaN in the trace.
 
@@ -141,15 +159,12 @@ def advance(
             loss is a mean over sites, as optimizers of networks expect.
     """
     done = len(ascent.trace)
-    count = min(SEGMENT, steps - done)
+    count = min(SEGMENT, int(optimizer.steps) - done)
     numbers = done + np.arange(SEGMENT)
-    decay = np.minimum((numbers + 1) / _WARM_UP, 1) * (1 + np.cos(np.pi * numbers / steps)) / 2
-    if optimizer.transformation is not None:  # The user's optimizer has its own schedule.
-        decay = np.ones(SEGMENT)
     batches = [batch_at(number) for number in numbers.tolist()]
     size = placement.round_up(len(batches[0].index))
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *[b.padded(size) for b in batches])
-    schedule = decay, np.asarray(count), derive(seed, done, (SEGMENT, 2))
+    schedule = np.asarray(count), derive(seed, done, (SEGMENT, 2))
     inputs = placement.share((ascent.approximation, ascent.state, optimizer, *schedule))
     approximation, state, values, gradient = _segment(
         joint, placement.split(stacked, 1), *inputs, training
@@ -167,10 +182,12 @@ def advance(
 
 @compiled
 def _gradient(joint: Joint, batch: Batch, approximation: Approximation, seeds: Array) -> Array:
-    def objective(head: Array) -> Scalar:
-        return elbo(joint, replace(approximation, head=head), batch, seeds, noise=False)[0]
+    def objective(parameters: Array) -> Scalar:
+        return elbo(
+            joint, replace(approximation, parameters=parameters), batch, seeds, noise=False
+        )[0]
 
-    return jax.grad(objective)(approximation.head)
+    return jax.grad(objective)(approximation.parameters)
 
 
 @compiled
@@ -180,28 +197,12 @@ def _segment(
     approximation: Approximation,
     state: PyTree,
     optimizer: Optimizer,
-    decay: Array,
     count: Array,
     seeds: Array,
     training: bool,
 ) -> tuple[Approximation, PyTree, Array, Array]:
-    import optax  # Slow to import, and not needed once this program is in the cache.
-
     arrays, rest = eqx.partition(approximation, eqx.is_inexact_array)
-    factors = Approximation(
-        optimizer.head,
-        jax.tree.map(lambda _: optimizer.guide, arrays.guide),
-        jax.tree.map(lambda _: optimizer.inducing, arrays.inducing),
-    )
-
-    def update(gradient: PyTree, state: PyTree, arrays: PyTree, **extras: object) -> tuple:
-        if optimizer.transformation is not None:  # The extras serve line searches.
-            own = optax.with_extra_args_support(optimizer.transformation)
-            return own.update(gradient, state, arrays, grad=gradient, **extras)
-        direction, state = optax.scale_by_adam(b2=0.99).update(
-            gradient, optax.ScaleByAdamState(*state)
-        )
-        return jax.tree.map(jnp.negative, direction), tuple(state)
+    chain = optimizer.chain()
 
     def step(i: Array, carry: tuple) -> tuple:
         arrays, state, values, total = carry
@@ -215,18 +216,17 @@ def _segment(
         (value, bound), gradient = jax.value_and_grad(loss, has_aux=True)(arrays)
         finite = jnp.isfinite(bound + sum(g.sum() for g in jax.tree.leaves(gradient)))
         gradient = jax.tree.map(lambda g: jnp.where(finite, g, 0.0), gradient)
-        total -= gradient.head
-        gradient = replace(gradient, head=gradient.head * (optimizer.head != 0))
-        updates, state = update(gradient, state, arrays, value=value, value_fn=lambda a: loss(a)[0])
-        arrays = jax.tree.map(
-            lambda a, change, factor: a + jnp.where(finite, decay[i] * factor * change, 0.0),
-            arrays,
-            updates,
-            factors,
+        total -= gradient.parameters
+        gradient = replace(
+            gradient, parameters=jnp.where(optimizer.parameters, gradient.parameters, 0.0)
         )
+        # These three serve line searches.
+        extras = {"value": value, "grad": gradient, "value_fn": lambda a: loss(a)[0]}
+        updates, state = chain.update(gradient, state, arrays, **extras)
+        arrays = jax.tree.map(lambda a, change: a + jnp.where(finite, change, 0.0), arrays, updates)
         return arrays, state, values.at[i].set(jnp.where(finite, bound, jnp.nan)), total
 
-    carry = arrays, state, jnp.zeros(SEGMENT), jnp.zeros_like(approximation.head)
+    carry = arrays, state, jnp.zeros(SEGMENT), jnp.zeros_like(approximation.parameters)
     arrays, state, values, total = jax.lax.fori_loop(0, count, step, carry)
     return eqx.combine(arrays, rest), state, values, total
 

@@ -11,8 +11,8 @@ from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.seeds import Seed, derive
 from .. import sizes
-from ..problem.batches import Batch, Strata
-from ..problem.joint import Joint
+from ..density.batches import Batch, Strata
+from ..density.joint import Joint
 from .curvature import hessian_block
 from .steps import SEGMENT, Approximation, Ascent, Optimizer, advance
 
@@ -38,7 +38,7 @@ _CURVATURE_STEPS = 4
 
 @final
 class StochasticAscent:
-    """The ELBO of one joint density, and the means to climb it.
+    """The ELBO of one joint density, and the means to maximize it.
 
     Args:
         transformation: The user's optax optimizer, or `None` for Adam at a peak of `rate`.
@@ -59,20 +59,20 @@ class StochasticAscent:
         )
         # With a field, a compact batch holds a site together with those that depend on it.
         rank = (
-            curve_position(graph.points)
+            curve_position(graph.sites.points)
             if joint.form.size
             else np.random.default_rng(0).random(graph.size)
         )
         self.strata = Strata(rank, self.batch_size)
         self.free = ~joint.network_mask()
         self.is_b = joint.mask("b")
-        self.joint = run.placement.share(joint.lean())
+        self.joint = run.placement.share(joint.for_programs())
         self.transformation = transformation
         self.rate = rate
         self.seed = seed
         self.run = run
 
-    def climb(
+    def maximize(
         self, start: Approximation, steps: int | None
     ) -> tuple[Approximation, np.ndarray, tuple[str, ...]]:
         """The end, the trace and any problems. A round that diverges is redone more slowly."""
@@ -83,7 +83,7 @@ class StochasticAscent:
         traces: list[np.ndarray] = []
         failures = 0
         while True:
-            ascent = self._round(start, self._optimizer(start, rate), count, len(traces) + failures)
+            ascent = self._round(start, self._optimizer(start, rate, count), len(traces) + failures)
             if _diverged(ascent.trace, self.size):
                 if (failures := failures + 1) == _MOST_FAILURES:
                     raise FitError(
@@ -104,43 +104,43 @@ class StochasticAscent:
                 break
         return self.run.placement.fetch(start), np.concatenate(traces), problems
 
-    def curvature(self, at: Approximation, chosen: Bool[np.ndarray, " head"]) -> np.ndarray:
+    def curvature(self, at: Approximation, chosen: Bool[np.ndarray, " parameters"]) -> np.ndarray:
         """Minus the ELBO's Hessian in some entries, with the guides held.
 
         It takes differences of steps of length zero under the same draws, so it compiles nothing.
         """
-        idle = self._optimizer(at, 0.0)
+        idle = self._optimizer(at, 0.0, _CURVATURE_STEPS)
 
-        def gradient(head: np.ndarray) -> np.ndarray:
-            ascent = Ascent.begin(replace(at, head=head), idle)
-            return self._advance(ascent, idle, _CURVATURE_STEPS, self.seed).gradients[0]
+        def gradient(parameters: np.ndarray) -> np.ndarray:
+            ascent = Ascent.begin(replace(at, parameters=parameters), idle)
+            return self._advance(ascent, idle, self.seed).gradients[0]
 
-        return hessian_block(gradient, np.asarray(at.head), chosen, _DIFFERENCE)
+        return hessian_block(gradient, np.asarray(at.parameters), chosen, _DIFFERENCE)
 
-    def _optimizer(self, start: Approximation, rate: float) -> Optimizer:
+    def _optimizer(self, start: Approximation, rate: float, steps: int) -> Optimizer:
         relative = 1.0 if start.guide is None else start.guide.relative_rate
         # A site is in few of the minibatches, so Adam would take its noise for a steady gradient.
         relative *= (self.batch_size / self.size) ** 0.25
-        by_entry = self.free * np.where(self.is_b, _REGRESSION_RATE, 1.0)
+        by_entry = np.select([self.is_b, self.free], [_REGRESSION_RATE, 1.0])
         if self.transformation is not None:
             relative = 1.0
-            by_entry = 1.0 * self.free
-        return Optimizer(
-            self.transformation, rate * by_entry, np.asarray(rate * relative), np.asarray(rate)
-        )
+            by_entry = self.free.astype(float)
+        numbers = float(steps), rate * by_entry, rate * relative, rate
+        return Optimizer(self.transformation, *map(np.asarray, numbers))
 
-    def _advance(self, ascent: Ascent, optimizer: Optimizer, steps: int, seed: Seed) -> Ascent:
+    def _advance(self, ascent: Ascent, optimizer: Optimizer, seed: Seed) -> Ascent:
         def batch_at(step: int) -> Batch:
             return self.strata.batch(step * _GOLDEN % 1)
 
-        return advance(self.joint, ascent, optimizer, steps, batch_at, seed, self.run.placement)
+        return advance(self.joint, ascent, optimizer, batch_at, seed, self.run.placement)
 
-    def _round(self, start: Approximation, optimizer: Optimizer, steps: int, number: int) -> Ascent:
+    def _round(self, start: Approximation, optimizer: Optimizer, number: int) -> Ascent:
+        steps = int(optimizer.steps)
         stage = f"adam{number}"
         ascent = self.run.restore(stage, Ascent.begin(start, optimizer))
         with self.run.bar("Variational inference", steps, len(ascent.trace)) as bar:
             while len(ascent.trace) < steps and not _stuck(ascent.trace):
-                ascent = self._advance(ascent, optimizer, steps, derive(self.seed, number))
+                ascent = self._advance(ascent, optimizer, derive(self.seed, number))
                 self.run.record(stage, ascent)
                 bar.update(len(ascent.trace) - bar.n)
         return ascent
@@ -161,7 +161,7 @@ def _diverged(trace: np.ndarray, size: int) -> bool:
 def is_rising(trace: np.ndarray, size: int, errors: float) -> bool:
     """From the middle fifth to the last, by this many standard errors more than matters.
 
-    Any later, the rate has decayed so far that a climb with far to go looks level too.
+    Any later, the rate has decayed so far that an ascent with far to go looks level too.
     """
     _, _, before, _, after = np.array_split(trace, 5)
     error = np.sqrt(np.nanvar(before) / len(before) + np.nanvar(after) / len(after))

@@ -1,0 +1,1 @@
+"""Whole fits: several responses in turn, totals, new rows, log likelihoods and folds."""

@@ -1,0 +1,114 @@
+"""The fits of all responses, which predict as one."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, final
+
+import numpy as np
+
+from .._inputs.arrays import check_indexes, index_of, named_columns
+from .._inputs.locations import Locations
+from .._inputs.table import Rows
+from .._prediction.chain import Earlier, JointPrediction
+from .._prediction.outputs import check_target
+from .._prediction.request import Options
+from .._runtime.aliases import Coordinates, Covariates, Labelled, Values
+from .._runtime.precision import double_precision
+from .fitted import Fitted
+
+
+@final
+class Responses(NamedTuple):
+    """The fits of all responses, in the order in which they depend on one another.
+
+    Attributes:
+        fits: By name. A lone response has the empty name.
+        measured: Each one's value at the sites of its graph, or NaN.
+        names: Those of several responses, in the order of the columns of `y`.
+    """
+
+    fits: dict[str, Fitted]
+    measured: dict[str, np.ndarray]
+    names: tuple[str, ...] = ()
+
+    @property
+    def first(self) -> Fitted:
+        return next(iter(self.fits.values()))
+
+    def tree(self) -> Any:
+        """What is saved."""
+        if not self.names:
+            return self.first.tree()
+        links = [
+            (name, *fit.tree()[:3], self.measured[name], fit.rows)
+            for name, fit in self.fits.items()
+        ]
+        return {"responses": self.names, "links": links}
+
+    @double_precision
+    def read_and_predict(
+        self,
+        coords: Coordinates,
+        covariates: Covariates | None,
+        offset: Values | None,
+        trials: Values | None,
+        options: Options,
+        name: str | None,
+        realization: Labelled | None = None,
+        nodes: Locations | None = None,
+    ) -> Any:
+        """`name` is as for `Fitted.locate`.
+
+        Args:
+            nodes: Where each site takes its field from, if not from its own place.
+        """
+        check_target(options.target)
+        columns = (
+            {} if options.target == "latent" else {"new_covariates": covariates, "offset": offset}
+        )
+        check_indexes(new_coords=coords, **columns, trials=trials, realization=realization)
+        sites, points = self.first.locate(coords, name)
+        indexes = map(index_of, (coords, *columns.values()))
+        pairing = next((each for each in indexes if each is not None), None)
+        sites = dataclasses.replace(sites, pairing=pairing)
+        if nodes is not None:
+            points = self.first.locate(nodes, None)[1]
+        rows = {}
+        for response, fit in self.fits.items():
+            shift = for_response(offset, "offset", response, self.names)
+            count = for_response(trials, "trials", response, self.names)
+            rows[response] = fit.read(
+                sites, points, covariates, shift, count, options.target, realization
+            )
+        return self.predict(sites, rows, options)
+
+    def predict(self, sites: Locations, rows: dict[str, Rows], options: Options) -> Any:
+        if not self.names:
+            return self.first.predict(sites, rows[""], options)
+        count = len(sites.coords)
+        earlier = Earlier.none(count)
+        predictions = {}
+        for name, fit in self.fits.items():
+            own = rows[name]
+            if options.target == "latent":
+                unknown = np.full((count, len(fit.schema.given)), np.nan)
+                own = own._replace(design=np.hstack([own.design, unknown]))
+            else:
+                own = earlier.extend(own, fit.posterior.coefficients)
+            predictions[name] = fit.predict(sites, own, options)
+            if options.target != "latent" and len(predictions) < len(self.fits):
+                earlier = earlier.then(
+                    fit.locator, self.measured[name], rows[name], np.nan, options
+                )
+        return JointPrediction(predictions, self.names, earlier, sites)
+
+
+def for_response(given: Any, name: str, response: str, responses: Sequence[str]) -> Any:
+    """With several responses, a frame or a dictionary holds an entry for each that needs one."""
+    if not responses or (columns := named_columns(given, name)) is None:
+        return given
+    if unknown := [label for label in columns if label not in responses]:
+        raise ValueError(
+            f"`{name}` has entries for {unknown}. Name only responses: {list(responses)}."
+        )
+    return columns.get(response)

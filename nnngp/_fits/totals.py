@@ -1,0 +1,137 @@
+"""The last step of a fit: making its means add up, or saying that they do not.
+
+A likelihood hardly sees the far tail, yet under a warp that tail decides the mean. So the upper
+tail is stretched by the one factor at which the leave-one-out means of the training rows sum to
+their total. The result is still a monotone map, so quantiles, draws and means stay consistent.
+"""
+
+import numpy as np
+from jaxtyping import Int
+from scipy.special import ndtr, softmax
+
+from .._distributions.warped import unwarp
+from .._inputs.table import Rows, Schema
+from .._parts.likelihoods import is_discrete, is_for_amounts
+from .._parts.model import Model
+from .._posterior.posterior import Posterior
+from .._posterior.totals import correction, total_problems
+from .._prediction.request import Options
+from .._prediction.stream import quantile
+from .._process.warping import apply_warp
+from .._runtime.compiling import in_chunks
+from .._runtime.errors import DataWarning, warn
+from .._runtime.records import replace
+from .._runtime.shapes import Column
+from .fitted import Fitted
+
+_MOST_ROWS = 2048  # Sampled in proportion to their size, they give a total to about 1%.
+_SCORES = np.linspace(-4.5, 4.5, 37)  # Each row's mean is a sum over the quantiles at these.
+_WEIGHTS = softmax(-(_SCORES**2) / 2)
+_TAIL_LEVEL = 0.9  # Where the tail begins. From 0.75 to 0.95 the scores hardly differ.
+_FACTORS = (0.1, 1.5)  # A wider tail would serve one wild value at the cost of all the others.
+_LEAST_VARIATION = 0.05  # Values that vary less about their mean leave a total no room to miss.
+_REMEDY = (
+    "for amounts, try `zoo.positive()` or `zoo.nngp(likelihood=Tweedie())`, and check any held "
+    "parameters"
+)
+
+
+def with_right_total(fitted: Fitted) -> Fitted:
+    """The fit with its tail stretched, and with a problem reported if its total is still off."""
+    posterior = fitted.posterior
+    model = posterior.model
+    rows = fitted.training_rows("fit")
+    if not _may_miss(posterior, rows.y[rows.usable]):
+        return fitted
+    chosen, weights = _sample(rows)
+    low, high = _known_range(rows)
+    if not low < high:
+        return fitted
+    stream = fitted.left_out_stream(Options(progress=False), chosen)
+    stream = stream.ending_at(stream.output.before_warp())
+    levels = np.broadcast_to(ndtr(_SCORES), (len(rows.y), len(_SCORES)))
+    warped = stream.evaluate(quantile, levels).T[chosen]
+    observed = weights * rows.y[chosen].clip(low, high)
+
+    def means(posterior: Posterior) -> Column:
+        transform = posterior.transform()
+        values = warped
+        if transform is not None:
+            values = in_chunks(lambda some: unwarp(transform, some), warped, size=256)
+        return weights * (values.clip(low, high) @ _WEIGHTS)
+
+    problems = total_problems(means(posterior), observed, _REMEDY)
+    if high == np.inf and _is_stretched(posterior, fitted.schema.has_offset, bool(problems)):
+        assert model.warp is not None
+        start = apply_warp(model.warp, np.quantile(rows.y[rows.usable], [_TAIL_LEVEL]))[0][0]
+
+        def stretched(log_factor: float) -> Posterior:
+            tail = np.array([start, np.exp(log_factor)]) if log_factor else None
+            return replace(fitted.posterior, tail=tail)
+
+        posterior = stretched(
+            correction(lambda x: means(stretched(x)), observed, *np.log(_FACTORS))
+        )
+        problems = total_problems(means(posterior), observed, _REMEDY)
+    report = replace(fitted.report, problems=fitted.report.problems + problems)
+    return Fitted(fitted.schema, posterior, report, rows)
+
+
+def warn_of_offset(model: Model, schema: Schema) -> None:
+    """An offset is added on the warped scale, which multiplies the mean only under a logarithm."""
+    is_lognormal = (
+        model.warp is not None
+        and model.warp.is_logarithm
+        and model.conditional.is_kriging
+        and model.likelihood.is_additive
+    )
+    if schema.has_offset and model.warp is not None and not is_lognormal:
+        warn(
+            f"`offset` is added after the warp {type(model.warp).__name__}, so a log effort will "
+            "not multiply the mean. Use `nnngp.zoo.suggest(y, offset=offset)`, which picks a log "
+            "link; or fit `y / effort` without an offset.",
+            DataWarning,
+        )
+
+
+def _may_miss(posterior: Posterior, y: Column) -> bool:
+    """Kriging's mean is unbiased, and under a link the fit has checked its total already."""
+    model = posterior.model
+    if model.likelihood.is_direct or posterior.climate is not None:
+        return False
+    if model.conditional.is_dense and posterior.graph.num_reference < posterior.graph.size:
+        return False  # No row can be left out.
+    if y.std() < _LEAST_VARIATION * abs(y.mean()):
+        return False
+    if model.warp is not None:
+        return True
+    if y.min() < 0 or is_discrete(model.likelihood) or is_for_amounts(model.likelihood):
+        return False
+    return not (model.conditional.has_kriging_mean and model.likelihood.is_additive)
+
+
+def _is_stretched(posterior: Posterior, has_offset: bool, is_off: bool) -> bool:
+    """Lognormal kriging and its like have an exact mean, which is kept unless it is clearly off."""
+    warp = posterior.model.warp
+    if warp is None or posterior.knots is None or np.isinf(warp.support[0]):
+        return False
+    is_exact = posterior.knots[2] == warp.support[1]
+    return not is_exact or (is_off and not has_offset)
+
+
+def _sample(rows: Rows) -> tuple[Int[np.ndarray, " chosen"], Column]:
+    """Some usable rows, and how many each stands for. Large values are all but sure to be taken."""
+    usable = np.flatnonzero(rows.usable)
+    if len(usable) <= _MOST_ROWS:
+        return usable, np.ones(len(usable))
+    usable = usable[np.lexsort((*rows.coords[usable].T, rows.y[usable]))]
+    sizes = np.abs(rows.y[usable])
+    chances = np.minimum(_MOST_ROWS * (1 / len(sizes) + sizes / sizes.sum()) / 2, 1.0)
+    is_taken = np.diff(np.floor(0.5 + np.cumsum(np.r_[0.0, chances]))) > 0
+    return usable[is_taken], 1 / chances[is_taken]
+
+
+def _known_range(rows: Rows) -> tuple[float, float]:
+    """Under censoring, only the part of the total between the limits is known in every row."""
+    side = np.zeros(len(rows.y)) if rows.censoring is None else rows.censoring
+    return rows.y[side < 0].max(initial=-np.inf), rows.y[side > 0].min(initial=np.inf)

@@ -1,0 +1,48 @@
+"""Under a link: whether the rows' means, each as the other rows predict it, add up."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._parts.likelihoods import is_discrete, is_for_amounts
+from ..._posterior.totals import correction, total_problems
+from ..gaussian.propagation import cavities, sweep
+from ..target import Target
+
+_EXCESSES = (0.5, -0.25)  # One half would take the mean down to the median.
+
+
+def check_linked_total(
+    target: Target, parameters: np.ndarray
+) -> tuple[Float[np.ndarray, ""] | None, tuple[str, ...]]:
+    """`Posterior.excess`, and any problem that remains with it.
+
+    A log link adds half the signal's variance to the log mean, if the signal is normal. A field of
+    amounts is often less skewed than that, and then the means come out too high where the field is
+    unknown. The excess is the share of the variance that must be taken off again.
+    """
+    initial = target.initial_fit
+    model, b = target.whole.read(parameters)
+    is_amount = is_for_amounts(model.likelihood)
+    has_total = initial.data.rows.censoring is None
+    if not (has_total and (is_amount or is_discrete(model.likelihood))):
+        return None, ()
+    # The pseudo-observations of the Gaussian fit serve, under the final parameters.
+    regression = initial.data.regression
+    moved = target.whole.data.regression.coefficients(b) - regression.beta
+    data = initial.data.rebase(np.linalg.lstsq(regression.basis, moved)[0])
+    final = initial._replace(model=model, data=data)
+    variances = cavities(final).variance
+    means = sweep(final)[1].means
+    assert means is not None
+    y = data.rows.y
+    excess = None
+    if is_amount and regression.basis.size:
+        plain = means
+        found = correction(lambda excess: plain * np.exp(-excess * variances), y, *_EXCESSES)
+        excess, means = np.asarray(found), plain * np.exp(-found * variances)
+    remedy = (
+        f"{type(model.likelihood).__name__} does not suit these data; for many zeros or much "
+        "scatter try `ZeroInflated`, `NegativeBinomial` or `Tweedie`, and check any held "
+        "coefficients"
+    )
+    return excess, total_problems(means, y, remedy)

@@ -1,1 +1,0 @@
-"""The initial fit: a Gaussian NNGP that settles the graph, the trend and the first values."""

@@ -1,1 +1,0 @@
-"""The data on a graph, and the joint density of the data and the unknowns."""

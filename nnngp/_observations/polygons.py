@@ -1,0 +1,101 @@
+"""Rows that are polygons.
+
+A polygon is one site of the graph, whose value is a weighted mean of the field. Its covariances are
+the kernel's means over a few nodes, which `krige` takes. Its covariates and weights keep their
+rasters' own cells. Under a log link the sum over cells is linearized around the coefficients,
+again in each round of the Gaussian fit (Gauss–Newton).
+"""
+
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._geometry.graph import sums_by
+from .._geometry.quadrature import nodes_for, point_nodes
+from .._inputs.columns import Table
+from .._inputs.design import Design
+from .._inputs.table import Rows
+from .._parts.model import Model
+from .._parts.neighborhood import safe_sqrt
+from .._process.kriging import for_kriging
+from .._runtime.compiling import compiled
+from .._runtime.shapes import Array
+
+
+@final
+class PolygonRows(NamedTuple):
+    """The cells of all rows. A point is one cell.
+
+    Attributes:
+        owner: Each cell's row.
+        weights: Each cell's. A row's sum to one, unless the caller gave weights.
+        table: Each cell's covariates and place.
+        offset: The caller's, by cell.
+        numbers: Each row's polygon. Equal polygons share one, and points have zero.
+        is_weighted: Whether the caller gave weights.
+    """
+
+    owner: Int[np.ndarray, " cells"]
+    weights: Float[np.ndarray, " cells"]
+    table: Table
+    offset: Float[np.ndarray, " cells"]
+    numbers: Int[np.ndarray, " rows"]
+    is_weighted: bool
+
+    def means(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Each row's, of one column by cell or of several."""
+        weights = self.weights if weights is None else weights
+        shares = weights / np.bincount(self.owner, weights)[self.owner]
+        return sums_by(self.owner, (values.T * shares).T, len(self.numbers))
+
+    def design(self, design: Design) -> Float[np.ndarray, "rows terms"]:
+        return self.means(design.matrix(self.table))
+
+    def linearized(self, model: Model, design: Design, rows: Rows, beta: np.ndarray | None) -> Rows:
+        """All the rows, with their design, their offset and their nodes.
+
+        Under a log link, `log Σ weights × exp(signal)` is to first order a mean of the signal, with
+        each cell weighted by its share of the sum. Half the field's variance within the polygon is
+        the second order.
+
+        Args:
+            beta: The coefficients to expand around; `None` before the model has been fitted.
+        """
+        by_cell = design.matrix(self.table)
+        around = np.zeros(by_cell.shape[1]) if beta is None else beta
+        weights = self.weights
+        offset = self.means(self.offset)
+        if model.likelihood.has_log_link:
+            signal = by_cell @ around + self.offset
+            level = self.means(signal)
+            weights = weights * np.exp(signal - level[self.owner])
+            offset = level + np.log(np.bincount(self.owner, weights))
+        pooled = self.means(by_cell, weights)
+        points = model.space.embed(self.table.coordinates, "coords")
+        centers = model.space.embed(rows.table.coordinates, "coords")
+        nodes = nodes_for(self.owner, points - centers[self.owner], weights)
+        nodes[self.numbers == 0] = point_nodes(1, points.shape[1])
+        if model.likelihood.has_log_link:
+            offset -= pooled @ around
+            if beta is not None:
+                offset += np.asarray(_variances_within(for_kriging(model), nodes)) / 2
+        return rows._replace(design=pooled, offset=offset, nodes=nodes)
+
+
+@compiled
+def _variances_within(model: Model, nodes: Array) -> Array:
+    """The field's, around each polygon's mean."""
+    kernel: Any = model.kernel
+
+    def one(nodes: Array) -> Array:
+        places = nodes[:, :-1] @ model.space.metric(nodes.shape[1] - 1)
+        distances = safe_sqrt(((places[:, None] - places) ** 2).sum(2))
+        return (
+            kernel(jnp.zeros(()))
+            - nodes[:, -1] @ jax.vmap(jax.vmap(kernel))(distances) @ nodes[:, -1]
+        )
+
+    return jax.vmap(one)(nodes)

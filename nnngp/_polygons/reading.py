@@ -1,0 +1,160 @@
+"""Reading polygons as observations, and refusing the models that cannot take them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._inputs.arrays import check_indexes, named_columns, per_site, reject_rows, repeated
+from .._inputs.cells import cells_in
+from .._inputs.columns import Table
+from .._inputs.dates import NUMBERS, as_days
+from .._inputs.design import Design
+from .._inputs.locations import Locations
+from .._inputs.points import crs_text, geometry_of, is_geometry
+from .._inputs.rasters import as_raster
+from .._inputs.table import Rows, Schema, read_training
+from .._observations.polygons import PolygonRows
+from .._parts.conditionals import is_bounded
+from .._parts.likelihoods import is_discrete
+from .._parts.model import Model
+from .._parts.trends import has_features
+from .._process.places import has_pair_kernel
+from .._runtime.errors import DataWarning, import_extra, name_rows, warn
+from .._runtime.records import replace
+from .pieces import checked_shapes
+
+_LEAST_CELLS = 100
+
+
+def has_polygons(coords: Any) -> bool:
+    geometry = geometry_of(coords)
+    return geometry is not None and bool(geometry.geom_type.str.endswith("Polygon").any())
+
+
+def read_polygons(
+    coords: Any, y: Any, covariates: Any, weights: Any, columns: dict[str, Any]
+) -> tuple[Schema, Rows, PolygonRows]:
+    shapely = import_extra("shapely", "geo")
+    geometry = geometry_of(coords)
+    if len(named_columns(y, "y") or ()) > 1 or columns["realization"] is not None:
+        raise ValueError(
+            "`coords` holds polygons, which serve one response and one realization. Fit each alone."
+        )
+    if len(others := named_columns(coords, "coords") or ()) == 2 and any(
+        not is_geometry(c) and as_days(c, "coords") for c in dict(others).values()
+    ):
+        raise ValueError(
+            "`coords` holds polygons with dates, but they cannot lie in time. Fit each date alone."
+        )
+    check_indexes(coords=coords, y=y, covariates=covariates, **columns)
+    crs = crs_text(geometry.crs)
+    shapes = checked_shapes(geometry, crs, "coords")
+    is_point = (geometry.geom_type == "Point").to_numpy()
+    cause = "is neither a point nor a polygon"
+    reject_rows(
+        ~is_point & (shapely.area(shapes) == 0), "coords", cause, "Give lines a `.buffer(...)`."
+    )
+    cells = cells_in(
+        shapes, crs, (covariates, columns["offset"]), weights, _LEAST_CELLS, always=True
+    )
+    assert cells is not None
+    owner = cells.owner
+    mass = cells.weights if weights is not None else 1 / np.bincount(owner)[owner]
+    mass = np.where(is_point[owner], 1.0, mass)
+    sites = Locations(cells.points, None, (NUMBERS, NUMBERS), crs, map_names=("x", "y"))
+    raster = as_raster(covariates)
+    by_cell = (
+        repeated(covariates, "covariates", owner, len(shapes))
+        if raster is None
+        else sites.sample(raster)[0]
+    )
+    offset = sites.column(repeated(columns["offset"], "offset", owner, len(shapes)))
+    offset = per_site(offset, "offset", len(owner), 0.0)
+    design = Design.learn(by_cell, mass > 0)
+    values = design.read(by_cell, mass > 0, "covariates")
+    is_kept = (mass > 0) & ~np.isnan(values).any(1) & ~np.isnan(offset)
+    mass = _without_gaps(owner, mass, is_kept)[is_kept]
+    known: dict[bytes, int] = {}
+    numbers = [known.setdefault(outline, len(known) + 1) for outline in shapely.to_wkb(shapes)]
+    table = Table(
+        (*design.columns, "x", "y"), design.labelled, values[is_kept], cells.points[is_kept]
+    )
+    polygons = PolygonRows(
+        owner[is_kept],
+        mass,
+        table,
+        offset[is_kept],
+        np.where(is_point, 0, numbers),
+        weights is not None,
+    )
+    centers = dataclasses.replace(sites, coords=polygons.means(table.coordinates))
+    by_row: dict[str, Any] = columns | {"offset": None}
+    schema, rows = read_training(centers, y, None, **by_row)
+    schema = replace(schema, design=design, has_offset=columns["offset"] is not None)
+    # A row's own table only shows its covariates. The design comes from the cells.
+    shown = np.where(
+        np.isin(design.columns, design.labelled),
+        table.covariates[polygons.owner.searchsorted(np.arange(len(shapes)))],
+        polygons.means(table.covariates),
+    )
+    own = replace(schema.table(shown, centers.coords), support=polygons.numbers.astype(float))
+    return schema, rows._replace(table=own), polygons
+
+
+def check_supported(model: Model, schema: Schema, polygons: PolygonRows) -> None:
+    """Refuse what a mean over a polygon does not pass through."""
+    likelihood = model.likelihood
+    for is_refused, cause, remedy in (
+        (
+            model.warp is not None,
+            "the mean of a warp is not the warp of the mean",
+            "For amounts use `likelihood=nnngp.Gamma()` or `Tweedie()`.",
+        ),
+        (
+            not (likelihood.has_identity_link or likelihood.has_log_link),
+            f"{type(likelihood).__name__} has neither additive noise nor a log link",
+            "For cases among people use `Poisson()` with `weights=`.",
+        ),
+        (
+            not model.conditional.has_kriging_mean or is_bounded(model.conditional),
+            "a non-linear conditional of points says nothing of their means",
+            "Use `zoo.nngp()` or `zoo.adaptive()`.",
+        ),
+        (
+            has_features(model.trend),
+            "a flexible trend cannot be averaged over cells",
+            "Add any curves as layers of the raster, and leave `trend` out.",
+        ),
+        (
+            has_pair_kernel(model) or model.local is not None,
+            "their covariances need a kernel of one distance",
+            "Leave out `local`, and kernels over named columns.",
+        ),
+    ):
+        if is_refused:
+            raise ValueError(f"`coords` holds polygons, but {cause}. {remedy}")
+    if is_discrete(likelihood) and not (polygons.is_weighted or schema.has_offset):
+        warn(
+            "`weights` is missing, so each polygon's count is taken to have the same exposure, "
+            "whatever its size. Pass a raster of people or of cell areas, or a log exposure as "
+            "`offset`.",
+            DataWarning,
+        )
+
+
+def _without_gaps(owner: np.ndarray, weights: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """The cells that have covariates take on the weight of those that lack them."""
+    whole = np.bincount(owner, weights)
+    kept = np.bincount(owner, weights * is_kept)
+    cause = "has no cell with covariates, an offset and a positive weight"
+    reject_rows(
+        kept == 0, "coords", cause, "Check the rasters' extent and CRS, or drop these rows."
+    )
+    if (is_partial := kept < 0.95 * whole).any():
+        warn(
+            f"`covariates` is missing over up to {1 - (kept / whole).min():.0%} of the polygons in "
+            f"{name_rows(is_partial)}, so their other cells stand in. Fill the gaps of the raster.",
+            DataWarning,
+        )
+    return weights * (whole / kept)[owner]

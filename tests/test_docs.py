@@ -35,6 +35,7 @@ DOCSTRINGS = {
 }
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_the_examples_run(page, tmp_path, monkeypatch):
@@ -67,6 +68,7 @@ def test_every_abstract_family_has_an_example():
     assert [kind.__name__ for kind in families if ">>>" not in kind.__doc__] == []
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_the_demo_scores_three_models_and_draws(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["nnngp", "--sites=1000", f"--output={tmp_path / 'a.png'}"])

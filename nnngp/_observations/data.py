@@ -10,7 +10,7 @@ from .._geometry.graph import Graph
 from .._inputs.table import Rows
 from .._parts.model import Model
 from .._runtime.records import replace
-from .._runtime.shapes import AnyArray, Column
+from .._runtime.shapes import AnyArray
 from .base import AbstractObservations, Measurements
 from .incidence import AbstractIncidence, incidence_of
 from .regression import Regression
@@ -49,7 +49,7 @@ class Data(eqx.Module):
     def with_rows(self, **columns: AnyArray | None) -> Self:
         return replace(self, rows=replace(self.rows, **columns))
 
-    def with_offset(self, offset: Column) -> Self:
+    def with_offset(self, offset: Float[AnyArray, " rows"]) -> Self:
         return self.with_rows(base=self.rows.base + offset)
 
     def with_regression(self, rows: Rows, regression: Regression) -> Self:

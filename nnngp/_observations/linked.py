@@ -119,7 +119,8 @@ def _tilted(
     """The signal's moments given each row, the row's mean before it, and its evidence with scores.
 
     Gauss–Hermite nodes come from the cavity and from the last posterior, since either may be the
-    narrower. They are weighted as in importance sampling from the mixture of the two.
+    narrower. They share each stretch of the line by the squares of their densities (Veach and
+    Guibas, 1995), which leaves little of a narrow peak to the coarser nodes.
     """
     nodes = jnp.vstack(
         [each.mean + jnp.sqrt(each.variance) * _NODES[:, None] for each in (cavity, near)]
@@ -129,11 +130,12 @@ def _tilted(
         for each in (cavity, near)
     )
     weights = np.tile(_WEIGHTS / _WEIGHTS.sum(), 2)
-    log_weights = np.log(weights)[:, None] + wide - jnp.logaddexp(wide, narrow)
+    own = jnp.vstack([wide[: len(_NODES)], narrow[len(_NODES) :]])
+    log_weights = np.log(weights)[:, None] + wide + own - jnp.logaddexp(2 * wide, 2 * narrow)
 
     def evidence(parameters: Array) -> tuple[Array, tuple]:
-        own = unpack(model, parameters)
-        terms = log_weights + jax.vmap(lambda signal: rows.log_likelihoods(own, signal))(nodes)
+        moved = unpack(model, parameters)
+        terms = log_weights + jax.vmap(lambda signal: rows.log_likelihoods(moved, signal))(nodes)
         total = jax.nn.logsumexp(terms, axis=0)
         return total, (total, jnp.exp(terms - total))
 

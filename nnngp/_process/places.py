@@ -120,4 +120,5 @@ def as_row(model: Model, names: tuple[str, ...], position: AnyArray, values: Any
 def rows_at(model: Model, sites: Sites) -> Row:
     """On the host."""
     positions, columns = sites.absolute()
-    return as_row(model, sites.names, positions @ space_metric(model, sites.num_axes), columns)
+    metric = in_space(model, sites).metric[: sites.num_axes, : sites.num_axes]
+    return as_row(model, sites.names, positions @ metric, columns)

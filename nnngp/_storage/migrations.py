@@ -74,7 +74,6 @@ _ADDED_IN_4: dict[str, Fields] = {
     "fit/posterior": {"tail": None, "excess": None, "trends": None, "climate": None},
     "fit/report": {"statistics": None, "history": None, "bound_error": None},
     "model/model": {"climatology": False, "supports": None},
-    "warp/box_cox": {"is_rescaled": False},
 }
 # In format 4, a site's point ended with these numbers, as if they were columns of the kernel.
 _NUMBERS_OF_SITES = {"<support>": "polygon", "<realization>": "realization"}
@@ -170,7 +169,7 @@ def _to_5(content: Any, arrays: Arrays) -> Any:
                 fields["anchor"] = unit | {
                     "fields": unit["fields"] | {"value": fields["shift"]["fields"]["value"]}
                 }
-                if fields.pop("is_rescaled"):
+                if fields.pop("is_rescaled", False):  # Not all files of format 4 have it.
                     fields["anchor"] = _held_like(unit, _stored(0.0, arrays))
         return fields
 

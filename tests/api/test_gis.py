@@ -176,6 +176,7 @@ def test_two_worker_processes_load_the_fit_once_each():
     xr.testing.assert_allclose(found, mapped().predict_raster(raster()))
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_polygons_match_dense_block_kriging():
     def box(*bounds):

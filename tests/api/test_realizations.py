@@ -79,6 +79,7 @@ def test_a_stack_of_rasters_is_its_rows_and_whole_fields_are_held_out():
     assert table.by_fold["k"]["joint_log_score"][0] == pytest.approx(-density / 18)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_the_learned_conditional_finds_steps_and_each_sites_climate(tmp_path):
     """Each field along a line jumps between two levels, which kriging smooths over."""

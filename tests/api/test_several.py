@@ -42,6 +42,7 @@ def test_a_cheap_response_helps_a_dear_one(together):
     assert metrics.cover(prediction["dear"], truth) > 95 - 3 * 100 * np.sqrt(0.05 * 0.95 / 140)
 
 
+@pytest.mark.optimized
 def test_the_chain_matches_dense_formulas():
     """The second response is twice the first as measured, plus a field and noise of its own."""
     coords, first, second = COORDS[:20], Y[:20], Y[20:40]

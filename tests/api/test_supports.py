@@ -48,6 +48,7 @@ def test_overlapping_weighted_polygons_and_points_match_dense_kriging(tmp_path):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_fine_map_of_rates_adds_up_to_each_districts_cases():
     people, rate = 3000 * PEOPLE, 0.01 * np.exp(0.6 * X + 0.5 * FIELD)
@@ -84,6 +85,7 @@ def test_what_a_mean_does_not_pass_through_is_refused(model):
         nnngp.fit(model, BOXES, np.arange(16) % 2, key=KEY)
 
 
+@pytest.mark.optimized
 def test_areas_read_every_cell_and_blocks_match_dense_kriging():
     x = np.random.default_rng(4).normal(size=30)
     fit = nnngp.fit(

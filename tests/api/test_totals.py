@@ -30,6 +30,7 @@ def test_the_mean_given_the_field_is_lognormals():
     np.testing.assert_allclose(mean.mean, fit.predict(NEW).mean, rtol=1e-3)
 
 
+@pytest.mark.optimized
 def test_noise_is_not_passed_off_as_a_field_of_tiny_range():
     """The two fit equally well, but only the noise is left out of the signal and the mean."""
     found = []

@@ -87,11 +87,11 @@ def test_anisotropy_is_recovered_and_moves_the_neighbors():
     scaled = turned / [0.5, 0.08]
     y = np.linalg.cholesky(matern(scaled, scaled) + 0.01 * np.eye(700)) @ rng.normal(size=700)
     fit = nnngp.fit(nnngp.zoo.nngp(space=nnngp.Anisotropic(), latent=False), coords, y, key=KEY)
-    directions, stretch, _ = np.linalg.svd(fit._fitted.posterior.metric)
+    directions, stretch, _ = np.linalg.svd(fit._fitted.posterior.graph.sites.metric)
     assert stretch[0] / stretch[1] == pytest.approx(0.5 / 0.08, rel=0.3)
     assert abs(directions[:, 1] @ [np.cos(angle), np.sin(angle)]) > 0.99
     graph = fit._fitted.posterior.graph
-    points = graph.points @ fit._fitted.posterior.metric
+    points = graph.sites.scaled()
     assert graph.neighbors[-1, 0] == cdist(points[-1:], points[:-1]).argmin()
 
 

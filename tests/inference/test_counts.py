@@ -32,6 +32,7 @@ def dense_laplace(covariance, design, slopes):
     return x[size:], np.sqrt(np.diag(np.linalg.inv(hessian))[size:])
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["Poisson", "Bernoulli"])
 def test_the_regression_matches_a_dense_laplace_fit_and_nuts(name):
@@ -60,6 +61,7 @@ def test_the_regression_matches_a_dense_laplace_fit_and_nuts(name):
         assert ours.standard_errors[term] == pytest.approx(nuts.standard_errors[term], rel=noise)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_coefficient_under_a_link_shares_the_uncertainty_of_the_fields_scale():
     coords, x = COORDS[:150], X[:150]
@@ -89,6 +91,7 @@ def test_rare_events_keep_their_rate(name):
     assert predicted == pytest.approx(y[TRAIN].mean(), rel=1 / np.sqrt(y[TRAIN].sum()))
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["Bernoulli", "Binomial", "Poisson"])
 def test_counts_are_predicted_on_their_own_scale(name):
@@ -185,6 +188,7 @@ def test_all_zero_counts_are_refused():
         fit(nnngp.Poisson(), np.zeros(700))
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_many_counts_settle_by_newtons_method_without_a_guide():
     split = datasets.cosine_counts("poisson")

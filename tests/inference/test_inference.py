@@ -87,6 +87,7 @@ def test_families_means_and_forms_combine(family, mean, latent):
     np.testing.assert_allclose(ours.cdf(ours.quantile(0.9)), 0.9, atol=1e-6)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_the_papers_model_learns_a_nonlinear_field():
     mean = nnngp.GPResidualMean(theta_tau=(3.0, 0.1), theta_lambda=(-2.0, -2.0))
@@ -102,6 +103,7 @@ def test_the_papers_model_learns_a_nonlinear_field():
     assert ours < 0.98 * kriging
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_the_network_learns_what_kriging_cannot():
     coords = np.random.default_rng(0).random((3000, 2))
@@ -123,6 +125,7 @@ def test_fixed_parameters_stay_and_units_are_the_callers():
     assert summary["sigma_C"] == pytest.approx(50, rel=0.3)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_the_papers_parameters_map_between_units():
     a, b = (

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import nnngp
 from nnngp._inference import sizes
@@ -89,6 +89,45 @@ def test_draws_and_variances_are_the_dense_ones_on_both_sides(dense_sites, monke
     np.testing.assert_allclose(np.cov(draws.T) / scale, covariance / scale, atol=0.11)
 
 
+def test_a_cavity_is_universal_kriging_from_the_other_rows():
+    fit = gaussian_fit()
+    found = posterior_of(fit)
+    cavity = found.cavities(found.cavity_variances(np.full(len(ROWS), 9.0)))
+    prior, reads = dense(fit)
+    design, value = found.rows.design, found.rows.value
+    covariance = reads @ prior @ reads.T + 0.04 * np.eye(len(ROWS))
+    bordered = np.block([[covariance, design], [design.T, np.zeros((1, 1))]])
+    inverse = np.linalg.inv(bordered)[:-1, :-1]  # Dubrule (1983).
+    np.testing.assert_allclose(cavity.variance, 1 / np.diag(inverse) - 0.04, rtol=1e-3)
+    expected = fit.data.rows.base + value - inverse @ value / np.diag(inverse)
+    np.testing.assert_allclose(cavity.mean, expected, atol=2e-3)
+
+
+def test_weak_rows_give_the_coefficients_of_importance_sampling():
+    """No row of presence moves its own signal much, but together they move the slope."""
+    rng = np.random.default_rng(0)
+    design = np.c_[np.ones(80), rng.normal(size=80)]
+    y = rng.binomial(1, special.expit(design @ [0.5, -1.0]))
+    reads = np.c_[np.linalg.cholesky(matern(COORDS, COORDS, 0.6, 0.3) + 1e-9 * np.eye(80)), design]
+    prior, mode = np.diag(np.r_[np.ones(80), 0, 0]), np.zeros(82)
+    for _ in range(20):
+        chance = special.expit(reads @ mode)
+        hessian = prior + reads.T @ ((chance * (1 - chance))[:, None] * reads)
+        mode += np.linalg.solve(hessian, reads.T @ (y - chance) - prior @ mode)
+    noise = rng.normal(size=(20_000, 82))
+    noise = np.r_[noise, -noise]
+    draws = mode + noise @ np.linalg.inv(np.linalg.cholesky(hessian))
+    signal = draws @ reads.T
+    logs = (y * signal - np.logaddexp(0, signal)).sum(1) - (draws[:, :80] ** 2).sum(1) / 2
+    expected = special.softmax(logs + (noise**2).sum(1) / 2) @ draws[:, 80:]
+    kernel = nnngp.Matern32(nnngp.fixed(0.6), nnngp.fixed(0.3))
+    model = nnngp.zoo.nngp(kernel=kernel, likelihood=nnngp.Bernoulli())
+    summary = nnngp.fit(model, COORDS, y, design[:, 1], key=KEY).summary()
+    found = summary["beta[intercept]"], summary["beta[x0]"]
+    assert abs(mode[81] - expected[1]) > 0.05
+    np.testing.assert_allclose(found, expected, atol=0.01)
+
+
 def test_both_kinds_of_cavity_agree_where_all_sites_are_neighbors():
     fit = gaussian_fit(float(np.median(Y[ROWS])))
     local = double_precision(propagation.cavities)(fit)
@@ -112,18 +151,20 @@ def test_the_exact_factor_takes_over_and_beyond_it_a_short_solve_is_reported(mon
     assert "stopped short" in run.problems[0]
 
 
-def test_scattered_limits_give_one_map_on_both_sides(monkeypatch):
-    """The two part only deep inside a censored region, which `docs/limits.md` says."""
-    below = np.arange(len(Y)) % 8 == 0
+def test_limits_give_one_map_on_both_sides_where_all_sites_are_neighbors(monkeypatch):
+    """With fewer, the two part deep inside a censored region, which `docs/limits.md` says."""
+    y = Y[:SIZE]
+    limit = np.median(y)
 
     def prediction():
-        model = known_nngp(10, latent=False)
-        return nnngp.fit(model, COORDS, Y + 0.3 * below, key=KEY, below=below).predict(NEW)
+        model = known_nngp(SIZE, latent=False)
+        options = {"below": y < limit, "coefficients": [0.0]}
+        return nnngp.fit(model, COORDS[:SIZE], y.clip(limit), key=KEY, **options).predict(NEW)
 
     whole = prediction()
-    monkeypatch.setattr(sizes, "CENSORED_SITES", len(Y) - 1)
+    monkeypatch.setattr(sizes, "CENSORED_SITES", SIZE - 1)
     local = prediction()
-    assert 0 < np.sqrt(np.mean(((local.mean - whole.mean) / whole.std) ** 2)) < 0.1
+    assert 0 < np.sqrt(np.mean(((local.mean - whole.mean) / whole.std) ** 2)) < 0.02
     np.testing.assert_allclose(local.std, whole.std, rtol=0.02)
 
 

@@ -75,6 +75,7 @@ def test_batches_are_unbiased_and_keep_the_early_sites():
     np.testing.assert_allclose(totals, 1, rtol=0.02)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("name", ["adaptive", pytest.param("nnngp", marks=pytest.mark.slow)])
 def test_minibatches_reach_the_full_fit(name, monkeypatch):
     coords, y = gaussian_field(1200, length=0.1)

@@ -39,6 +39,7 @@ class Rooted(nnngp.AbstractConditional):
         return Normal(site.weights @ values, jnp.sqrt(site.kriging_variance) * (1 + extra))
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_network_takes_an_optimizer_and_a_key_and_leaves_a_held_layer(tmp_path):
     held = eqx.nn.Linear(10, 3, key=KEY)
@@ -111,6 +112,7 @@ def test_errors_name_the_class_or_the_parameter():
         nnngp.fit(nnngp.Model(conditional=Rooted(), latent=False), COORDS, Y, key=KEY)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_refit_starts_where_the_fit_ended():
     cold = fitted("nnngp")

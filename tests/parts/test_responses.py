@@ -47,6 +47,7 @@ class Root(nnngp.AbstractWarp):
         return z ** (1 / self.power.value)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @given(st.integers(0, 99), st.sampled_from(["warp", "below", "error_sd"]))
 def test_neutral_options_give_the_plain_model(seed, option):
@@ -88,6 +89,7 @@ def test_a_users_warp_is_learned_simulated_and_saved(tmp_path):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("latent", [False, True])
 def test_rain_has_a_point_mass_at_zero(latent):
@@ -168,6 +170,7 @@ def test_known_errors_with_replicates_match_dense_kriging(latent):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_limits_and_errors_combine_with_a_warp_minibatches_and_cross_validation(monkeypatch):
     y, limit = np.exp(NOISY), np.where(np.arange(600) % 2, 0.5, 0.8)
@@ -234,6 +237,7 @@ def test_one_wild_value_does_not_bend_the_map():
     assert errors[0] < 1.05 * errors[1]
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_maxima_give_their_return_levels():
     coords, w = gaussian_field(100, length=0.4, noise=0)

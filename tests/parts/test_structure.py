@@ -39,6 +39,7 @@ def score(model, coords, y, covariates=None):
     return metrics.crps(fit.predict(coords[800:], parts[1]), y[800:]), fit
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "zone", [np.where(EAST, "east", "west"), 5.0 * EAST], ids=["label", "number"]
@@ -57,6 +58,7 @@ def test_regions_get_their_own_ellipses(zone, tmp_path):
         fit.predict(SITES[:5], target="latent")
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("where", ["plane", "sphere", "volume"])
 def test_smooth_change_is_found_in_any_space(where):
@@ -73,6 +75,7 @@ def test_smooth_change_is_found_in_any_space(where):
     assert np.isfinite(fit.predict(coords[800:900]).sample(2, key=KEY)).all()
 
 
+@pytest.mark.optimized
 def test_a_stationary_field_stays_stationary():
     coords, y = gaussian_field(1400, length=0.2, noise=0.1)
     (local, fit), (plain, _) = (score(entry(), coords, y) for entry in (zoo.local, zoo.adaptive))
@@ -112,6 +115,7 @@ class Bump(nnngp.AbstractMean):
         return site.weights @ values + 2 / (1 + values[0] ** 2) - 1
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_relevance_finds_the_neighbor_that_matters():
     truth = nnngp.Model(kernel=nnngp.Matern32(1.0, 0.06), conditional=nnngp.Gaussian(Bump()))

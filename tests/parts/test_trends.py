@@ -94,6 +94,7 @@ def test_a_users_trend_is_a_dense_gaussian_process(latent, tmp_path):
     assert fit.log_likelihood == pytest.approx(exact, abs=1e-3)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("most_indicators", [1000, 2], ids=["dense", "sparse"])
 def test_groups_are_random_effects_and_a_new_label_is_shared(most_indicators, monkeypatch):
     monkeypatch.setattr(flexible_trends, "_DENSE_LABELS", most_indicators)

@@ -92,6 +92,7 @@ def test_leave_one_out_under_a_nonlinear_mean_is_the_joint_densitys_conditional(
         assert (found.mean[row], found.std[row]) == pytest.approx((mean, spread), abs=spread / 10)
 
 
+@pytest.mark.optimized
 def test_standard_errors_are_those_of_the_dense_restricted_likelihood():
     coords, y = gaussian_field(50)
     flat = nnngp.Parameter(prior=lambda x: -jnp.log(x))

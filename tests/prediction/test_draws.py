@@ -13,7 +13,7 @@ import nnngp
 from nnngp import metrics, zoo
 from nnngp._geometry.levels import levels, with_earlier_sites
 from nnngp._geometry.neighbors import build_tree, nearest
-from nnngp._prediction import ranking
+from nnngp._prediction import ranking, sampling
 
 from ..support import COORDS, KEY, NEW, dense_posterior, fitted, gaussian_field, known_nngp, matern
 
@@ -27,6 +27,7 @@ def assert_covariance(draws, exact):
     assert (abs(np.cov(draws.T) - exact) < 4.5 * error).all()
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @given(st.integers(0, 999), st.floats(0.05, 0.6), st.sampled_from(["signal", "response"]))
 def test_with_all_neighbors_draws_have_the_dense_covariance(seed, length, target):
@@ -41,6 +42,7 @@ def test_with_all_neighbors_draws_have_the_dense_covariance(seed, length, target
     assert_covariance(fit.predict(new, target=target).sample(4096, key=KEY), exact)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("latent", [False, True])
 def test_sequential_draws_are_smooth_and_the_papers_are_not(latent):
@@ -54,6 +56,7 @@ def test_sequential_draws_are_smooth_and_the_papers_are_not(latent):
     assert (apart[:, 0] - apart[:, 1]).var() > 10 * step
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnngp", "nnmp", "adaptive"])
 def test_draws_agree_with_the_map_site_by_site(name):
@@ -95,6 +98,7 @@ def test_the_graph_of_a_draw_is_nearest_and_its_levels_are_ordered(seed, size):
     assert len(done) == 9 + size
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_areas_are_statistics_of_the_draws():
     new = np.vstack([BLOCK, [[np.nan, 0], [0.5, 0.5]]])

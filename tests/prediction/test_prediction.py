@@ -30,6 +30,7 @@ def test_the_response_form_is_kriging(target):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnngp", "nnmp", "adaptive"])
 def test_joint_draws_agree_with_the_marginals(name):
@@ -98,6 +99,7 @@ def test_scores_match_closed_forms():
         assert metrics.extreme_width(*arguments) == pytest.approx(widths[event].mean())
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "nnmp"])
 @pytest.mark.parametrize(("tail", "ends"), [("left", (-12, -0.2)), ("right", (-0.2, 12))])

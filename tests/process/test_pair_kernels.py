@@ -95,6 +95,7 @@ def test_longitude_and_latitude_keep_their_spherical_distance():
     assert process.log_prob(Y[:3]) == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.optimized
 def test_the_summary_names_terms_and_columns_and_a_product_has_one_scale():
     summary = network().summary()
     truth = {
@@ -132,6 +133,7 @@ def test_a_cube_of_dates_is_a_map_for_each_and_polygons_take_a_date():
     assert area.mean[0] == pytest.approx(center, abs=0.25 * area.std[0])
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["suggested", "rain", "counts"])
 def test_a_network_takes_each_kind_of_response(kind):
@@ -181,6 +183,7 @@ def test_a_kernel_that_cannot_serve_is_named(options, message):
         nnngp.fit(zoo.nngp(**options), ROWS, READINGS, key=KEY)
 
 
+@pytest.mark.optimized
 def test_a_term_whose_range_has_collapsed_does_not_hide_the_other_stations():
     days = nnngp.Exponential(fixed(1.0), fixed(5.0)).on("date")
     weather = nnngp.Matern32(fixed(1.0), fixed(0.4)).on("x", "y") * days

@@ -88,6 +88,15 @@ def test_later_formats_open_for_good(path):
     np.testing.assert_allclose([prediction.mean, prediction.std], case["moments"], rtol=tolerance)
 
 
+@pytest.mark.parametrize("name", ["districts", "ensemble", "tail", "tweedie"])
+def test_format_4_keeps_its_training_rows(name):
+    """These were computed by the release that wrote the files."""
+    expected = json.loads((FIXTURES / "rows_of_4.json").read_text())[name]
+    fit = nnngp.load(FIXTURES / "4" / f"{name}.nnngp")
+    np.testing.assert_allclose(fit.loo().mean[:3], expected["left_out"], rtol=1e-5)
+    assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-5)
+
+
 def test_the_format_names_every_part_and_field():
     exported = [getattr(nnngp, name) for name in nnngp.__all__]
     parts = {c for c in exported if isinstance(c, type) and issubclass(c, AbstractPart)}

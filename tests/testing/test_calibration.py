@@ -28,6 +28,7 @@ class OnAGrid(nnngp.AbstractMethod):
         return self.shift + grid[jr.categorical(key, values, shape=(64,))]
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "is_right"), [(OnAGrid(), True), (OnAGrid(6), False), (OnAGrid(1, 0.25), False)]

@@ -20,6 +20,7 @@ from ..._runtime.shapes import Column
 from ..._runtime.threads import in_threads
 from .. import sizes
 from ..guides.layout import FieldLayout
+from ..optimize.curvature import covariance_factor
 from .solver import conjugate_gradients
 
 Field = Float[np.ndarray, " sites"]
@@ -29,6 +30,7 @@ _PASSES = 12  # Of information up the graph. Each reaches one generation further
 _FACTORED_SITES = 300_000  # An exact sparse factor of more would take several GB.
 _COLUMNS_AT_ONCE = 8  # Solved together, since a sparse product is bound by reading the matrix.
 _LEAST_NOISE = 1e-6  # Of the typical kriging variance, so that a row without noise has a precision.
+_MOST_LEVERAGE = 0.9  # A row that alone decides a coefficient would have no cavity.
 # Of a solve, in posterior standard deviations at a site: for a mean, and for a draw.
 _ACCURACY = 1e-4
 _DRAW_ACCURACY = 1e-2
@@ -131,16 +133,29 @@ class GaussianPosterior:
         return draws[:count], np.sqrt(variances)
 
     def cavity_variances(self, most: Column) -> Column:
-        """Of each row's signal without the row, and no more than some of the other rows leave."""
+        """Of each row's signal without the row, with the uncertainty of `b`.
+
+        Args:
+            most: Those that some of the other rows leave, given `b`. They bound the draws' error.
+        """
+        by_row, precision = self.data.incidence.by_row, self._row_precision
         count = sizes.num_draws(self.data.graph.size)
-        spreads = self.data.incidence.by_row(self.deviations(count, np.zeros(2, np.uint32))[1])
-        return 1 / np.maximum(spreads**-2 - self._row_precision, 1 / most)
+        spreads = by_row(self.deviations(count, np.zeros(2, np.uint32))[1])
+        given_b = 1 / np.maximum(spreads**-2 - precision, 1 / most)
+        left = self.rows.design - by_row(self.mean.loadings)
+        through_b = ((left @ covariance_factor(self.mean.information)) ** 2).sum(1)
+        # The row has shrunk both parts. Without it, that of `b` grows by `1 / (1 − leverage)`.
+        growth = 1 + precision * given_b
+        leverage = np.minimum(precision * growth * through_b, _MOST_LEVERAGE)
+        return given_b + growth**2 * through_b / (1 - leverage)
+
+    def signal(self) -> Column:
+        """Each row's mean."""
+        return self.data.rows.trend(self.mean.b) + self.data.incidence.by_row(self.mean.field)
 
     def cavities(self, variances: Column) -> Cavity:
         """Taking a row's own score out of its fitted signal leaves the cavity's mean."""
-        b, field, _, _, scores = self.mean
-        signal = self.data.rows.trend(b) + self.data.incidence.by_row(field)
-        return Cavity(signal - variances * scores, variances)
+        return Cavity(self.signal() - variances * self.mean.scores, variances)
 
     def prior_precision(self) -> Field:
         """Each site's, given all the others."""
@@ -156,9 +171,8 @@ class GaussianPosterior:
         factor = self._exact_factor
         field = factor.solve(self.data.incidence.by_site(self._row_precision * self.rows.value))
         determinants = np.log(self.prior[1]).sum() + np.log(factor.U.diagonal()).sum()
-        return (
-            self.log_density(field) - (((self._innovations @ field) ** 2).sum() + determinants) / 2
-        )
+        roughness = ((self._innovations @ field) ** 2).sum()
+        return self.log_density(field) - float(roughness + determinants) / 2
 
     def dense(self) -> tuple[np.ndarray, np.ndarray]:
         """For few sites: the mean of `(w, b)`, and the Cholesky factor of their precision."""

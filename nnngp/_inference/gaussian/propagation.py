@@ -132,9 +132,12 @@ def settled_posterior(
     variances = posterior.cavity_variances(cavities(fit).variance)
     for _ in range(_ROUNDS):
         rows, found = rows.propagate(model, posterior.cavities(variances))
-        if found.move < _STILL:
-            return posterior, True
+        before = posterior.signal()
         posterior = GaussianPosterior(model, prior, replace(data, rows=rows), run)
+        # A weak row hardly moves its own signal, but all of them together may move a coefficient.
+        together = np.sqrt(np.mean((posterior.signal() - before) ** 2 / variances))
+        if max(found.move, together) < _STILL:
+            return posterior, True
     return posterior, False
 
 

@@ -45,3 +45,9 @@ NEW = np.random.default_rng(1).random((25, 2))
 @functools.cache
 def fitted(name, **options):
     return nnngp.fit(getattr(nnngp.zoo, name)(**options), COORDS, Y, key=KEY)
+
+
+@functools.cache
+def with_many_sites():
+    """So many that all draws share their parameters. Among 80, each draw is kriged apart."""
+    return nnngp.fit(nnngp.zoo.adaptive(), *gaussian_field(200), key=KEY)

@@ -53,6 +53,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             shutil.copy(picture, ROOT / folder)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DOCSTRINGS)
 def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ from nnngp.sklearn import SpatialRegressor
 from .support import COORDS, KEY, NEW, Y
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_check_estimator():
@@ -19,6 +20,7 @@ def test_check_estimator():
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.usefixtures("all_cores")
 def test_cross_val_score_with_two_jobs():

@@ -13,6 +13,7 @@ from .._runtime.shapes import Array, Scalar
 
 _LARGE_SHAPE = 32  # From here on, the incomplete gamma function's expansion is good to 1e-9.
 _GAMMA_TERMS = 48  # Below it, this many terms of the series or the fraction are as good.
+_SECANT_STEPS = 12
 
 
 def legendre(low: Scalar | float, high: Scalar | float, count: int) -> Float[Array, "2 count"]:
@@ -137,17 +138,26 @@ def invert_cdf(
 def invert_discrete_cdf(
     cdf: Callable[[Array], Array], level: Scalar, mean: Scalar, spread: Scalar
 ) -> Scalar:
-    """The least non-negative integer whose CDF reaches `level`, by bisection of its logarithm."""
+    """The least non-negative integer whose CDF reaches `level`, in a bracket that narrows.
 
-    def halve(bracket: tuple) -> tuple:
-        low, high = bracket
-        middle = jnp.clip(jnp.round(jnp.sqrt(low + 2) * jnp.sqrt(high + 2) - 2), low + 1, high - 1)
-        below = cdf(middle) < level
-        return jnp.where(below, middle, low), jnp.where(below, high, middle)
+    The CDF's log odds are smooth in the logarithm of a large count, so secants get there in a few
+    steps. Where they leave the bracket or take long, it is halved.
+    """
+
+    def narrow(state: tuple) -> tuple:
+        low, high, step, (x0, z0), (x1, z1) = state
+        secant = jnp.ceil(jnp.exp(x1 - z1 * (x1 - x0) / (z1 - z0)) - 2)
+        is_useful = (step < _SECANT_STEPS) & (low <= secant) & (secant <= high + 1)
+        half = jnp.round(jnp.sqrt(low + 2) * jnp.sqrt(high + 2) - 2)
+        middle = jnp.clip(jnp.where(is_useful, secant, half), low + 1, high - 1)
+        chance = cdf(middle)
+        low, high = jnp.where(chance < level, middle, low), jnp.where(chance < level, high, middle)
+        return low, high, step + 1, (x1, z1), (jnp.log(middle + 2), logit(chance) - logit(level))
 
     low, high = (mean + spread * z for z in _cantelli(level))
-    bracket = jnp.maximum(jnp.floor(low), 0.0) - 1, jnp.ceil(high)
-    return jax.lax.while_loop(lambda b: b[1] - b[0] > 1 + 1e-14 * b[1], halve, bracket)[1]
+    unknown = jnp.nan * high, jnp.nan * high
+    start = jnp.maximum(jnp.floor(low), 0.0) - 1, jnp.ceil(high), 0, unknown, unknown
+    return jax.lax.while_loop(lambda b: b[1] - b[0] > 1 + 1e-14 * b[1], narrow, start)[1]
 
 
 def _cantelli(level: Scalar) -> tuple[Scalar, Scalar]:

@@ -58,7 +58,9 @@ class Compiled(Generic[T]):
             moving = jax.tree.leaves(leading)
             if not found:
                 program, arrays = self._find((*leading, *args))
-                found[:] = program, jax.device_put(arrays[len(moving) :])
+                held = arrays[len(moving) :]  # Those of JAX may lie on several processes' devices.
+                loose, placed = eqx.partition(held, lambda each: not isinstance(each, jax.Array))
+                found[:] = program, eqx.combine(jax.device_put(loose), placed)
             return _join(*found[0]([*moving, *found[1]]))
 
         return call

@@ -5,7 +5,7 @@ from scipy import stats
 
 import nnngp
 
-from ..support import KEY, NEW, dense_posterior, gaussian_field, known_nngp, matern
+from ..support import KEY, NEW, dense_posterior, gaussian_field, matern
 
 COORDS, Y = gaussian_field(20, noise=0.5)
 
@@ -32,17 +32,17 @@ def test_the_field_matches_the_closed_form():
 @pytest.mark.parametrize("latent", [True, False])
 def test_a_sampled_parameter_follows_its_prior_and_reaches_the_predictions(latent):
     scale = nnngp.Parameter(prior=LogNormal(0.5, 0.4))
-    model = known_nngp(20, noise=0.5, latent=latent)
+    coords, y = COORDS[:10], Y[:10]
     model = nnngp.zoo.nngp(
         kernel=nnngp.Matern32(scale, nnngp.fixed(0.3)),
-        likelihood=model.likelihood,
-        num_neighbors=20,
+        likelihood=nnngp.GaussianNoise(nnngp.fixed(0.25)),
+        num_neighbors=10,
         latent=latent,
     )
-    fit = nnngp.fit(model, COORDS, Y, key=KEY, method=nnngp.NUTS(num_draws=1500), coefficients=[0])
-    grid, gram = np.linspace(0.2, 5, 300), matern(COORDS, COORDS, length=0.3)
+    fit = nnngp.fit(model, coords, y, key=KEY, method=nnngp.NUTS(num_draws=1500), coefficients=[0])
+    grid, gram = np.linspace(0.2, 5, 300), matern(coords, coords, length=0.3)
     weights = np.array(
-        [stats.multivariate_normal.pdf(Y, cov=s**2 * gram + np.eye(20) / 4) for s in grid]
+        [stats.multivariate_normal.pdf(y, cov=s**2 * gram + np.eye(10) / 4) for s in grid]
     )
     weights *= stats.lognorm.pdf(grid, 0.4, scale=np.exp(0.5))
     assert fit.summary()["sigma_C"] == pytest.approx(np.average(grid, weights=weights), rel=0.04)
@@ -55,7 +55,7 @@ def test_a_sampled_parameter_follows_its_prior_and_reaches_the_predictions(laten
     assert ("w" in draws) == latent
     if latent:
         np.testing.assert_allclose(
-            draws["w"].mean(("chain", "draw")), fit.predict(COORDS, target="latent").mean
+            draws["w"].mean(("chain", "draw")), fit.predict(coords, target="latent").mean
         )
 
 

@@ -91,7 +91,7 @@ def test_minibatches_reach_the_full_fit(name, monkeypatch):
 
 @pytest.mark.parametrize("name", ["adaptive", "nnngp"])
 def test_the_same_shapes_compile_nothing(name):
-    fitted(name).predict(NEW).interval()
+    fitted.__wrapped__(name).predict(NEW).interval()
     events = []
 
     def listen(event, duration, **details):

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jaxtyping
 import numpy as np
 import optax
 import pytest
@@ -101,7 +102,9 @@ def test_a_prediction_has_a_gradient_in_the_new_sites_place():
             jax.jit(mean)(NEW[0])
 
 
-def test_errors_name_the_class_or_the_parameter():
+def test_errors_name_the_class_or_the_parameter(monkeypatch):
+    monkeypatch.setattr(jaxtyping.config, "jaxtyping_disable", True)  # As for users.
+
     class Unsqueezed(nnngp.AbstractConditional):
         def __call__(self, site, values, shared):
             return Normal(values[:1], jnp.ones(()))

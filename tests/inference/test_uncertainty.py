@@ -61,6 +61,7 @@ def test_the_fit_with_replicates_matches_dense_restricted_likelihood():
     assert fit.trace[-1] == pytest.approx(likelihood, abs=0.01)
 
 
+@pytest.mark.optimized
 @pytest.mark.filterwarnings("ignore:.*far outside its training range")
 @pytest.mark.parametrize("latent", [False, True])
 def test_intervals_are_those_of_universal_kriging(latent):
@@ -83,6 +84,7 @@ def test_intervals_are_those_of_universal_kriging(latent):
     np.testing.assert_allclose(correlation, exact / np.outer(spread, spread), atol=4.5 / 64)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "nngp"])
 def test_ten_stations_give_honest_intervals(name):
@@ -177,6 +179,7 @@ def test_a_sum_of_kernels_fits_as_well_as_its_first_term_alone(seed):
     assert both > alone - 2  # The priors keep the other term from vanishing.
 
 
+@pytest.mark.optimized
 def test_most_of_the_noise_on_a_smooth_field_is_not_taken_for_a_term_of_tiny_range():
     ratios = []
     for seed in range(9):

@@ -61,7 +61,7 @@ def residual(parts):
 
 
 def cycles(parts):
-    kernel = parts.Exponential().on("s1") * parts.Periodic(0.7).on("s2")
+    kernel = parts.Exponential().on("s1") * parts.Periodic(0.7).on("s2") + parts.Dot("s2")
     return nnngp.Model(kernel=kernel, space=parts.LonLat(), latent=False), (COORDS, Y), None
 
 

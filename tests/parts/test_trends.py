@@ -179,6 +179,7 @@ def test_a_covariate_far_outside_its_range_is_named(flexible):
         fit.predict(SITES[:3], TABLE[:3].assign(slope=40.0))
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 @pytest.mark.parametrize("door", ["zeros", "counts", "presence", "NUTS", "nnngp"])

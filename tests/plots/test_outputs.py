@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 import nnngp
 from nnngp import plot
 
-from ..support import COORDS, KEY, NEW, Y, fitted
+from ..support import COORDS, KEY, NEW, Y, fitted, with_many_sites
 
 GRID = np.stack(np.meshgrid([0.1, 0.4, 0.9], [0.2, 0.6]), -1).reshape(-1, 2)
 HOSTILE = "_$\\nope{$ <b>\x1b[2J\n"
@@ -63,10 +63,11 @@ def test_plots_draw_the_right_numbers():
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), fit.trace)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_plots_of_draws_show_the_draws_and_their_variogram():
     line = np.c_[np.linspace(0, 1, 200), np.full(200, 0.5)]
-    prediction = fitted("adaptive").predict(line)
+    prediction = with_many_sites().predict(line)
     shown = [ax.collections[0].get_array() for ax in plot.draws(prediction, 2, key=KEY)]
     np.testing.assert_array_equal(shown, [prediction.mean, *prediction.sample(2, key=KEY)])
     distances, halves = (

@@ -15,7 +15,17 @@ from nnngp._geometry.levels import levels, with_earlier_sites
 from nnngp._geometry.neighbors import build_tree, nearest
 from nnngp._prediction import ranking, sampling
 
-from ..support import COORDS, KEY, NEW, dense_posterior, fitted, gaussian_field, known_nngp, matern
+from ..support import (
+    COORDS,
+    KEY,
+    NEW,
+    dense_posterior,
+    fitted,
+    gaussian_field,
+    known_nngp,
+    matern,
+    with_many_sites,
+)
 
 BLOCK = 0.4 + np.stack(np.meshgrid(*2 * [np.linspace(0, 0.2, 12)]), -1).reshape(-1, 2)
 WEST = BLOCK[:, 0] < 0.5
@@ -103,7 +113,7 @@ def test_the_graph_of_a_draw_is_nearest_and_its_levels_are_ordered(seed, size):
 def test_areas_are_statistics_of_the_draws():
     new = np.vstack([BLOCK, [[np.nan, 0], [0.5, 0.5]]])
     labels, weights = [*np.where(WEST, "west", "east"), "void", None], np.arange(146.0)
-    prediction = fitted("adaptive").predict(new)
+    prediction = with_many_sites().predict(new)
     draws = prediction.sample(256, key=KEY)[:, :144]
     areas = prediction.aggregate(labels, key=KEY, weights=weights)
     assert (list(areas.labels), list(areas.count)) == (["east", "void", "west"], [72, 0, 72])
@@ -138,6 +148,7 @@ def test_bad_areas_are_named(options, message):
         fitted("adaptive").predict(NEW).aggregate(**{"labels": np.zeros(25)} | options, key=KEY)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_the_memory_of_areas_does_not_follow_the_draws(monkeypatch):
     monkeypatch.setattr(sampling, "_GROUP_VALUES", 2**16)

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 import nnngp
 from nnngp import fixed, metrics, zoo
 
-from ..support import COORDS, KEY, Y, fitted, matern
+from ..support import COORDS, KEY, Y, matern, with_many_sites
 
 STATION, DAY = np.divmod(np.arange(20 * 40), 40)
 PLACES = np.random.default_rng(0).random((20, 2))[STATION]
@@ -197,13 +197,14 @@ def test_a_term_whose_range_has_collapsed_does_not_hide_the_other_stations():
     assert spreads[1].mean() < 1.05 * spreads[0].mean()
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_seamless_map_has_steps_that_shrink_with_its_cells():
     def largest_step(count, seamless):
         line = np.c_[np.linspace(0, 1, count), np.full(count, 0.5)]
-        return abs(np.diff(fitted("adaptive").predict(line, seamless=seamless).mean)).max()
+        return abs(np.diff(with_many_sites().predict(line, seamless=seamless).mean)).max()
 
     assert largest_step(16_000, True) < 0.3 * largest_step(4000, True)
     assert largest_step(16_000, False) > 0.7 * largest_step(4000, False)
-    plain, seamless = (fitted("adaptive").predict(COORDS + 0.02, seamless=s) for s in (False, True))
+    plain, seamless = (with_many_sites().predict(COORDS + 0.02, seamless=s) for s in (False, True))
     assert abs(plain.mean - seamless.mean).mean() < 0.1 * plain.std.mean()

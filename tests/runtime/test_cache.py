@@ -152,6 +152,7 @@ def test_a_tilde_is_the_home_folder(folder, monkeypatch, tmp_path):
     assert entries(tmp_path / "programs")
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.usefixtures("all_cores")
 def test_two_processes_at_once_and_a_third_after_them(folder):

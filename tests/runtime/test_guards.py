@@ -245,7 +245,8 @@ def maps_after(sizes):
     return len(open("/proc/self/maps").readlines())
 
 start, full = maps_after([1]), maps_after(range(2, 10))
-assert maps_after(range(10, 50)) < full + (full - start)
+settled = maps_after(range(10, 50))  # The allocator's own maps have come by now.
+assert maps_after(range(50, 90)) < settled + (full - start)
 assert program(np.zeros(1)) == 0
 """
     subprocess.run([sys.executable, "-c", script], check=True)

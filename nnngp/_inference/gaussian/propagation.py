@@ -40,7 +40,10 @@ _ROUNDS = 40
 _LEAST_ROUNDS = 4
 _FRESH_HESSIANS = (4, 12, 20, 28)  # Later rounds that take one. Between them, secants correct it.
 _LONGEST_STEP = 0.6  # Pseudo-observations hold only near the parameters that they were made under.
-_TOLERANCE = 0.01  # In nats: the gain that a Newton step may still expect.
+# In nats: the gain that a Newton step may still expect. Its Hessian holds the pseudo-observations
+# and so understates the gain, which at 0.01 left standard deviations 3% apart between two starts.
+_TOLERANCE = 1e-4
+_SAMPLED_TOLERANCE = 0.01  # Times `sampling`: a sample's own error would swamp a finer search.
 _ROUGH_TOLERANCE = 0.2  # For a fit that only starts another.
 # Damped rounds approach their limit slowly. Once they are used up, a shortfall within the
 # parameters' own uncertainty is accepted.
@@ -65,6 +68,7 @@ class _Search(NamedTuple):
         gain: What a Newton step still expected in the last round.
         move: How far the signals moved in it.
         reach: The longest step that is allowed.
+        sampling: How far samples of sites inflate the errors of the slope and the Hessian.
     """
 
     inverse: np.ndarray
@@ -74,11 +78,13 @@ class _Search(NamedTuple):
     gain: np.ndarray = np.asarray(np.inf)
     move: np.ndarray = np.asarray(np.inf)
     reach: np.ndarray = np.asarray(_LONGEST_STEP)
+    sampling: np.ndarray = np.ones(())
 
     def is_settled(self, polish: bool) -> bool:
         done = len(self.trace)
-        tolerance = _TOLERANCE if polish else _ROUGH_TOLERANCE
-        tolerance = tolerance if done < _ROUNDS else _LAST_TOLERANCE
+        tolerance = _TOLERANCE + _SAMPLED_TOLERANCE * (self.sampling - 1)
+        if done >= _ROUNDS or not polish:
+            tolerance = self.sampling * (_LAST_TOLERANCE if done >= _ROUNDS else _ROUGH_TOLERANCE)
         return bool(done >= _LEAST_ROUNDS and self.gain < tolerance and self.move < _RESTLESS)
 
 
@@ -225,11 +231,10 @@ def _round(fit: GaussianFit, last: _Search, run: Run) -> tuple[GaussianFit, _Sea
     reach = last.reach / 2 if has_overshot else min(2 * last.reach, _LONGEST_STEP)
     step = inverse @ slope
     step /= max(1.0, np.abs(step).max(initial=0) / reach)
-    # The samples' own errors, in the slope and the Hessian, would swamp a finer search.
     sampling = likelihood.inflation * sample_of(joint.data.graph.size, size).weight.max()
-    gain = (expected_gain(slope, inverse) + pending) / sampling
+    gain = expected_gain(slope, inverse) + pending
     trace = np.r_[last.trace, found.log_density]
-    counters = map(np.asarray, (gain, found.move, reach))
+    counters = map(np.asarray, (gain, found.move, reach, sampling))
     return fit.at(joint, start + step), _Search(inverse, step, slope, trace, *counters)
 
 

@@ -42,12 +42,13 @@ def score_fold(
         new[name] = rows
     run = Run.quiet()
     fitted = fit_responses(training, method, seed, run, None, polygons)
+    held = {}
     for name, rows in new.items():
         fit = fitted.fits[name]
         if polygons is not None:
             beta = fit.posterior.coefficients.mean(0)
             rows = polygons.linearized(fit.posterior.model, fit.schema.design, rows, beta)
-        rows = rows.take(test)
+        held[name] = rows = rows.take(test)
         complete = ~np.isnan(rows.design[:, 0] + rows.offset + rows.trials)
         new[name] = fit.with_known_errors(rows)._replace(usable=complete)
     predicted = fitted.predict(
@@ -59,13 +60,10 @@ def score_fold(
         scores = (
             {} if np.isnan(rows.y).all() else _score(predicted[name] if name else predicted, rows)
         )
-        fields = rows.table.realization
-        seen = training[name][2].table.realization
-        if not (name or fields is None or seen is None or np.isin(fields, seen).any()):
-            whole = bound[""][2].take(test).pruned()._replace(design=rows.design)
-            scores["joint_log_score"] = np.full(
-                test.sum(), -log_density(fit, fit.schema, whole) / test.sum()
-            )
+        fields = bound[name][2].table.realization
+        if not (name or fields is None or np.isin(fields[test], fields[~test]).any()):
+            joint = log_density(fit, fit.schema, held[name].pruned())
+            scores["joint_log_score"] = np.full(test.sum(), -joint / test.sum())
         found[name] = scores, not fit.report.problems
     return found
 

@@ -37,10 +37,8 @@ def read_polygons(
 ) -> tuple[Schema, Rows, PolygonRows]:
     shapely = import_extra("shapely", "geo")
     geometry = geometry_of(coords)
-    if len(named_columns(y, "y") or ()) > 1 or columns["realization"] is not None:
-        raise ValueError(
-            "`coords` holds polygons, which serve one response and one realization. Fit each alone."
-        )
+    if len(named_columns(y, "y") or ()) > 1:
+        raise ValueError("`coords` holds polygons, which serve one response. Fit each alone.")
     if len(others := named_columns(coords, "coords") or ()) == 2 and any(
         not is_geometry(c) and as_days(c, "coords") for c in dict(others).values()
     ):
@@ -98,7 +96,8 @@ def read_polygons(
         table.covariates[polygons.owner.searchsorted(np.arange(len(shapes)))],
         polygons.means(table.covariates),
     )
-    own = replace(schema.table(shown, centers.coords), support=polygons.numbers.astype(float))
+    own = schema.table(shown, centers.coords)
+    own = replace(own, support=polygons.numbers.astype(float), realization=rows.table.realization)
     return schema, rows._replace(table=own), polygons
 
 

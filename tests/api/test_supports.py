@@ -48,6 +48,27 @@ def test_overlapping_weighted_polygons_and_points_match_dense_kriging(tmp_path):
     )
 
 
+def test_the_same_polygons_may_be_seen_in_several_realizations():
+    y = np.outer([1, -2], INSIDE @ FIELD / 36)
+    model, options = known_nngp(20, latent=False), {"key": KEY, "coefficients": [0]}
+    twice, years = gpd.GeoSeries([*BOXES, *BOXES]), np.repeat(["a", "b"], 16)
+    both = nnngp.fit(model, twice, y.ravel(), realization=years, **options)
+    apart = [nnngp.fit(model, BOXES, each, **options) for each in y]
+    assert both.log_likelihood == pytest.approx(sum(fit.log_likelihood for fit in apart))
+    found, expected = both.predict(CELLS[::9], realization="b"), apart[1].predict(CELLS[::9])
+    np.testing.assert_allclose([found.mean, found.std], [expected.mean, expected.std], atol=1e-6)
+    np.testing.assert_allclose(both.loo().mean[16:], apart[1].loo().mean, atol=1e-6)
+    models = {"kriging": model}
+    table = nnngp.cross_validate(
+        models, twice, y.ravel(), key=KEY, folds=2, realization=years, groups="realization"
+    )
+    level = nnngp.fit(model, BOXES, y[0], key=KEY).summary()["beta[intercept]"]
+    other = nnngp.fit(model, BOXES, y[1], key=KEY, coefficients=[level])
+    assert table.by_row["kriging"]["joint_log_score"][16:].sum() == pytest.approx(
+        -other.log_likelihood, abs=0.01
+    )
+
+
 @pytest.mark.optimized
 @pytest.mark.slow
 def test_a_fine_map_of_rates_adds_up_to_each_districts_cases():

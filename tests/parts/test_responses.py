@@ -177,7 +177,8 @@ def test_limits_and_errors_combine_with_a_warp_minibatches_and_cross_validation(
     rows = {"below": y < limit, "error_sd": 0.05 * np.maximum(y, limit)}
     model, y = zoo.nngp(latent=False, warp=nnngp.Log()), np.maximum(y, limit)
     full = nnngp.fit(model, SITES, y, key=KEY, **rows)
-    assert full.summary()["sigma_C"] == pytest.approx(1, abs=0.3)
+    seen = nnngp.fit(model, SITES, np.exp(NOISY), key=KEY, error_sd=0.05 * np.exp(NOISY))
+    assert full.summary()["sigma_C"] == pytest.approx(seen.summary()["sigma_C"], abs=0.3)
     scores = nnngp.cross_validate({"m": model}, SITES, y, key=KEY, folds=3, **rows).scores["m"]
     assert 92 < scores["cover"] < 99 and scores["rsr"] < 60
     monkeypatch.setattr(sizes, "SEARCH_SITES", 300)

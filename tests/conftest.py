@@ -18,6 +18,7 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["NNNGP_TEST_CACHE"]
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 LEVEL = "xla_backend_optimization_level"
+os.environ["XLA_FLAGS"] = f"--{LEVEL}=1"  # As for our own programs; see also the fixture below.
 
 # Workers whose threads share the cores keep one another waiting, so each takes cores of its own.
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []

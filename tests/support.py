@@ -51,3 +51,10 @@ def fitted(name, **options):
 def with_many_sites():
     """So many that all draws share their parameters. Among 80, each draw is kriged apart."""
     return nnngp.fit(nnngp.zoo.adaptive(), *gaussian_field(200), key=KEY)
+
+
+#: For the head of a script, so that its process compiles as quickly as the tests do.
+UNOPTIMIZED = """
+from nnngp._runtime import compiling
+compiling._QUICK_ON_CPU["xla_backend_optimization_level"] = 0
+"""

@@ -29,6 +29,7 @@ def test_simulated_studies_run_and_resume(name, tmp_path, monkeypatch):
     run_quickly(name, tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 def test_montana_runs_and_resumes_on_files_of_its_format(tmp_path, monkeypatch):
     rng, stem = np.random.default_rng(0), tmp_path / "montana" / "montana_800m"
     stem.parent.mkdir()

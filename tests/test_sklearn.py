@@ -20,7 +20,6 @@ def test_check_estimator():
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
-@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.usefixtures("all_cores")
 def test_cross_val_score_with_two_jobs():

@@ -30,7 +30,8 @@ TWO_STAGE_SITES = 250
 # Below it, and below the second bound, each posterior draw gets parameters of its own.
 SITES_PER_PARAMETER = 15
 FEW_SITES = 200
-# Beyond this, correcting censored rows by all the others would cost more than the rest of the fit.
+# Correcting censored rows by all the others takes a fit of this size from 6.7 s to 9.2 s. It reads
+# every site, where the search reads a sample.
 CENSORED_SITES = 20_000
 # Up to these, the field's posterior is factored densely, and a guide's variances are exact.
 DENSE_SITES = 1500

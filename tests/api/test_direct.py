@@ -152,6 +152,7 @@ def test_classes_reach_rasters_areas_and_files(tmp_path):
     assert nnngp.plot.classes(found).collections and "p_clay" in found.to_frame()
 
 
+@pytest.mark.slow
 def test_rare_missing_and_doubled_labels_are_ordinary():
     y, coords = SOIL.astype(object), COORDS.copy()
     y[:4], coords[3] = ["peat", None, "clay", "sand"], coords[2]
@@ -174,6 +175,7 @@ def test_a_covariate_may_act_in_a_band():
     assert (found.mode == y[80:])[is_clear].all()
 
 
+@pytest.mark.slow
 def test_far_from_all_labels_the_classes_keep_their_shares():
     """Sharp borders call for large weights, which must not favor the common class out there."""
     y = np.where(COORDS[:, 0] < 0.3, "rare", "common")

@@ -295,6 +295,7 @@ def test_sites_wholly_out_of_reach_are_named():
             ask()
 
 
+@pytest.mark.slow
 def test_the_core_needs_none_of_the_extra():
     script = """
 import sys

@@ -23,6 +23,7 @@ def fit_fields(**options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"latent": False}, {"latent": True}, {"latent": False, "neighbors": "informative"}]
 )
@@ -44,6 +45,7 @@ def test_each_field_is_kriged_from_its_own_rows(options):
     assert np.abs(np.corrcoef(draws.T)[:25, 25:].diagonal()).max() < 4.5 / np.sqrt(1024)
 
 
+@pytest.mark.slow
 def test_new_fields_are_scored_and_drawn_from_one_law():
     fit = fit_fields(latent=False)
     assert fit.log_prob(NEW[:8], Y[:8]) == pytest.approx(

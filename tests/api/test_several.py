@@ -42,6 +42,7 @@ def test_a_cheap_response_helps_a_dear_one(together):
     assert metrics.cover(prediction["dear"], truth) > 95 - 3 * 100 * np.sqrt(0.05 * 0.95 / 140)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_the_chain_matches_dense_formulas():
     """The second response is twice the first as measured, plus a field and noise of its own."""
@@ -100,6 +101,7 @@ def test_each_response_has_its_own_model_through_every_door(tmp_path):
         fit["dear"].predict(grid)
 
 
+@pytest.mark.slow
 def test_cross_validation_scores_each_response():
     result = nnngp.cross_validate({"m": KRIGING}, SITES[:460], measured(True), key=KEY, folds=3)
     assert list(result.scores) == ["m: dear", "m: cheap"]

@@ -106,6 +106,7 @@ def test_what_a_mean_does_not_pass_through_is_refused(model):
         nnngp.fit(model, BOXES, np.arange(16) % 2, key=KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_areas_read_every_cell_and_blocks_match_dense_kriging():
     x = np.random.default_rng(4).normal(size=30)

@@ -23,6 +23,7 @@ def test_a_warp_whose_tail_is_too_heavy_is_brought_to_the_total():
     )
 
 
+@pytest.mark.slow
 def test_the_mean_given_the_field_is_lognormals():
     fit = nnngp.fit(known_nngp(10, latent=False, warp=nnngp.Log()), COORDS, np.exp(Y), key=KEY)
     mean, signal = (fit.predict(NEW, target=target) for target in ("mean", "signal"))
@@ -30,6 +31,7 @@ def test_the_mean_given_the_field_is_lognormals():
     np.testing.assert_allclose(mean.mean, fit.predict(NEW).mean, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_noise_is_not_passed_off_as_a_field_of_tiny_range():
     """The two fit equally well, but only the noise is left out of the signal and the mean."""

@@ -20,8 +20,15 @@ def double():
         yield
 
 
+@eqx.filter_jit
+def mapped(function, values):
+    return jax.vmap(lambda value: function(value))(values)
+
+
 def each(function, values):
-    return np.asarray(jax.jit(jax.vmap(lambda value: function(value)))(np.asarray(values, float)))
+    """A distribution's parameters are arguments, so that its whole family shares one program."""
+    function = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, function)
+    return np.asarray(mapped(function, np.asarray(values, float)))
 
 
 def negative_binomial(mean, size):
@@ -144,10 +151,11 @@ def test_counts_on_an_uncertain_signal_match_brute_force(mean, spread, size):
     means = mean * np.exp(spread * stats.norm.ppf((np.arange(10**6) + 0.5) / 10**6))
     draws = np.sort(rng.poisson(means * (1 if size is None else rng.gamma(size, 1 / size, 10**6))))
     y, half = counts[3, 0] + 1, (2 * np.arange(1, 10**6 + 1) - 10**6 - 1.0) @ draws / 1e12
-    found = jax.jit(crps)(ours, np.array([y, -np.inf, np.inf]))
+    (found,) = each(jax.tree_util.Partial(crps, ours), [[y, -np.inf, np.inf]])
     assert found == pytest.approx(abs(draws - y).mean() - half, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.05, 1.5])
 def test_a_log_warp_of_a_normal_is_lognormal(spread):
     ours = Warped(distributions.Normal(1.0, spread), Transform(nnngp.Log(), np.array([0, np.inf])))

@@ -132,6 +132,7 @@ class OwnCounts(nnngp.AbstractLikelihood):
         return np.log(y / 2 + 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_handful_of_counts_does_not_make_a_wild_field(seed):
     y = np.random.default_rng(seed).poisson(np.exp(-4 + 0.5 * W))

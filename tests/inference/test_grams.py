@@ -24,12 +24,17 @@ class Grams(nnngp.AbstractMethod):
         return target.initial
 
 
-@pytest.mark.parametrize("size, neighbors", [(20, 19), (1500, 8)], ids=["all neighbors", "many"])
-def test_the_gram_matrices_agree_with_replicates(size, neighbors):
+@pytest.mark.parametrize(
+    ("size", "neighbors", "columns"),
+    [(20, 19, 2), (1500, 8, 2), (100, 8, 40)],
+    ids=["all neighbors", "many", "wide"],
+)
+def test_the_gram_matrices_agree_with_replicates(size, neighbors, columns):
+    """The compiled one gathers the rows of a narrow design, and multiplies a wide one densely."""
     rng = np.random.default_rng(0)
     coords = rng.random((size, 2))[np.r_[:size, 0, 0, 1]]
     model = known_nngp(neighbors, latent=False)
-    y, *covariates = rng.normal(size=(3, len(coords)))
+    y, *covariates = rng.normal(size=(1 + columns, len(coords)))
     method = Grams({})
     nnngp.fit(model, coords, y, np.column_stack(covariates), key=KEY, method=method)
     np.testing.assert_allclose(method.found["host"], method.found["compiled"], rtol=1e-8)

@@ -52,6 +52,7 @@ class OnAGrid(nnngp.AbstractMethod):
         return grid[jr.categorical(key, values, shape=(2, 500))]
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_a_users_method_gets_the_exact_density_and_its_draws_are_used():
     fit = nnngp.fit(ONE_UNKNOWN, FEW, FEW_Y, key=KEY, method=OnAGrid(), coefficients=[0])

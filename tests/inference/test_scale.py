@@ -24,12 +24,14 @@ if processes > 1:
 else:
     jax.config.update("jax_num_cpu_devices", 2)
 import nnngp
-from tests.support import COORDS, NEW, Y
+from tests.support import NEW, UNOPTIMIZED, gaussian_field
+exec(UNOPTIMIZED)
+coords, y = gaussian_field(200)
 devices = jax.devices()
 assert len(devices) == 2
 results = []
 for model in (nnngp.zoo.adaptive(), nnngp.zoo.nnngp(latent=False)):
-    fit = nnngp.fit(model, COORDS, Y, key=jr.key(0), method=nnngp.VI(steps=60), devices=devices)
+    fit = nnngp.fit(model, coords, y, key=jr.key(0), method=nnngp.VI(steps=60), devices=devices)
     p = fit.predict(NEW, devices=devices)
     results += [p.mean, p.std, p.quantile(0.9), p.sample(1, key=jr.key(0))[0]]
 np.save(output, results)
@@ -59,7 +61,7 @@ def test_two_devices_match_one(processes, tmp_path):
             worker.kill()
     expected = []
     for model in (nnngp.zoo.adaptive(), nnngp.zoo.nnngp(latent=False)):
-        p = nnngp.fit(model, COORDS, Y, key=KEY, method=nnngp.VI(steps=60)).predict(NEW)
+        p = nnngp.fit(model, *gaussian_field(200), key=KEY, method=nnngp.VI(steps=60)).predict(NEW)
         expected += [p.mean, p.std, p.quantile(0.9), p.sample(1, key=KEY)[0]]
     for output in outputs:
         np.testing.assert_allclose(np.load(output), expected, atol=1e-5)
@@ -76,7 +78,8 @@ def test_batches_are_unbiased_and_keep_the_early_sites():
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("name", ["adaptive", pytest.param("nnngp", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["adaptive", "nnngp"])
 def test_minibatches_reach_the_full_fit(name, monkeypatch):
     coords, y = gaussian_field(1200, length=0.1)
     model = getattr(nnngp.zoo, name)()

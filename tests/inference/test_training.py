@@ -40,7 +40,6 @@ class Rooted(nnngp.AbstractConditional):
         return Normal(site.weights @ values, jnp.sqrt(site.kriging_variance) * (1 + extra))
 
 
-@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_network_takes_an_optimizer_and_a_key_and_leaves_a_held_layer(tmp_path):
     held = eqx.nn.Linear(10, 3, key=KEY)

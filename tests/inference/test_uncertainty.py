@@ -61,6 +61,7 @@ def test_the_fit_with_replicates_matches_dense_restricted_likelihood():
     assert fit.trace[-1] == pytest.approx(likelihood, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.filterwarnings("ignore:.*far outside its training range")
 @pytest.mark.parametrize("latent", [False, True])
@@ -158,6 +159,7 @@ def test_trained_inducing_points_keep_their_intervals():
     )
 
 
+@pytest.mark.slow
 def test_many_covariates_do_not_drive_the_tails_to_their_bound():
     """The restricted term must use the t's information. Its variance would reward `df` → 2."""
     rng, (coords, y) = np.random.default_rng(0), gaussian_field(150, length=0.15, noise=0.3)
@@ -166,6 +168,8 @@ def test_many_covariates_do_not_drive_the_tails_to_their_bound():
     assert fit.predict(NEW, rng.normal(size=(25, 50))).std.max() < 2 * y.std()
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sum_of_kernels_fits_as_well_as_its_first_term_alone(seed):
     """That term starts as the short one, and can end as a second nugget."""
@@ -179,6 +183,7 @@ def test_a_sum_of_kernels_fits_as_well_as_its_first_term_alone(seed):
     assert both > alone - 2  # The priors keep the other term from vanishing.
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_most_of_the_noise_on_a_smooth_field_is_not_taken_for_a_term_of_tiny_range():
     ratios = []

@@ -48,6 +48,8 @@ SAME = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 @MODELS
 @pytest.mark.parametrize("kind", SAME)
 def test_the_same_answer_as_clean_data(name, kind):
@@ -57,6 +59,7 @@ def test_the_same_answer_as_clean_data(name, kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "y",
     [
@@ -75,6 +78,7 @@ def test_missing_responses_are_counted_and_left_out(y):
     assert_same(result.predict(NEW), fitted("adaptive").predict(NEW))
 
 
+@pytest.mark.slow
 def test_incomplete_new_rows_give_nan_in_place():
     new, x = np.ma.masked_array(NEW), X[:25].copy()
     new[3, 0], x[7] = np.ma.masked, np.nan

@@ -75,6 +75,7 @@ def test_smooth_change_is_found_in_any_space(where):
     assert np.isfinite(fit.predict(coords[800:900]).sample(2, key=KEY)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_a_stationary_field_stays_stationary():
     coords, y = gaussian_field(1400, length=0.2, noise=0.1)

@@ -52,6 +52,7 @@ def dense(covariance, y):
     return y @ gain, covariance[size:, size:] - covariance[size:, :size] @ gain
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.booleans())
 def test_a_ridge_goes_from_no_trend_to_the_regression(seed, is_wide):
     coords, y = gaussian_field(20, seed)
@@ -94,6 +95,7 @@ def test_a_users_trend_is_a_dense_gaussian_process(latent, tmp_path):
     assert fit.log_likelihood == pytest.approx(exact, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize("most_indicators", [1000, 2], ids=["dense", "sparse"])
 def test_groups_are_random_effects_and_a_new_label_is_shared(most_indicators, monkeypatch):
@@ -131,6 +133,7 @@ def test_a_smooth_finds_its_curve_and_ignores_an_idle_column():
         additive().effect("dept")
 
 
+@pytest.mark.slow
 def test_a_gap_keeps_its_row_and_widens_it():
     table = TABLE.assign(depth=TABLE.depth.mask(np.arange(500) % 5 == 0), constant=1.0)
     table["copy"] = 2 * table.slope

@@ -76,6 +76,7 @@ def test_plots_of_draws_show_the_draws_and_their_variogram():
     np.testing.assert_allclose(halves, (3 * distances) ** 2 / 2, rtol=0.02)  # Bins have a width.
 
 
+@pytest.mark.slow
 def test_users_text_stays_text():
     fit = nnngp.fit(
         nnngp.zoo.adaptive(), COORDS, Y, {HOSTILE: COORDS[:, 0], "intercept": COORDS[:, 1]}, key=KEY

@@ -61,6 +61,7 @@ def test_leave_one_out_is_dense_universal_kriging_with_replicates(latent):
     np.testing.assert_allclose(found.std**2, variance, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "nnngp", "nnmp"])
 def test_leave_one_out_does_not_see_its_own_row(name):
     ours, kriging = (fit.loo() for fit in (fitted(name), fitted("nngp", latent=False)))
@@ -92,6 +93,7 @@ def test_leave_one_out_under_a_nonlinear_mean_is_the_joint_densitys_conditional(
         assert (found.mean[row], found.std[row]) == pytest.approx((mean, spread), abs=spread / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_standard_errors_are_those_of_the_dense_restricted_likelihood():
     coords, y = gaussian_field(50)
@@ -139,6 +141,7 @@ def test_conditioning_is_kriging_of_the_other_rows(latent, tmp_path):
     np.testing.assert_allclose(found.std**2, np.diag(covariance), rtol=0.25 if latent else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "nnngp"])
 def test_conditioning_moves_only_the_coefficients(name):
     before = fitted(name).summary().estimates

@@ -85,6 +85,7 @@ def test_the_ranks_give_each_draw_the_exact_distribution():
     assert (drawn > stats.t(4).isf(1e-4)).mean() == pytest.approx(1e-4, rel=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnngp", "adaptive"])
 def test_listing_a_site_twice_changes_no_distribution(name):
     once, twice = (

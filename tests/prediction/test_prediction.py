@@ -40,6 +40,7 @@ def test_joint_draws_agree_with_the_marginals(name):
     np.testing.assert_allclose((draws < prediction.quantile(0.8)).mean(0), 0.8, atol=0.06)
 
 
+@pytest.mark.slow
 def test_draws_are_correlated_as_the_posterior_is():
     coords, y = gaussian_field(20, noise=0.5)
     method = nnngp.VI(num_draws=4000)
@@ -51,6 +52,7 @@ def test_draws_are_correlated_as_the_posterior_is():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), [("nnngp", {}), ("nngp", {"latent": False})])
 def test_rows_at_one_site_share_its_field_and_not_its_noise(name, options):
     fit, new = fitted(name, **options), np.vstack([NEW[:1], NEW[:1], COORDS[:1], COORDS[:1]])

@@ -95,6 +95,7 @@ def test_longitude_and_latitude_keep_their_spherical_distance():
     assert process.log_prob(Y[:3]) == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_the_summary_names_terms_and_columns_and_a_product_has_one_scale():
     summary = network().summary()
@@ -110,6 +111,7 @@ def test_the_summary_names_terms_and_columns_and_a_product_has_one_scale():
         assert summary[name] == pytest.approx(value, abs=3.5 * summary.standard_errors[name])
 
 
+@pytest.mark.slow
 def test_an_outage_is_filled_nearly_as_exact_kriging_fills_it(tmp_path):
     network().save(tmp_path / "fit")
     prediction = nnngp.load(tmp_path / "fit").predict(ROWS[OUT], target="signal")
@@ -183,6 +185,7 @@ def test_a_kernel_that_cannot_serve_is_named(options, message):
         nnngp.fit(zoo.nngp(**options), ROWS, READINGS, key=KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_a_term_whose_range_has_collapsed_does_not_hide_the_other_stations():
     days = nnngp.Exponential(fixed(1.0), fixed(5.0)).on("date")

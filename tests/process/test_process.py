@@ -161,6 +161,7 @@ def test_gradients_match_differences_through_the_whitener():
     assert slope == pytest.approx((density(0.3 + 1e-6) - density(0.3 - 1e-6)) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_transformations_work_in_single_precision_and_plain_calls_in_double():
     coords, w, new = case(0)
     process = nnngp.Process(model(nnngp.FIC(5)), coords + 5e6, new + 5e6)

@@ -15,6 +15,8 @@ import nnngp
 from nnngp._parts.covariance import covariance
 from nnngp._runtime import cache, compiling
 
+from ..support import UNOPTIMIZED
+
 ROW = nnngp.Row(("x",), np.zeros(1), np.zeros(1))
 OTHER = nnngp.Row(("x",), np.ones(1), np.ones(1))
 SETTINGS = [
@@ -152,12 +154,12 @@ def test_a_tilde_is_the_home_folder(folder, monkeypatch, tmp_path):
     assert entries(tmp_path / "programs")
 
 
-@pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.usefixtures("all_cores")
 def test_two_processes_at_once_and_a_third_after_them(folder):
     def start():
-        return subprocess.Popen([sys.executable, "-c", FIT], stdout=subprocess.PIPE, env=os.environ)
+        command = [sys.executable, "-c", UNOPTIMIZED + FIT]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ)
 
     first, second = (process.communicate()[0] for process in [start(), start()])
     written = {path: path.stat().st_ino for path in entries(folder)}
@@ -166,6 +168,7 @@ def test_two_processes_at_once_and_a_third_after_them(folder):
     assert written == {path: path.stat().st_ino for path in entries(folder)} != {}
 
 
+@pytest.mark.slow
 def test_jaxs_debugging_switches_change_no_result():
     process = nnngp.Process(nnngp.zoo.nngp(num_neighbors=2), np.eye(3))
     expected = process.log_prob(np.arange(3.0))

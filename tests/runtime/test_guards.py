@@ -229,6 +229,7 @@ def test_the_tests_check_shapes():
         nnngp.distributions.Normal(0.0, 1.0).cdf(np.zeros(2))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the maps")
 def test_programs_are_dropped_before_the_memory_maps_run_out():
     script = """

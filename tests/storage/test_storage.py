@@ -62,6 +62,7 @@ def test_format_1_opens_for_good(name):
     assert fit.summary().estimates == pytest.approx(case["estimates"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "exact", "neural", "nnmp", "nnngp", "nuts"])
 def test_format_1_keeps_its_quantiles_and_can_be_saved_again(name, tmp_path):
     """They were computed by the release that wrote the files."""
@@ -88,6 +89,7 @@ def test_later_formats_open_for_good(path):
     np.testing.assert_allclose([prediction.mean, prediction.std], case["moments"], rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["districts", "ensemble", "tail", "tweedie"])
 def test_format_4_keeps_its_training_rows(name):
     """These were computed by the release that wrote the files."""

@@ -1,4 +1,8 @@
-"""Under a link: whether the rows' means, each as the other rows predict it, add up."""
+"""Under a link: whether the rows' means, each as the other rows predict it, add up.
+
+The rule is that of a warp's tail, in `_fits/totals.py`. But here the cavities give the means by a
+program that the fit has compiled already, where `loo` would compile two more.
+"""
 
 import numpy as np
 from jaxtyping import Float

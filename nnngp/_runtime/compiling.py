@@ -113,7 +113,8 @@ def _program(function: Callable, static: _Static, shapes: tuple, is_double: bool
 
 @functools.lru_cache(_KEPT_PROGRAMS)
 def _shapes(function: Callable, static: _Static, shapes: tuple, is_double: bool) -> PyTree:
-    arrays = [jax.ShapeDtypeStruct(*each) for each in shapes]
+    in_use = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+    arrays = [jax.ShapeDtypeStruct(shape, in_use(dtype)) for shape, dtype in shapes]
     return _join(*jax.eval_shape(_on_arrays(function, static), arrays))
 
 

@@ -17,9 +17,6 @@ if "NNNGP_TEST_CACHE" not in os.environ:
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["NNNGP_TEST_CACHE"]
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
-LEVEL = "xla_backend_optimization_level"
-os.environ["XLA_FLAGS"] = f"--{LEVEL}=1"  # As for our own programs; see also the fixture below.
-
 # Workers whose threads share the cores keep one another waiting, so each takes cores of its own.
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0))
@@ -35,30 +32,21 @@ settings.register_profile("quick", max_examples=10, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
-def is_optimized(test):
-    return test.get_closest_marker("optimized") is not None
+def pytest_configure():
+    from . import compiler  # Not before the cache is set up and the shapes are checked.
+
+    os.environ["XLA_FLAGS"] = compiler.FLAGS
 
 
-def pytest_collection_modifyitems(items):
-    """A change of the compiler's effort drops every program, so it should come only once."""
-    items.sort(key=is_optimized, reverse=True)
+def pytest_collection_finish():
+    gc.freeze()  # What was imported need not be walked again.
 
 
 @pytest.fixture(autouse=True)
 def effort_of_the_compiler(request):
-    """Most tests compile for longer than they compute, and without LLVM's passes take half as long.
+    from . import compiler
 
-    But they then compute up to ten times as long. Those marked `optimized` get users' programs.
-    """
-    import jax  # Not before the cache is set up.
-
-    from nnngp._runtime import compiling  # Not before the shapes are checked.
-
-    level = int(is_optimized(request.node))
-    jax.config.update("jax_disable_most_optimizations", not level)  # For all but our own programs.
-    if compiling._QUICK_ON_CPU[LEVEL] != level:
-        compiling._QUICK_ON_CPU[LEVEL] = level
-        compiling._program.cache_clear()
+    compiler.set_effort(request.node.get_closest_marker("optimized") is not None)
 
 
 @pytest.fixture

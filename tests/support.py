@@ -53,8 +53,5 @@ def with_many_sites():
     return nnngp.fit(nnngp.zoo.adaptive(), *gaussian_field(200), key=KEY)
 
 
-#: For the head of a script, so that its process compiles as quickly as the tests do.
-UNOPTIMIZED = """
-from nnngp._runtime import compiling
-compiling._QUICK_ON_CPU["xla_backend_optimization_level"] = 0
-"""
+#: For the head of a script, so that its process compiles as the tests do.
+UNOPTIMIZED = "from tests import compiler; compiler.set_effort(False)"

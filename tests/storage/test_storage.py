@@ -15,7 +15,7 @@ from nnngp._parts.parameters import AbstractPart
 from nnngp._runtime.progress import Run
 from nnngp._storage import names
 
-from ..support import COORDS, KEY, NEW, Y, fitted
+from ..support import COORDS, KEY, NEW, UNOPTIMIZED, Y, fitted
 
 FIXTURES = Path(__file__).parents[1] / "formats"
 PREDICT = """
@@ -32,7 +32,6 @@ def quietly(model, method):
 
 
 @pytest.mark.slow
-@pytest.mark.optimized
 def test_a_new_process_predicts_the_same_to_the_last_bit(tmp_path):
     fits = {name: fitted(name) for name in ("nngp", "nnngp", "nnmp", "adaptive", "neural")}
     fits["maf"] = quietly(nnngp.zoo.nngp(), nnngp.VI(nnngp.MAFGuide(1, 8), steps=10))
@@ -41,7 +40,13 @@ def test_a_new_process_predicts_the_same_to_the_last_bit(tmp_path):
         fit.save(tmp_path / name)
     np.save(tmp_path / "new.npy", NEW)
     subprocess.run(
-        [sys.executable, "-c", PREDICT, tmp_path / "new.npy", *(tmp_path / n for n in fits)],
+        [
+            sys.executable,
+            "-c",
+            UNOPTIMIZED + PREDICT,
+            tmp_path / "new.npy",
+            *(tmp_path / n for n in fits),
+        ],
         check=True,
     )
     for name, fit in fits.items():

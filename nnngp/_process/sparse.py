@@ -53,7 +53,8 @@ def innovation_matrix(
     size, count = neighbors.shape
     entries = np.column_stack([-weights, np.ones(size)]) / scales[:, None]
     columns = np.column_stack([np.maximum(neighbors, 0), np.arange(size, dtype=neighbors.dtype)])
-    row_starts = (count + 1) * np.arange(size + 1)
+    compact = sparse.get_index_dtype(maxval=entries.size)  # Or SciPy widens the columns to match.
+    row_starts = (count + 1) * np.arange(size + 1, dtype=compact)
     matrix = sparse.csr_array((entries.ravel(), columns.ravel(), row_starts), (size, size))
     matrix.sum_duplicates()
     return matrix

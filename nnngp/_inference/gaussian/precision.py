@@ -56,8 +56,8 @@ class RowPrecision:
         self._precision = np.zeros(len(site))
         self._precision[replicates] = 1 / rows.variance[replicates]
         shares = np.where(self._precision > 0, self._precision * nuggets[site], 1.0)
-        shape = graph.size, len(site)
-        self._average = sparse.csr_array((shares, (site, np.arange(len(site)))), shape)
+        places = np.array([site, np.arange(len(site))], sparse.get_index_dtype(maxval=len(site)))
+        self._average = sparse.csr_array((shares, tuple(places)), (graph.size, len(site)))
         self._whiten = innovation_matrix(graph.neighbors, weights, variances**0.5) @ self._average
 
     def times(

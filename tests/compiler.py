@@ -2,7 +2,7 @@
 
 Without LLVM's passes they compile in a third of the time, and compute two to six times as long.
 So only the tests marked `optimized` get those passes, and of our own programs only those that a
-fit or a draw calls again and again.
+fit or a draw calls again and again, and any others that the mark names.
 """
 
 import functools
@@ -31,9 +31,11 @@ def _at_level(level, *signature):
         return _build(*signature)
 
 
-def set_effort(is_optimized):
+def set_effort(is_optimized, *others):
+    names = {*LOOPS, *others} if is_optimized else set()
+
     def program(function, *signature):
-        return _at_level(int(is_optimized and function.__name__ in LOOPS), function, *signature)
+        return _at_level(int(function.__name__ in names), function, *signature)
 
     compiling._program = program
     jax.config.update("jax_disable_most_optimizations", not is_optimized)

@@ -46,7 +46,8 @@ def pytest_collection_finish():
 def effort_of_the_compiler(request):
     from . import compiler
 
-    compiler.set_effort(request.node.get_closest_marker("optimized") is not None)
+    marks = list(request.node.iter_markers("optimized"))
+    compiler.set_effort(bool(marks), *(name for mark in marks for name in mark.args))
 
 
 @pytest.fixture

@@ -35,9 +35,15 @@ DOCSTRINGS = {
 }
 
 
-@pytest.mark.optimized
+#: The programs that a page spends its time in, beside the loops.
+BUSY = {"kernels.md": ["conditioned"], "responses.md": ["_answers"]}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=pytest.mark.optimized(*BUSY.get(page, ()))) for page in EXAMPLES],
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
@@ -53,7 +59,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             shutil.copy(picture, ROOT / folder)
 
 
-@pytest.mark.optimized
+@pytest.mark.optimized("_log_densities")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DOCSTRINGS)
 def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):

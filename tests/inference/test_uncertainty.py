@@ -29,6 +29,7 @@ def flat(x):
     return -jnp.log(x)
 
 
+@pytest.mark.optimized
 def test_the_fit_with_replicates_matches_dense_restricted_likelihood():
     rng, (sites, w) = np.random.default_rng(0), gaussian_field(50, noise=0)
     rows = np.r_[:50, rng.integers(0, 50, 25)]

@@ -89,7 +89,7 @@ def test_a_users_warp_is_learned_simulated_and_saved(tmp_path):
     )
 
 
-@pytest.mark.optimized
+@pytest.mark.optimized("conditioned")
 @pytest.mark.slow
 @pytest.mark.parametrize("latent", [False, True])
 def test_rain_has_a_point_mass_at_zero(latent):
@@ -238,7 +238,7 @@ def test_one_wild_value_does_not_bend_the_map():
     assert errors[0] < 1.05 * errors[1]
 
 
-@pytest.mark.optimized
+@pytest.mark.optimized("_answers")
 @pytest.mark.slow
 def test_maxima_give_their_return_levels():
     coords, w = gaussian_field(100, length=0.4, noise=0)

@@ -200,7 +200,7 @@ def test_a_term_whose_range_has_collapsed_does_not_hide_the_other_stations():
     assert spreads[1].mean() < 1.05 * spreads[0].mean()
 
 
-@pytest.mark.optimized
+@pytest.mark.optimized("conditioned")
 @pytest.mark.slow
 def test_a_seamless_map_has_steps_that_shrink_with_its_cells():
     def largest_step(count, seamless):

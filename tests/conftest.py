@@ -38,10 +38,6 @@ def pytest_configure():
     os.environ["XLA_FLAGS"] = compiler.FLAGS
 
 
-def pytest_collection_finish():
-    gc.freeze()  # What was imported need not be walked again.
-
-
 @pytest.fixture(autouse=True)
 def effort_of_the_compiler(request):
     from . import compiler

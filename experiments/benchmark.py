@@ -2,11 +2,9 @@
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 from .study import Row, Study
 
@@ -28,14 +26,12 @@ def fresh(job: str, *arguments: object, checkout: object = "", cache: object = "
 def best(repeats: int, job: tuple, earlier: tuple = (), checkout: object = "") -> Row:
     """The quickest run. Each starts from a cache that holds only what the `earlier` job left."""
     runs = []
-    with tempfile.TemporaryDirectory() as folder:
-        seeded = Path(folder, "seeded")
-        seeded.mkdir(0o700)
-        if earlier:
-            fresh(*earlier, cache=seeded)
-        for number in range(repeats):
-            own = shutil.copytree(seeded, Path(folder, str(number)))
-            runs.append(fresh(*job, checkout=checkout, cache=own))
+    for _ in range(repeats):
+        # A copy of one cache would not do, since JAX's keys include the folder's path.
+        with tempfile.TemporaryDirectory() as folder:
+            if earlier:
+                fresh(*earlier, checkout=checkout, cache=folder)
+            runs.append(fresh(*job, checkout=checkout, cache=folder))
     return min(runs, key=lambda run: run["seconds"])
 
 

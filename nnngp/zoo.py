@@ -15,8 +15,8 @@ import numpy as np
 from ._fits.responses import for_response
 from ._fits.suggestions import is_clearly_better, lie_in_strings, suggest_trend
 from ._inputs.arrays import as_floats, named_columns
-from ._inputs.axes import is_north_first
 from ._inputs.dates import NUMBERS
+from ._inputs.points import is_geographic
 from ._inputs.rasters import as_raster
 from ._inputs.responses import holds_classes
 from ._inputs.table import read_training
@@ -42,7 +42,7 @@ from ._parts.model import Model
 from ._parts.neighbor_mixture import NeighborMixture
 from ._parts.networks import NetworkMean, NetworkVariance
 from ._parts.parameters import Parameter, constant
-from ._parts.spaces import AbstractSpace, Anisotropic, LonLat
+from ._parts.spaces import AbstractSpace, Anisotropic
 from ._parts.trends import AbstractTrend
 from ._parts.variances import RoughnessVariance
 from ._parts.warps import AbstractWarp, BoxCox, Logit
@@ -139,11 +139,15 @@ def nngp(**options: Unpack[_Options]) -> Model:
 
 @_entry()
 def nnngp(*, relevance: bool = False, **options: Unpack[_Options]) -> Model:
-    """The paper's model: Matérn 3/2, and a GP residual mean under FIC with 50 points.
+    """The paper's GP residual mean under FIC with 50 points, on the kernel of `adaptive`.
+
+    For the paper's exact model, pass `kernel=Matern32()`. On rough fields its map is worse than
+    kriging's, since the residual's own variance then takes the place of the nugget.
 
     With `relevance=True` the residual also learns a length for each neighbor's rank.
     """
-    return _build(options, conditional=Gaussian(GPResidualMean(FIC(50), relevance=relevance)))
+    conditional = Gaussian(GPResidualMean(FIC(50), relevance=relevance))
+    return _build(options, kernel=_two_scales(), conditional=conditional)
 
 
 @_entry()
@@ -256,7 +260,6 @@ def suggest(
     | Covariates | `RidgeTrend`, `SmoothTrend`, `GroupTrend` and `GPTrend`, as they suit |
     | Polygons | `nngp()`, with a log link for counts, and no warp or flexible trend |
     | Dates | `space_time()`, with a `SeasonalTrend` if they span over a year and a half |
-    | Columns named longitude and latitude | `space=LonLat()` |
     | A third axis, such as depth | `space=Anisotropic(rotate=False)`, so it has its own range |
     | Samples in strings, as in drill holes | `neighbors="informative"` |
     | Neither covariates nor dates | `Local` stays only if it wins a trial fit on held-out rows |
@@ -305,16 +308,15 @@ def suggest(
         schema, rows = read_training(sites, lone, covariates, **unused)
     entry, choices = _by_support(rows.y, offset is not None, trials is not None)
     choices["trend"] = suggest_trend(schema, rows)
-    if schema.is_in_degrees(rows.coords) and not is_north_first(schema.axes):
-        choices["space"] = LonLat()
+    is_spherical = is_geographic(schema.crs) or schema.training_sites(rows).is_in_degrees()
     if len(schema.kinds) > 1 and set(schema.kinds) != {NUMBERS}:
         choices.pop("kernel", None)
         if entry is positive:
             choices.setdefault("warp", BoxCox())
         choices |= options
         return space_time(**choices)
-    if len(schema.kinds) > 2:
-        choices.setdefault("space", Anisotropic(rotate=False))
+    if len(schema.kinds) > 2 and not is_spherical:
+        choices["space"] = Anisotropic(rotate=False)
     if lie_in_strings(rows.coords[rows.usable]):
         choices["neighbors"] = "informative"
     choices |= options

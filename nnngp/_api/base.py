@@ -5,9 +5,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from .._fits.areas import predict_pieces, target_of_areas
 from .._fits.responses import Responses
 from .._inputs.arrays import check_indexes, repeated
-from .._parts.model import is_exact
 from .._polygons.pieces import discretize, fill_blocks, warn_of_missing_pieces
 from .._prediction.areas import Areas
 from .._prediction.base import draw_areas, internals_of
@@ -162,8 +162,8 @@ class AbstractFit(Generic[Predicted]):
                 of the fit's CRS, or in km² on the sphere. Where a projection distorts areas, as Web
                 Mercator does, both weigh by the area on the ground.
             of: As for `Prediction.aggregate`.
-            target: By default `"signal"`, since noise averages out; but `"response"` under a warp,
-                a likelihood that is not additive, or `of`, where the noise moves the mean.
+            target: By default `"mean"`, since noise averages out over an area; but `"response"`
+                with `of`, and for a model whose maps pass through the samples.
             offset: One number, or a raster.
             trials: Likewise.
             num_points: About how many carry the field in each polygon, whatever its size.
@@ -178,15 +178,17 @@ class AbstractFit(Generic[Predicted]):
             >>> plots = geopandas.GeoSeries({"north": shapely.box(0, 0.5, 1, 1)})
             >>> table = fit.predict_areas(plots, key=key, num_points=64).to_frame()
         """
-        first = self._responses.first
+        responses = self._responses
+        first = responses.first
         spherical = first.posterior.model.space.is_spherical
         count = check_count("num_points", num_points)
         layers = covariates, offset, trials
         pieces = discretize(polygons, first.schema, spherical, count, layers, weights)
-        options = Options(self._target_of_areas(target, of), progress=progress)
-        prediction = self._responses.read_and_predict(
-            pieces.points, *layers, options, "polygons", realization, pieces.nodes
+        options = Options(target or target_of_areas(responses, of is not None), progress=progress)
+        found = responses.read(
+            pieces.points, *layers, options.target, "polygons", realization, pieces.nodes
         )
+        prediction, pieces = predict_pieces(responses, *found, pieces, of is not None, options)
         if statistic == "sum":
             warn_of_missing_pieces(pieces, internals_of(prediction).predicted)
         settings = statistic, of, num_draws, progress
@@ -215,7 +217,8 @@ class AbstractFit(Generic[Predicted]):
         Args:
             centers: As `new_coords` for `predict`. A frame's index gives the labels.
             size: The lengths of the sides, in the units of `centers`, or days: one number, one for
-                each axis, or a row for each block. A side may be zero.
+                each axis, or a row for each block. A side may be zero. A frame is matched to the
+                axes by name.
             covariates: A row for each block, or a raster. So may `offset` and `trials` be.
             key: A JAX random key.
             statistic: `"mean"`, or `"sum"` for the mean times the volume.
@@ -233,25 +236,22 @@ class AbstractFit(Generic[Predicted]):
             (256, 25)
         """
         check_indexes(centers=centers, covariates=covariates, offset=offset, trials=trials)
-        sites = self._responses.first.locate(centers, "centers")[0]
-        pieces = fill_blocks(sites, size, check_count("num_points", num_points))
+        responses = self._responses
+        first = responses.first
+        sites = first.locate(centers, "centers")[0]
+        spherical = first.posterior.model.space.is_spherical
+        pieces = fill_blocks(sites, size, check_count("num_points", num_points), spherical)
         given = {"covariates": covariates, "offset": offset, "trials": trials}
         covariates, offset, trials = (
             repeated(v, name, pieces.area, len(sites.coords)) for name, v in given.items()
         )
-        options = Options(self._target_of_areas(target, of), progress=progress)
-        prediction = self._responses.read_and_predict(
-            pieces.points, covariates, offset, trials, options, None, realization
+        options = Options(target or target_of_areas(responses, of is not None), progress=progress)
+        found = responses.read(
+            pieces.points, covariates, offset, trials, options.target, None, realization
         )
+        prediction, pieces = predict_pieces(responses, *found, pieces, of is not None, options)
         settings = statistic, of, num_draws, progress
         return draw_areas(prediction, pieces.index, pieces.area, key, pieces.weights, *settings)
-
-    def _target_of_areas(self, target: str | None, of: Callable | None) -> str:
-        models = [fit.posterior.model for fit in self._responses.fits.values()]
-        linear = all(
-            m.warp is None and m.likelihood.is_additive and not is_exact(m) for m in models
-        )
-        return target or ("signal" if linear and of is None else "response")
 
     def save(self, path: PathLike) -> None:
         """Write one file, atomically. It holds the training rows and the field's values."""

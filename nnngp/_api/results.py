@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, Shaped
 from .._fits.conditioning import (
     keeps_its_trend,
     log_density,
+    new_fields,
     read_rows,
     with_new_trend,
     with_same_trend,
@@ -26,16 +27,13 @@ from .._posterior.effects import Effect, effect_of, importances
 from .._posterior.summary import Summary, count_parameters, summarize_fit
 from .._prediction.base import Internals, joint_draws
 from .._prediction.chain import JointPrediction
-from .._prediction.locator import Locator
 from .._prediction.next_sites import best_sites
 from .._prediction.prediction import Prediction
 from .._prediction.request import Options
-from .._prediction.stream import Stream
 from .._runtime.aliases import Coordinates, Covariates, Key, Labelled, Numbers
 from .._runtime.errors import check_count, check_instance
 from .._runtime.precision import double_precision
 from .._runtime.progress import Run
-from .._runtime.records import replace
 from .._runtime.seeds import from_key
 from .base import AbstractFit
 
@@ -181,7 +179,8 @@ class Fit(AbstractFit[Prediction]):
         Only the coefficients and the latent field are estimated. The old rows are not used, so pass
         them too if they still count. The arguments are those of `fit`, read as `predict` reads
         them. A fit of several realizations, or of a learned conditional, keeps its coefficients and
-        its climatology too, so a few samples are enough.
+        its climatology too, so a few samples are enough. So does any fit, where the new values
+        cannot give it a level, as on a day without rain.
 
         Example:
             >>> elsewhere = fit.condition(coords + 5, y + 20)
@@ -196,8 +195,8 @@ class Fit(AbstractFit[Prediction]):
             error_sd=error_sd,
             realization=realization,
         )
-        is_kept = keeps_its_trend(self._fitted)
-        schema, rows = read_rows(self._fitted, coords, y, covariates, columns, not is_kept)
+        schema, rows = read_rows(self._fitted, coords, y, covariates, columns)
+        is_kept = keeps_its_trend(self._fitted, rows)
         seed = np.zeros(2, np.uint32) if key is None else from_key(as_key(key))
         refit = with_same_trend if is_kept else with_new_trend
         found = refit(self._fitted, schema, rows, seed, Run.quiet(progress))
@@ -236,7 +235,7 @@ class Fit(AbstractFit[Prediction]):
             error_sd=error_sd,
             realization=realization,
         )
-        schema, rows = read_rows(self._fitted, coords, y, covariates, columns, learns=False)
+        schema, rows = read_rows(self._fitted, coords, y, covariates, columns)
         return log_density(self._fitted, schema, rows)
 
     @double_precision
@@ -265,10 +264,7 @@ class Fit(AbstractFit[Prediction]):
         label = fitted.any_realization
         rows = fitted.read(sites, points, covariates, offset, trials, "response", label)
         fitted.check_alone(rows)
-        posterior = fitted.posterior
-        mean = posterior.coefficients.mean(0, keepdims=True)
-        held = replace(posterior, regression=None, coefficients=mean, varying=None)
-        stream = Stream(Locator(held), rows, Options(progress=progress, prior=True))
+        stream = new_fields(fitted, rows, from_key(as_key(key)), progress)
         return joint_draws(Internals.of(stream, sites, None), count, key, True, progress)
 
     @double_precision

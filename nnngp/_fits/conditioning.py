@@ -1,9 +1,10 @@
 """A fit's parameters on other rows."""
 
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 
+from .._distributions.warped import Transform
 from .._inference.fitting import infer
 from .._inference.methods.variational import VI
 from .._inputs.arrays import check_indexes
@@ -12,33 +13,37 @@ from .._inputs.stacks import unstack
 from .._inputs.table import (
     Rows,
     Schema,
-    check_varies,
     read_response,
     with_realizations,
     with_response,
 )
+from .._observations.screening import has_exact_values
 from .._parts.flexible_trends import with_labels_of
 from .._parts.trends import LinearTrend
+from .._parts.warps import AbstractWarp
 from .._posterior.expansion import expanded, standardized
-from .._posterior.posterior import Report
+from .._posterior.posterior import Posterior, Report
+from .._prediction.locator import Locator
+from .._prediction.request import Options
+from .._prediction.stream import Stream
 from .._process.binding import check_complete, with_label_columns
 from .._process.outcomes import as_numbers
 from .._runtime.progress import Run
 from .._runtime.records import replace
 from .._runtime.seeds import Seed
+from .._runtime.shapes import Scalar
 from .fitted import Fitted
 from .fitting import fit_responses
 from .likelihood import log_likelihood
 
 
 def read_rows(
-    fitted: Fitted, coords: Any, y: Any, covariates: Any, columns: dict[str, Any], learns: bool
+    fitted: Fitted, coords: Any, y: Any, covariates: Any, columns: dict[str, Any]
 ) -> tuple[Schema, Rows]:
     """New training rows, read as `predict` reads them.
 
     Args:
         columns: As for `read_training`.
-        learns: Whether the trend will be estimated again, and so can learn new labels.
     """
     schema = fitted.schema
     if schema.given:
@@ -56,8 +61,6 @@ def read_rows(
     response, classes = read_response(sites, y, False, schema.classes)
     if schema.classes is None and classes is not None:
         response = as_numbers(classes, response)
-    if learns:
-        check_varies(response, schema.classes)
     model = fitted.posterior.model
     rows = with_response(rows, sites, response, columns)
     rows = rows._replace(table=with_label_columns(model, rows.table))
@@ -66,12 +69,16 @@ def read_rows(
     return with_realizations(schema, rows, columns["realization"])
 
 
-def keeps_its_trend(fitted: Fitted) -> bool:
-    """Realizations share their trend, and a learned conditional knows the values by their level."""
-    is_learned = fitted.posterior.model.conditional.serves_any_density
-    return (
-        is_learned or fitted.schema.realizations is not None or not fitted.report.covariance.any()
-    )
+def keeps_its_trend(fitted: Fitted, rows: Rows) -> bool:
+    """Realizations share their trend, and a learned conditional knows the values by their level.
+
+    Rows that are all zeros, or all under a limit, would send the level to minus infinity.
+    """
+    model = fitted.posterior.model
+    is_shared = model.conditional.serves_any_density or fitted.schema.realizations is not None
+    is_flat = np.ptp(rows.y[rows.usable]) == 0 and not model.likelihood.has_identity_link
+    is_open = is_flat or not has_exact_values(model, rows)
+    return is_shared or is_open or not fitted.report.covariance.any()
 
 
 def with_new_trend(fitted: Fitted, schema: Schema, rows: Rows, seed: Seed, run: Run) -> Fitted:
@@ -115,10 +122,52 @@ def with_same_trend(fitted: Fitted, schema: Schema, rows: Rows, seed: Seed, run:
 
 
 def log_density(fitted: Fitted, schema: Schema, rows: Rows) -> float:
-    """That of whole new fields."""
-    run = Run.quiet()
-    held = with_same_trend(fitted, schema, rows, np.zeros(2, np.uint32), run)
+    """That of whole new fields, under the law of `new_fields`."""
+    posterior = fitted.posterior
+    rows = rows._replace(offset=rows.offset - _lowering(posterior))
+    if (transform := posterior.transform()) is not None:
+        posterior = replace(posterior, model=replace(posterior.model, warp=FittedWarp(transform)))
+    own = Fitted(fitted.schema, posterior, fitted.report, fitted.rows)
+    held = with_same_trend(own, schema, rows, np.zeros(2, np.uint32), Run.quiet())
     return log_likelihood(held.posterior, held.report, rows)[0]
+
+
+def new_fields(fitted: Fitted, rows: Rows, seed: Seed, progress: bool | None) -> Stream:
+    """They know the training rows only through the estimates, so a random mean is drawn afresh."""
+    posterior = fitted.posterior
+    held = replace(
+        posterior,
+        regression=None,
+        coefficients=posterior.coefficients.mean(0, keepdims=True),
+        varying=None,
+        inducing=np.random.default_rng(seed).standard_normal(posterior.inducing.shape),
+        excess=None,
+        surface=None,
+    )
+    rows = rows._replace(offset=rows.offset - _lowering(posterior))
+    return Stream(Locator(held), rows, Options(progress=progress, prior=True))
+
+
+def _lowering(posterior: Posterior) -> float:
+    """What the total's correction takes from a signal of which nothing is known."""
+    return 0.0 if posterior.excess is None else float(posterior.excess * posterior.field.var())
+
+
+@final
+class FittedWarp(AbstractWarp):
+    """The warp as predictions undo it: continued beyond its knots, and with its tail stretched."""
+
+    transform: Transform
+
+    @property
+    def support(self) -> tuple[float, float]:  # type: ignore[override]
+        return self.transform.warp.support
+
+    def __call__(self, y: Scalar) -> Scalar:
+        return self.transform.forward(y)[0]
+
+    def inverse(self, z: Scalar) -> Scalar:
+        return self.transform.inverse(z)
 
 
 def _with_errors_of(earlier: Report, report: Report) -> Report:

@@ -182,7 +182,7 @@ class Fitted:
         stream = self.left_out_stream(options)
         rows = stream.rows
         schema = self.schema
-        sites = Locations(rows.table.coordinates, schema.axes, schema.kinds, schema.crs)
+        sites = schema.training_sites(rows)
         if not needs_full_conditionals(self.posterior, self.report):
             return self._prediction(stream, sites)
         used = np.flatnonzero(rows.usable)

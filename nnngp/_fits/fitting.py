@@ -57,12 +57,7 @@ def fit_responses(
                 rows = polygons.linearized(posterior.model, schema.design, rows, beta)
             return Fitted(schema, posterior, report, rows)
 
-        # Later responses are regressed on this one in its own units, and an offset is in them too.
-        if (
-            model.climatology
-            and rows.table.realization is not None
-            and not (name or schema.has_offset)
-        ):
+        if model.climatology and rows.table.realization is not None:
             return with_right_total(_with_climate(model, rows, once))
         return with_right_total(once(model, rows))
 
@@ -102,7 +97,8 @@ def _with_climate(model: Model, rows: Rows, fit: Callable[[Model, Rows], Fitted]
     """The fit of what is left by each site's mean and spread, if the fields share their sites."""
     usable = rows.usable
     points = model.space.embed(rows.table.coordinates[usable], "coords")
-    if model.likelihood.is_direct or (found := Climate.learn(points, rows.y[usable])) is None:
+    values = (rows.y - rows.offset)[usable]
+    if model.likelihood.is_direct or (found := Climate.learn(points, values)) is None:
         return fit(model, rows)
     climate, without_own = found
     moments = np.ones((2, len(usable)))
@@ -125,8 +121,12 @@ def warn_of_problems(responses: Responses) -> None:
 
 
 def _measurements(fit: Fitted, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """What later responses can rely on: by row, and by site where a site has just one."""
+    """What later responses can rely on: by row, and by site where a site has just one.
+
+    Under a climate they are regressed on this one's anomalies.
+    """
     model = fit.posterior.model
+    rows = standardized(fit.posterior, rows)[0]
     position = fit.report.rows
     by_row = np.full(len(position), np.nan)
     by_site = np.full(fit.posterior.graph.size, np.nan)

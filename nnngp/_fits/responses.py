@@ -55,17 +55,28 @@ class Responses(NamedTuple):
         options: Options,
         name: str | None,
         realization: Labelled | None = None,
-        nodes: Locations | None = None,
     ) -> Any:
+        found = self.read(coords, covariates, offset, trials, options.target, name, realization)
+        return self.predict(*found, options)
+
+    def read(
+        self,
+        coords: Coordinates,
+        covariates: Covariates | None,
+        offset: Values | None,
+        trials: Values | None,
+        target: str,
+        name: str | None,
+        realization: Labelled | None = None,
+        nodes: Locations | None = None,
+    ) -> tuple[Locations, dict[str, Rows]]:
         """`name` is as for `Fitted.locate`.
 
         Args:
             nodes: Where each site takes its field from, if not from its own place.
         """
-        check_target(options.target)
-        columns = (
-            {} if options.target == "latent" else {"new_covariates": covariates, "offset": offset}
-        )
+        check_target(target)
+        columns = {} if target == "latent" else {"new_covariates": covariates, "offset": offset}
         check_indexes(new_coords=coords, **columns, trials=trials, realization=realization)
         sites, points = self.first.locate(coords, name)
         indexes = map(index_of, (coords, *columns.values()))
@@ -77,10 +88,8 @@ class Responses(NamedTuple):
         for response, fit in self.fits.items():
             shift = for_response(offset, "offset", response, self.names)
             count = for_response(trials, "trials", response, self.names)
-            rows[response] = fit.read(
-                sites, points, covariates, shift, count, options.target, realization
-            )
-        return self.predict(sites, rows, options)
+            rows[response] = fit.read(sites, points, covariates, shift, count, target, realization)
+        return sites, rows
 
     def predict(self, sites: Locations, rows: dict[str, Rows], options: Options) -> Any:
         if not self.names:

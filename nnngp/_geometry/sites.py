@@ -30,7 +30,7 @@ class Sites(eqx.Module):
             the order and the neighbors. The covariance itself is the kernel's affair.
         realization: Where there are several independent fields, the number of each site's.
         polygon: Where rows are polygons, the number of each site's; zero for a point.
-        nodes: With them, points around each position whose weighted mean stands for the polygon.
+        nodes: With them, those of `nodes_for` around each position, which stand for the polygon.
     """
 
     positions: Float[np.ndarray, "sites axes"]
@@ -40,7 +40,7 @@ class Sites(eqx.Module):
     metric: Float[np.ndarray, "both both"]
     realization: Float[np.ndarray, " sites"] | None = None
     polygon: Float[np.ndarray, " sites"] | None = None
-    nodes: Float[np.ndarray, "sites nodes axes_and_weight"] | None = None
+    nodes: Float[np.ndarray, "sites nodes axes_and_two"] | None = None
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -40,8 +40,9 @@ def latent_form(
     b, field, loadings, information, scores = posterior.mean
     factor = covariance_factor(information)
     score = data.incidence.by_site(scores)
+    precision = posterior.precision
     form = LatentForm(
-        field, score, posterior.prior_precision(), loadings @ factor, posterior.layout()
+        field, score, precision.prior_diagonal(), loadings @ factor, precision.layout()
     )
     return model, form, posterior.rebased(b, factor), is_settled and model.conditional.is_kriging
 

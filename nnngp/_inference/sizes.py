@@ -30,9 +30,14 @@ TWO_STAGE_SITES = 250
 # Below it, and below the second bound, each posterior draw gets parameters of its own.
 SITES_PER_PARAMETER = 15
 FEW_SITES = 200
-# Correcting censored rows by all the others takes a fit of this size from 6.7 s to 9.2 s. It reads
-# every site, where the search reads a sample.
-CENSORED_SITES = 20_000
+# The `Surface` reads every site, where the search reads a sample. At ten million it would take more
+# memory than all the rest of the fit.
+SURFACE_SITES = 1_000_000
+
+# Under much noise the latent field's evidence polishes the kernel. Among fewer sites the neighbors
+# miss little, and more determine the kernel anyway.
+EVIDENCE_SITES = range(250, 4097)
+
 # Up to these, the field's posterior is factored densely, and a guide's variances are exact.
 DENSE_SITES = 1500
 EXACT_VARIANCE_SITES = 8192
@@ -71,12 +76,10 @@ def notes(model: Model, rows: AbstractObservations, num_sites: int) -> tuple[str
         found.append(f"the mode was searched for on a sample of {searched:,} sites")
     if has_features(model.trend) and num_sites > trend_sites(model):
         found.append(f"the trend's variances come from {trend_sites(model):,} sites")
-    if not rows.has_exact_rows and num_sites > SEARCH_SITES:
-        found.append("the kernel's standard errors are too small if the field is strong")
     if model.two_stage and not is_censored and num_sites < TWO_STAGE_SITES:
         found.append(f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites")
-    if is_censored and not model.latent and num_sites > CENSORED_SITES:
-        found.append("each censored row was imputed from its neighbors alone")
+    if num_sites > SURFACE_SITES:
+        found.append("each site is predicted from its neighbors alone")
     if model.latent and num_sites > EXACT_VARIANCE_SITES:
         found.append("the field's variances at the sites are partly from draws")
     return tuple(found)

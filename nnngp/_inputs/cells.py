@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._runtime.errors import import_extra
+from .._runtime.errors import check_memory, import_extra
 from .arrays import as_floats, reject_rows
 from .dates import NUMBERS
 from .locations import Locations
@@ -26,6 +26,7 @@ class Cells(NamedTuple):
         node: Which of some squares of cells it belongs to, of which a polygon has about as many as
             were asked for.
         first: The first cell of each square.
+        squares: The area of each.
     """
 
     points: Float[np.ndarray, "cells 2"]
@@ -33,6 +34,7 @@ class Cells(NamedTuple):
     weights: Float[np.ndarray, " cells"]
     node: Int[np.ndarray, " cells"]
     first: Int[np.ndarray, " nodes"]
+    squares: Float[np.ndarray, " nodes"]
 
     def nodes(self) -> Float[np.ndarray, "cells 2"]:
         """The center of weight of each cell's square, where a linear field loses nothing."""
@@ -74,39 +76,48 @@ def cells_in(
     sizes = [lattice.size for lattice in lattices]
     finest = lattices[int(np.argmin(sizes))] if lattices else None
     moved = shapes if finest is None else _moved(shapes, crs, finest.crs)
-    found = [_inside(shapely, shape, finest, count) for shape in moved]
+    found = [_clipped(shapely, shape, finest, count) for shape in moved]
     owner = np.repeat(np.arange(len(shapes)), [len(points) for points, *_ in found])
-    points = np.vstack([points for points, *_ in found])
+    points, squares, shares = (np.concatenate(column) for column in zip(*found, strict=True))
     points = points if finest is None else reproject(points, finest.crs, crs)
-    squares = np.concatenate([squares for _, squares, _ in found])
     _, first, node = np.unique(owner << 32 | squares, return_index=True, return_inverse=True)
+    areas = shares * (shapely.area(shapes) / np.bincount(owner, shares))[owner]
+    by_square = np.bincount(node, areas)
     if people is None:
-        return Cells(points, owner, (shapely.area(shapes) / np.bincount(owner))[owner], node, first)
+        return Cells(points, owner, areas, node, first, by_square)
     sites = Locations(points, None, (NUMBERS, NUMBERS), crs, map_names=("x", "y"))
     values = np.nan_to_num(as_floats(sites.column(weights), "weights"))  # Nodata holds nobody.
     cause = "is negative or infinite in a cell of the polygon"
     is_bad = np.bincount(owner, (values < 0) | (values > 1e300)) > 0
     reject_rows(is_bad, "weights", cause, "Set any fill values to NaN.")
-    shares = np.array([share for *_, share in found])[owner] * min(sizes) / sizes[0]
-    return Cells(points, owner, values * shares, node, first)
+    return Cells(points, owner, values * shares * min(sizes) / sizes[0], node, first, by_square)
 
 
 @final
 class _Lattice(NamedTuple):
-    """A corner of a cell and its sides, in `crs`; and its area in the polygons' own system."""
+    """A corner of a cell and its sides, in `crs`; and its area in the polygons' own system.
+
+    Attributes:
+        bounds: Just around the raster, unless its axes may wrap.
+    """
 
     corner: np.ndarray
     sides: np.ndarray
     crs: str | None
     size: float
+    bounds: tuple[float, ...] | None
 
 
 def _lattice(raster: Raster, near: np.ndarray, crs: str | None) -> _Lattice:
     """A curved grid gets square cells of its own mean size."""
     own = raster.crs_beside(crs)
+    bounds = None
     if raster.is_plain:
         sides = np.array(cell_sizes(raster))
         corner = np.array([raster.data[dim].values[0] for dim in raster.dims], float) - sides / 2
+        ticks = [raster.data[dim].values for dim in raster.dims]
+        if not is_geographic(own):
+            bounds = (*([t.min() for t in ticks] - sides), *([t.max() for t in ticks] + sides))
     else:
         x, y = (
             np.gradient(raster.data[name].transpose(*raster.dims).values) for name in raster.axes
@@ -115,7 +126,7 @@ def _lattice(raster: Raster, near: np.ndarray, crs: str | None) -> _Lattice:
         corner = np.zeros(2)
     middle = reproject(np.median(near, axis=0)[None], crs, own)
     ends = reproject(middle + np.vstack([np.zeros(2), np.diag(sides)]), own, crs)
-    return _Lattice(corner, sides, own, abs(float(np.linalg.det(ends[1:] - ends[0]))))
+    return _Lattice(corner, sides, own, abs(float(np.linalg.det(ends[1:] - ends[0]))), bounds)
 
 
 def _moved(shapes: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
@@ -131,6 +142,25 @@ def _moved(shapes: np.ndarray, source: str | None, target: str | None) -> np.nda
 
     dense = shapely.segmentize(shapes, np.maximum(shapely.length(shapes) / 64, 1e-12))
     return np.array([shapely.transform(shape, move) for shape in dense], object)
+
+
+def _clipped(
+    shapely: Any, shape: Any, lattice: _Lattice | None, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_inside`, by cell. One cell stands for all that lies off the raster, and has no data."""
+    box = shape if lattice is None or lattice.bounds is None else shapely.box(*lattice.bounds)
+    if lattice is None or box.covers(shape):
+        points, squares, share = _inside(shapely, shape, lattice, count)
+        return points, squares, np.full(len(points), share)
+    inner, rest = shape & box, shape - box
+    points, squares, share = np.zeros((0, 2)), np.zeros(0, int), 0.0
+    if inner.area:
+        points, squares, share = _inside(shapely, inner, lattice, count)
+    return (
+        np.vstack([points, shapely.get_coordinates(rest.point_on_surface())]),
+        np.r_[squares, squares.max(initial=-1) + 1],
+        np.r_[np.full(len(points), share), rest.area / lattice.sides.prod() or 1.0],
+    )
 
 
 def _inside(
@@ -149,6 +179,8 @@ def _inside(
     else:
         corner, whole = lattice[:2]
         sides = whole / np.ceil(np.sqrt(whole.prod()) / wanted - 1e-9)
+    request = f"One of the polygons, which spans {boxed / sides.prod():,.0f} cells,"
+    check_memory(request, 10 * boxed / sides.prod(), "Clip `polygons`, or coarsen the raster.")
     shapely.prepare(shape)
     found = []
     for low, high in (boxes - corner) / sides:

@@ -16,6 +16,8 @@ _NUMBER = r"[-+−]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?"
 _UNIT = r"%|‰|°[cf]?|pp[mb]|[kcmµμun]?[mgl](?:/\w+|[²³23])?|ft|ha|€|\$|£"
 # A number with a comparison, a currency, a unit or accountants' brackets.
 _QUANTITY = re.compile(rf"\(?(?:[<>≤≥~]=?|[$€£])?\s*{_NUMBER}\s*(?:{_UNIT})?\)?", re.IGNORECASE)
+# As "1.1.2" is. Dots that separate thousands have three digits after each.
+_DOTTED_CODE = re.compile(r"(?!\d{1,3}(?:\.\d{3})+$)\d+(?:\.\d+){2,}")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"(?:\d{{4}}[-/.]\d{{1,2}}[-/.]\d{{1,2}}|\d{{1,2}}[-/.]\d{{1,2}}[-/.]\d{{2,4}}"
@@ -127,7 +129,8 @@ def is_number(text: str) -> bool:
 
 
 def is_quantity(text: str) -> bool:
-    return is_number(text) or bool(_QUANTITY.fullmatch(text.strip()))
+    is_code = bool(_DOTTED_CODE.fullmatch(text.strip()))
+    return is_number(text) or (bool(_QUANTITY.fullmatch(text.strip())) and not is_code)
 
 
 def is_declared(column: Any) -> bool:

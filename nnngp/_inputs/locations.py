@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from .._runtime.errors import DataWarning, warn
 from . import rasters
 from .arrays import as_floats, as_vector, index_of, named_columns, reject_rows, select_columns
-from .axes import default_names, east_and_north, is_north_first
+from .axes import default_names, east_and_north, is_latitude, is_longitude, is_north_first
 from .dates import NUMBERS, as_days
 from .layers import as_column
 from .points import crs_text, geometry_of, is_geometry, read_points
@@ -51,6 +51,14 @@ class Locations:
     @property
     def is_north_first(self) -> bool:
         return self.map_names is None and is_north_first(self.axes)
+
+    def is_in_degrees(self) -> bool:
+        """Whether the first two axes are plainly a longitude and a latitude, in either order."""
+        names = (self.axes or ())[:2]
+        if self.crs or not (any(map(is_longitude, names)) and any(map(is_latitude, names))):
+            return False
+        limits = [90 if is_latitude(name) else 360 for name in names]
+        return len(names) == 2 and not (np.abs(self.coords[:, :2]) > limits).any()
 
     def plane(self) -> Float[np.ndarray, "rows 2"]:
         """The first two axes, with x first as a GIS has it."""

@@ -14,7 +14,7 @@ from .._runtime.errors import DataWarning, warn
 from .._runtime.records import replace
 from .._runtime.shapes import Column
 from .arrays import as_mask, as_vector, check_indexes, per_site, reject_rows
-from .axes import is_latitude, is_longitude, is_north_first
+from .axes import is_north_first
 from .columns import Table
 from .design import Design
 from .labels import encode, read_labels
@@ -53,7 +53,7 @@ class Rows(NamedTuple):
     censoring: Column | None = None
     error: Column | None = None
     input_variance: Column | None = None
-    nodes: Float[np.ndarray, "rows nodes axes_and_weight"] | None = None
+    nodes: Float[np.ndarray, "rows nodes axes_and_two"] | None = None
 
     def take(self, index: np.ndarray) -> Self:
         return jax.tree.map(lambda column: column[index], self)
@@ -159,13 +159,8 @@ class Schema(eqx.Module):
         every = np.ones(len(sites.coords), bool)
         return replace(self, design=self.design.with_new_labels(columns, every))
 
-    def is_in_degrees(self, coords: Float[np.ndarray, "rows axes"]) -> bool:
-        """Whether the first two axes are plainly a longitude and a latitude, in either order."""
-        names = (self.axes or ())[:2]
-        if len(names) < 2 or not (any(map(is_longitude, names)) and any(map(is_latitude, names))):
-            return False
-        limits = [90 if is_latitude(name) else 360 for name in names]
-        return bool((np.nanmax(np.abs(coords[:, :2]), axis=0) <= limits).all())
+    def training_sites(self, rows: Rows) -> Locations:
+        return Locations(rows.table.coordinates, self.axes, self.kinds, self.crs)
 
     def _at_sites(self, sites: Locations, covariates: Any) -> tuple[Any, np.ndarray | None]:
         """The covariates by site; and if they are a raster, which sites it covers."""

@@ -29,7 +29,7 @@ def observations_of(model: Model, rows: Rows) -> AbstractObservations:
     z = rows.y if model.warp is None else apply_warp(model.warp, rows.y)[0]
     working = likelihood.working_response(z, rows.trials)
     # A first guess at a censored value is half a standard deviation past its limit.
-    shift = zeros if censoring is None else censoring * working.std() / 2
+    shift = zeros if censoring is None else censoring * (working.std() or 1.0) / 2
     if likelihood.is_additive:
         return CensoredObservations(*fields, pseudo_variance=shift**2, pseudo_shift=shift)
     return LinkedObservations(*fields, pseudo_variance=zeros + 1, pseudo_value=working + shift)

@@ -6,23 +6,19 @@ rasters' own cells. Under a log link the sum over cells is linearized around the
 again in each round of the Gaussian fit (Gauss–Newton).
 """
 
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._geometry.graph import sums_by
-from .._geometry.quadrature import nodes_for, point_nodes
+from .._geometry.quadrature import blurred_points, nodes_for
 from .._inputs.columns import Table
 from .._inputs.design import Design
 from .._inputs.table import Rows
 from .._parts.model import Model
-from .._parts.neighborhood import safe_sqrt
 from .._process.kriging import for_kriging
-from .._runtime.compiling import compiled
-from .._runtime.shapes import Array
+from .._process.supports import variances_within
 
 
 @final
@@ -77,25 +73,9 @@ class PolygonRows(NamedTuple):
         points = model.space.embed(self.table.coordinates, "coords")
         centers = model.space.embed(rows.table.coordinates, "coords")
         nodes = nodes_for(self.owner, points - centers[self.owner], weights)
-        nodes[self.numbers == 0] = point_nodes(1, points.shape[1])
+        nodes[self.numbers == 0] = blurred_points(np.zeros(1), *nodes.shape[1:])
         if model.likelihood.has_log_link:
             offset -= pooled @ around
             if beta is not None:
-                offset += np.asarray(_variances_within(for_kriging(model), nodes)) / 2
+                offset += np.asarray(variances_within(for_kriging(model), nodes)) / 2
         return rows._replace(design=pooled, offset=offset, nodes=nodes)
-
-
-@compiled
-def _variances_within(model: Model, nodes: Array) -> Array:
-    """The field's, around each polygon's mean."""
-    kernel: Any = model.kernel
-
-    def one(nodes: Array) -> Array:
-        places = nodes[:, :-1] @ model.space.metric(nodes.shape[1] - 1)
-        distances = safe_sqrt(((places[:, None] - places) ** 2).sum(2))
-        return (
-            kernel(jnp.zeros(()))
-            - nodes[:, -1] @ jax.vmap(jax.vmap(kernel))(distances) @ nodes[:, -1]
-        )
-
-    return jax.vmap(one)(nodes)

@@ -78,12 +78,12 @@ def least_squares(
         beta[0] += working.mean()
     residual = working - design @ beta
     spread = np.sqrt(np.mean(residual**2))
-    if held is None and spread <= 1e-10 * working.std():
+    if held is None and spread < 1e-10 * working.std():
         raise ValueError(
             "`y` is an exact linear function of `covariates`, so there is no field to fit. "
             "Check that the response is not among them."
         )
-    basis = basis * spread
+    basis = basis * (spread or 1.0)
     vague = (np.linalg.inv(basis) if basis.size else basis.T) / _VAGUE_SD
     return Regression(beta, basis, ridge, beta, vague), residual
 

@@ -19,7 +19,7 @@ _CUTS_AT_ONCE = 200
 
 
 def screen(model: Model, rows: Rows, has_trials: bool, adapt: bool = True) -> Model:
-    """Refuse rows that the model cannot describe. `adapt` starts the warp from the responses."""
+    """Refuse rows that the model cannot describe. `adapt` is false if its parameters are held."""
     y = rows.y
     model.likelihood.check(y, rows.trials if has_trials else None)
     check_kind_exists(model, rows)
@@ -30,13 +30,18 @@ def screen(model: Model, rows: Rows, has_trials: bool, adapt: bool = True) -> Mo
     )
     if model.warp is not None:
         model = replace(model, warp=_checked_warp(model.warp, rows, adapt))
-    censoring = censoring_of(model, rows)
-    if censoring is not None and (rows.usable & (censoring == 0)).sum() < 2:
+    if adapt and not has_exact_values(model, rows):
         raise ValueError(
             "`y` has fewer than two values that are neither censored nor on the edge of the warp's "
             "support, so it has no scale. Model the two sides with `nnngp.Bernoulli()`."
         )
     return model
+
+
+def has_exact_values(model: Model, rows: Rows) -> bool:
+    """Whether at least two rows are neither censored nor on an end of the warp's support."""
+    censoring = censoring_of(model, rows)
+    return censoring is None or bool((rows.usable & (censoring == 0)).sum() >= 2)
 
 
 def _checked_warp(warp: AbstractWarp, rows: Rows, adapt: bool) -> AbstractWarp:

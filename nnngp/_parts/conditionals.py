@@ -19,13 +19,23 @@ from .._runtime.shapes import Array
 from ..distributions import AbstractDistribution
 from .means import AbstractMean, LinearMean
 from .modules import call
-from .neighborhood import Neighborhood
+from .neighborhood import Neighborhood, variance_ratios
 from .packing import network_mask
-from .parameters import AbstractPart, DataSummary, Parameter, ParameterLike, as_parameter, start
+from .parameters import (
+    AbstractPart,
+    DataSummary,
+    Parameter,
+    ParameterLike,
+    as_parameter,
+    constant,
+    start,
+)
 from .variances import AbstractVariance, KrigingVariance
 
 Values = Float[Array, " neighbors"]
 Shared = Float[Array, " rank"]
+
+_FAR_DF = 10.0
 
 
 class AbstractConditional(AbstractPart):
@@ -202,6 +212,9 @@ class Gaussian(AbstractLocationScale):
 class StudentT(AbstractLocationScale):
     """Heavy tails. The variance part gives the distribution's variance, not its squared scale.
 
+    Degrees of freedom that start from the data are learned mostly among near sites. Far from
+    neighbors that huddle, the error sums many such steps, so there they are raised to at most ten.
+
     Args:
         mean: By default `LinearMean()`.
         variance: By default `KrigingVariance()`.
@@ -209,6 +222,7 @@ class StudentT(AbstractLocationScale):
     """
 
     df: Parameter
+    far_df: Parameter
 
     def __init__(
         self,
@@ -220,6 +234,17 @@ class StudentT(AbstractLocationScale):
         self.df = as_parameter(df, "df", lower=2.0, upper=200.0)
         if isinstance(self.df.value, np.ndarray) and self.df.value == 2:
             raise ValueError("`df` is 2, which is out of bounds: no variance exists. Pass more.")
+        self.far_df = constant(_FAR_DF if self.df.value is None else 2.0)
+
+    def __call__(
+        self, site: Neighborhood, values: Values, shared: Shared, *, key: PRNGKeyArray | None = None
+    ) -> AbstractDistribution:
+        later = site.mask.at[0].set(False)
+        logs = jnp.where(later, jnp.log(variance_ratios(site)), 0.0)
+        remoteness = jnp.maximum(1 - 2 * jnp.exp(logs.sum() / jnp.maximum(later.sum(), 1)), 0.0)
+        df = jnp.maximum(self.df.value, 2 + (self.far_df.value - 2) * remoteness)
+        own = replace(self, df=replace(self.df, value=df))
+        return AbstractLocationScale.__call__(own, site, values, shared, key=key)
 
     def family(self, loc: Float[Array, ""], scale: Float[Array, ""]) -> AbstractDistribution:
         df = self.df.value

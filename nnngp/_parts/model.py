@@ -4,21 +4,27 @@ from collections.abc import Sequence
 from typing import final
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from .._geometry.ordering import ORDERINGS
 from .._inputs.dates import NUMBERS
+from .._inputs.locations import Locations
 from .._inputs.points import is_geographic
 from .._runtime.errors import check_choice, check_count, check_instance
 from .._runtime.records import replace
+from .._runtime.shapes import Array
 from .conditionals import AbstractConditional, Gaussian, is_bounded
 from .covariance import AbstractCovariance, AbstractPairKernel
 from .kernels import Matern32
 from .likelihoods import AbstractLikelihood, GaussianNoise, is_discrete, is_for_amounts
 from .local import Local
-from .parameters import AbstractPart
+from .parameters import AbstractPart, Parameter
 from .spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
 from .trends import AbstractTrend, LinearTrend, has_features
 from .warps import AbstractWarp
+
+_ROUND_SCALE, _ROUND_DF = 0.15, 4.0
+_FREE_SD = 5.0
 
 
 @final
@@ -29,9 +35,10 @@ class Model(AbstractPart):
         kernel: By default `Matern32()`. It may be composed over named columns.
         conditional: By default `Gaussian()`, which gives NNGP.
         likelihood: By default `GaussianNoise()`.
-        space: By default `Euclidean()`; `LonLat()` for points with a geographic CRS, and
-            `Anisotropic(rotate=False)` where one of several axes holds dates. A conditional that
-            `serves_any_density` gets `Anisotropic()`.
+        space: By default `Euclidean()`; `LonLat()` for a geographic CRS or columns named as
+            longitude and latitude, and `Anisotropic(rotate=False)` where one of several axes holds
+            dates. A conditional that `serves_any_density` gets `Anisotropic()`, under a prior that
+            favors no direction until the data clearly show one.
         num_neighbors: The paper's m.
         ordering: `"maximin"`, `"coordinate"`, `"random"` or `"given"`.
         latent: If false, the response form: the process models `y − Xβ` itself, with the noise
@@ -47,7 +54,7 @@ class Model(AbstractPart):
             named columns always gets the neighbors that tell most.
         trend: How the covariates enter. By default `LinearTrend()`, a regression on all of them.
         climatology: Where realizations share their sites, learn each site's mean and spread, and
-            model what is left. It needs the response form, and no warp or offset.
+            model what is left. It needs the response form, and no warp.
 
     Example:
         >>> model = nnngp.Model(
@@ -162,21 +169,28 @@ def is_exact(model: Model) -> bool:
     return model.likelihood.is_direct or (model.conditional.serves_any_density and not model.latent)
 
 
-def with_space_for(model: Model, crs: str | None, kinds: Sequence[str]) -> Model:
+def with_space_for(model: Model, sites: Locations) -> Model:
     """With the space that these sites call for, unless the caller chose one."""
+    kinds = sites.kinds
     if model._space_chosen or not isinstance(model.space, Euclidean):  # noqa: SLF001
         return model
-    if is_geographic(crs):
-        return replace(model, space=LonLat())
+    if is_geographic(sites.crs) or sites.is_in_degrees():
+        return replace(model, space=replace(LonLat(), is_latitude_first=sites.is_north_first))
     if len(kinds) > 1 and set(kinds) != {NUMBERS}:
         return replace(model, space=Anisotropic(rotate=False))
     if len(kinds) > 1 and model.conditional.serves_any_density:
-        return replace(model, space=Anisotropic())
+        return replace(model, space=Anisotropic(Parameter(prior=_mostly_round)))
     return model
 
 
-def has_default_space(model: Model) -> bool:
-    return not model._space_chosen  # noqa: SLF001
+def _mostly_round(ratios: Array) -> Array:
+    """Student's t in the logarithm of the plane's ratio, and a wide normal in any others.
+
+    A few dozen labels show a direction by chance, which a map then draws as streaks.
+    """
+    logs = jnp.log(ratios)
+    plane = -(_ROUND_DF + 1) / 2 * jnp.log1p((logs[0] / _ROUND_SCALE) ** 2 / _ROUND_DF)
+    return plane - (logs[1:] ** 2).sum() / (2 * _FREE_SD**2) - logs.sum()
 
 
 def only(model: Model, parts: Sequence[str]) -> Model:

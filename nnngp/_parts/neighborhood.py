@@ -60,6 +60,14 @@ def with_trends(sites: Neighborhood, trends: Float[Array, "sites size"]) -> Neig
     return replace(sites, trend=trends[:, -1], neighbor_trends=sites.mask * trends[:, :-1])
 
 
+def variance_ratios(site: Neighborhood) -> Float[Array, " neighbors"]:
+    """Each neighbor's kriging variance given the nearer ones, over the site's.
+
+    It is far below one where the neighbors huddle and the site lies apart, as a new profile does.
+    """
+    return 1 / (site.kriging_variance * jnp.diagonal(site.whitener) ** 2)
+
+
 def safe_sqrt(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root whose value and gradient are zero at and below zero. NaN stays NaN."""
     empty = squared <= 0

@@ -108,19 +108,26 @@ class LonLat(AbstractSpace):
     Args:
         ratios: For each further axis, such as depth or time, how many of its units are as far
             as one km. Estimated unless fixed.
+
+    Attributes:
+        is_latitude_first: A fit sets it where it takes the space from columns of those names.
     """
 
     ratios: Parameter
+    is_latitude_first: bool = eqx.field(static=True)
     is_spherical: ClassVar[bool] = True
 
     def __init__(self, ratios: ParameterLike = None) -> None:
         self.ratios = as_parameter(ratios, "range_ratio", lower=0.0, ndim=1)
+        self.is_latitude_first = False
 
     def embed(
         self, coords: Float[np.ndarray, "rows axes"], name: str
     ) -> Float[np.ndarray, "rows embedded"]:
         if coords.shape[1] < 2:
             raise ValueError(f"`{name}` has one column. LonLat() needs longitude, then latitude.")
+        if self.is_latitude_first:
+            coords = coords[:, [1, 0, *range(2, coords.shape[1])]]
         remedy = "Pass degrees, with longitude in the first column and latitude in the second."
         reject_rows(np.abs(coords[:, 1]) > 90, name, "has a latitude beyond ±90", remedy)
         lon = np.radians(coords[:, 0] % 360)

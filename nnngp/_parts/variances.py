@@ -7,8 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._runtime.shapes import Array
-from .neighborhood import Neighborhood
-from .parameters import AbstractPart, DataSummary, Parameter, ParameterLike, as_parameter, start
+from .neighborhood import Neighborhood, variance_ratios
+from .parameters import (
+    AbstractPart,
+    DataSummary,
+    Parameter,
+    ParameterLike,
+    as_parameter,
+    constant,
+    start,
+)
+
+_CEILING = 2.0
+NO_CEILING = 1e6  # Its cube is finite in single precision too.
 
 
 class AbstractVariance(AbstractPart):
@@ -64,7 +75,8 @@ class RoughnessVariance(AbstractVariance):
     and `ω_j = strength · exp(−decay · j/m) · F_j / (F_j + F)`. `F_j` is neighbor j's own variance
     given the nearer ones. Deep inside a gap it is far below F: roughness at the edge then says
     little, and the variance returns to F. A neighbor that is censored or has a known error
-    loses its say likewise.
+    loses its say likewise. A strength that starts from the data may be learned among samples that
+    nearly repeat one another, so then each `ω_j` is also kept below `(2 F_j / F)³`.
 
     Args:
         strength: How far the neighbors outweigh the kernel.
@@ -73,17 +85,20 @@ class RoughnessVariance(AbstractVariance):
 
     strength: Parameter
     decay: Parameter
+    ceiling: Parameter
     takes_any_neighbors: ClassVar[bool] = True
 
     def __init__(self, strength: ParameterLike = None, decay: ParameterLike = None) -> None:
         self.strength = as_parameter(strength, "roughness_strength", lower=0.0)
         self.decay = as_parameter(decay, "roughness_decay", lower=0.0)
+        self.ceiling = constant(_CEILING if self.strength.value is None else NO_CEILING)
 
     def __call__(self, site: Neighborhood, values: Float[Array, " neighbors"]) -> Float[Array, ""]:
         whitened = (site.whitener * values).sum(1)
         position = jnp.arange(len(values)) / len(values)
-        relevance = 1 / (1 + site.kriging_variance * jnp.diagonal(site.whitener) ** 2)
-        weight = self.strength.value * jnp.exp(-self.decay.value * position) * relevance
+        ratios = variance_ratios(site)
+        weight = self.strength.value * jnp.exp(-self.decay.value * position) * ratios / (1 + ratios)
+        weight = jnp.minimum(weight, (self.ceiling.value * ratios) ** 3)
         weight = jnp.where(site.mask & (position > 0), weight * site.reliability**2, 0.0)
         return site.kriging_variance * (1 + (weight * whitened**2).sum()) / (1 + weight.sum())
 

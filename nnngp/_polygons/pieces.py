@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.arrays import as_floats, named_columns, reject_rows
+from .._inputs.arrays import as_floats, named_columns, reject_rows, select_columns
 from .._inputs.cells import cells_in
 from .._inputs.dates import NUMBERS, as_days
 from .._inputs.locations import Locations
@@ -25,9 +25,10 @@ from .._inputs.points import (
 )
 from .._inputs.table import Schema
 from .._parts.spaces import EARTH_RADIUS_KM, LonLat
-from .._runtime.errors import DataWarning, import_extra, warn
+from .._runtime.errors import DataWarning, check_memory, import_extra, warn
 
 _MOST_CELLS = 64  # For each point asked for: the box of a thin, slanting polygon is mostly empty.
+_FLOATS_PER_POINT = 100.0  # Its neighbors, its quantiles and the least group of draws.
 _DISTORTION = 0.02  # A projection whose areas are off by less is taken at its word.
 _ACROSS = 300  # In degrees. An edge this long must be a short one across the date line.
 
@@ -37,6 +38,9 @@ class Pieces(NamedTuple):
     """Each point stands for a piece of the polygon numbered `area`, whose size is its weight.
 
     Attributes:
+        sides: For each point, that of a cube as large as what its field stands for, in the space's
+            own axes; zero if that is flat.
+        num_places: How many distinct places the field is drawn at.
         nodes: Where points are too many to draw the field at each, where each takes it from.
     """
 
@@ -44,7 +48,8 @@ class Pieces(NamedTuple):
     points: Any
     area: np.ndarray
     weights: np.ndarray
-
+    sides: np.ndarray
+    num_places: int
     nodes: Locations | None = None
 
 
@@ -81,14 +86,16 @@ def discretize(
     remedy = "For points use `predict`; give lines a `.buffer(...)`."
     reject_rows(shapely.area(shapes) == 0, "polygons", "has a geometry without area", remedy)
 
+    _check_points(len(shapes), count)
     layers = layers if schema.design.columns else layers[1:]  # Else it only marks the cells.
     if len(shapes) and (cells := cells_in(shapes, source, layers, weights, count)) is not None:
-        sizes = cells.weights
         places = cells.nodes()
-        if weights is None and source is not None and target is not None:
-            steps = np.sqrt(shapely.area(shapes)[cells.owner[cells.first]] / count) / 100
+        factors = np.ones(len(cells.first))
+        if source is not None and target is not None:
+            steps = np.sqrt(cells.squares) / 100
             factors = _area_factors(places[cells.first], steps, source, target, spherical)
-            sizes = sizes * factors[cells.node]
+        sizes = cells.weights * (factors[cells.node] if weights is None else 1.0)
+        sides = np.sqrt(cells.squares * factors)[cells.node] if dates is None else 0 * sizes
 
         def as_sites(points: np.ndarray) -> Locations:
             points = reproject(points, source, target)
@@ -101,7 +108,8 @@ def discretize(
                 points = np.column_stack([points, days[cells.owner]])
             return Locations(points, None, schema.kinds, target or source, map_names=("x", "y"))
 
-        return Pieces(geometry.index, as_sites(cells.points), cells.owner, sizes, as_sites(places))
+        points, nodes = as_sites(cells.points), as_sites(places)
+        return Pieces(geometry.index, points, cells.owner, sizes, sides, len(factors), nodes)
     pieces = [_cut(shapely, shape, count) for shape in shapes]
     area = np.repeat(np.arange(len(pieces)), [len(some) for some in pieces])
     parts = np.concatenate([np.zeros(0, object), *pieces])
@@ -117,28 +125,55 @@ def discretize(
         points = points.to_crs(target)
     if dates is not None:
         points = geopandas.GeoDataFrame({"time": dates.iloc[area].array}, geometry=points)
-    return Pieces(geometry.index, points, area, sizes)
+    sides = np.sqrt(sizes) if dates is None else 0 * sizes
+    return Pieces(geometry.index, points, area, sizes, sides, len(area))
 
 
-def fill_blocks(centers: Locations, size: Any, count: int) -> Pieces:
-    """A regular lattice in each box."""
-    sides = as_floats(size, "size")
+def fill_blocks(centers: Locations, size: Any, count: int, spherical: bool) -> Pieces:
+    """A regular lattice in each box, along those of its sides that are not zero."""
     shape = centers.coords.shape
+    sides = _read_sides(size, centers)
+    _check_points(shape[0], count)
+    is_long = sides > 0
+    along = np.maximum(np.rint(count ** (1 / is_long.sum(1).clip(1))), 1).astype(int)
+    counts = np.where(is_long, along[:, None], 1)
+    totals = counts.prod(1)
+    block = np.repeat(np.arange(shape[0]), totals)
+    number = np.arange(len(block)) - (np.cumsum(totals) - totals)[block]
+    strides = totals[:, None] // np.cumprod(counts, 1)
+    lattice = (number[:, None] // strides[block] % counts[block] + 0.5) / counts[block] - 0.5
+    points = centers.coords[block] + sides[block] * lattice
+    has_data = None if centers.has_data is None else centers.has_data[block]
+    inner = dataclasses.replace(centers, coords=points, index=None, grid=None, has_data=has_data)
+    labels = np.arange(shape[0]) if centers.index is None else centers.index
+    weights = np.where(is_long, sides, 1.0).prod(1) / totals
+    volumes = sides.prod(1) / totals
+    if spherical:  # A box that also reaches into depth or time is left to its points.
+        squeeze = np.cos(np.radians(centers.plane()[:, 1])).clip(0)
+        volumes *= np.radians(EARTH_RADIUS_KM) ** 2 * squeeze if shape[1] == 2 else 0.0
+    cubes = np.nan_to_num(volumes) ** (1 / shape[1])
+    return Pieces(labels, inner, block, weights[block], cubes[block], len(block))
+
+
+def _read_sides(size: Any, centers: Locations) -> Float[np.ndarray, "blocks axes"]:
+    shape = centers.coords.shape
+    axes = list(centers.axes or ())
+    names = list(size.keys()) if hasattr(size, "keys") else []  # Those of a series too.
+    columns = {name: size[name] for name in names if isinstance(name, str)}
+    if axes and columns:
+        size = np.stack([as_floats(c, "size") for c in select_columns(columns, axes, "size")], -1)
+    sides = as_floats(size, "size")
     if sides.shape not in ((), shape[1:], shape) or not (np.isfinite(sides) & (sides >= 0)).all():
         raise ValueError(
             f"`size` is {size!r:.60}. Pass lengths that are not negative: one, one for each of the "
             f"{shape[1]} axes, or shape {shape}."
         )
-    sides = np.broadcast_to(sides, shape)
-    is_long = sides.any(0)
-    along = np.where(is_long, max(round(count ** (1 / max(is_long.sum(), 1))), 1), 1)
-    lattice = (np.indices(along.tolist()).reshape(len(along), -1).T + 0.5) / along - 0.5
-    points = (centers.coords[:, None] + sides[:, None] * lattice).reshape(-1, shape[1])
-    block = np.repeat(np.arange(shape[0]), len(lattice))
-    has_data = None if centers.has_data is None else centers.has_data[block]
-    inner = dataclasses.replace(centers, coords=points, index=None, grid=None, has_data=has_data)
-    labels = np.arange(shape[0]) if centers.index is None else centers.index
-    return Pieces(labels, inner, block, sides[:, is_long].prod(1)[block] / len(lattice))
+    return np.broadcast_to(sides, shape)
+
+
+def _check_points(num_areas: int, count: int) -> None:
+    request = f"`num_points` of {count:,} in each of {num_areas:,} areas"
+    check_memory(request, _FLOATS_PER_POINT * num_areas * count, "Lower `num_points`.")
 
 
 def warn_of_missing_pieces(pieces: Pieces, predicted: np.ndarray) -> None:

@@ -52,9 +52,12 @@ class Climate(eqx.Module):
         others = counts[site] - 1
         left_means = means[site] - gaps / others
         left_squares = np.maximum(squares[site] - gaps**2 * counts[site] / others, 0.0)
-        mean, left_mean = _shrunk(means, left_means, site)
         logs = np.log(squares / (counts - 1) + floor)
-        logs, left_logs = _shrunk(logs, np.log(left_squares / (others - 1) + floor), site)
+        left_logs = np.log(left_squares / (others - 1) + floor)
+        # The jackknife's error of one site's log variance is noisy, but is much the same at all.
+        errors = np.full(len(counts), _jackknife(left_logs, site).mean())
+        logs, left_logs = _shrunk(logs, left_logs, site, errors)
+        mean, left_mean = _shrunk(means, left_means, site, np.exp(logs) / counts)
         climate = cls(places[is_known], mean, np.exp(logs / 2), 0.0)
         distances, near = build_tree(climate.points).query(climate.points, _NEAREST + 1)
         guess = np.average(mean[near[:, 1:]], 1, distances[:, 1:] ** -2.0)
@@ -77,20 +80,31 @@ class Climate(eqx.Module):
 
 
 def rescaled(rows: Rows, center: Column, spread: Column) -> Rows:
+    """An offset is in the response's own units, so it goes first."""
     error = None if rows.error is None else rows.error / spread
-    return rows._replace(y=(rows.y - center) / spread, error=error)
+    y = (rows.y - rows.offset - center) / spread
+    return rows._replace(y=y, offset=np.zeros(len(y)), error=error)
+
+
+def _jackknife(left_out: Column, site: np.ndarray) -> Float[np.ndarray, " sites"]:
+    """The variance of each site's estimate, from its values without each row."""
+    counts = np.bincount(site)
+    middle = np.bincount(site, left_out) / counts
+    return (counts - 1) / counts * np.bincount(site, (left_out - middle[site]) ** 2)
 
 
 def _shrunk(
-    estimates: np.ndarray, left_out: np.ndarray, site: np.ndarray
+    estimates: np.ndarray, left_out: Column, site: np.ndarray, errors: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Both drawn toward their overall mean, by as much as the sites differ by chance alone.
+    """Both drawn toward the overall mean, each site by as much as it may differ by chance alone.
 
-    The jackknife measures that chance. So fields without a climate get a level one.
+    So fields without a climate get a level one. The sites' real variance is the estimate of
+    DerSimonian and Laird (1986), or the plain one if that is larger.
     """
-    counts = np.bincount(site)
-    middle = np.bincount(site, left_out) / counts
-    errors = (counts - 1) / counts * np.bincount(site, (left_out - middle[site]) ** 2)
-    real = max(estimates.var() - errors.mean(), 0.0)
-    trust = real / (real + errors.mean() + 1e-300)
-    return tuple(estimates.mean() + trust * (x - estimates.mean()) for x in (estimates, left_out))
+    weights = 1 / (errors + 1e-300 + 1e-12 * errors.max())
+    weights /= weights.sum()
+    spread = weights @ (estimates - weights @ estimates) ** 2 - weights @ errors
+    real = max(spread / (1 - weights @ weights + 1e-12), estimates.var() - errors.mean(), 0.0)
+    trust = real / (real + errors + 1e-300)
+    center = np.average(estimates, weights=1 / (real + errors + 1e-300))
+    return center + trust * (estimates - center), center + trust[site] * (left_out - center)

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from .._distributions.warped import Transform
 from .._geometry.graph import Graph
+from .._geometry.sites import Sites
 from .._parts.model import Model
 from .._process.features import Imputer, LabelEffects
 from .._runtime.records import replace
@@ -34,6 +35,25 @@ class RegressionError(eqx.Module):
 
 
 @final
+class Surface(eqx.Module):
+    """The field without its noise, as all the rows at once give it under the kernel.
+
+    A new site's few neighbors miss what the others know if they are noisy or censored, or if they
+    all lie to one side. Kriged from this surface, the site learns that too. Its places are the
+    graph's sites, and then the `anchors`, which fill the gaps among them.
+
+    Attributes:
+        loadings: As in `RegressionError`.
+        deviations: Independent draws around the mean. Without them only the mean is used.
+    """
+
+    anchors: Sites
+    mean: Float[np.ndarray, " places"]
+    loadings: Float[np.ndarray, "places loaded"] | None
+    deviations: Float[np.ndarray, "places count"] | None
+
+
+@final
 class Posterior(eqx.Module):
     """Draws, in an order whose every prefix is a fair sample. An axis of one serves all draws.
 
@@ -45,7 +65,7 @@ class Posterior(eqx.Module):
         coefficients: The regression's, and then those of the trend's features.
         noise_shares: In the response form, each site's share of the noise variance.
         errors: The variance that each site's value has besides, from known errors or censoring.
-        mean: Under censoring, the mean of the field without its noise, given all the rows.
+        surface: Where it can add to what a site's neighbors say.
         knots: The response below which the warp goes on linearly, the median, and that above.
         smoothing: The least width that a prediction gives the components of a signal's mixture,
             over the mixture's own. With any, the far tails are also thinned before a link.
@@ -68,7 +88,7 @@ class Posterior(eqx.Module):
     coefficients: Float[np.ndarray, "#draws terms"]
     noise_shares: Float[np.ndarray, " sites"] | None
     errors: Float[np.ndarray, " sites"] | None
-    mean: Float[np.ndarray, " sites"] | None
+    surface: Surface | None
     regression: RegressionError | None
     knots: Float[np.ndarray, "3"] | None
     smoothing: float

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from .._distributions.base import AbstractDistribution
 from .._distributions.composite import shifted, with_moments
 from .._parts.conditionals import is_bounded
+from .._parts.model import Model
 from .._parts.neighborhood import Neighborhood
 from .._process.density import distribution_at, site_distributions
 from .._runtime.compiling import compiled
@@ -20,6 +21,7 @@ from .._runtime.shapes import AnyArray, Array
 from .ensemble import Chunk, Ensemble, column
 from .left_out import OwnRows
 from .outputs import AbstractOutput, Predicted, RowTerms
+from .surface import OnSurface
 
 
 @final
@@ -31,7 +33,7 @@ class Additions(NamedTuple):
         variance: That of uncertain covariates.
         design: The output's, in the coordinates of the regression's error.
         loadings: The neighbors', likewise.
-        means: Under censoring, the neighbors' `Posterior.mean`.
+        surface: What the posterior's says of the sites.
         own: For rows that are left out.
     """
 
@@ -39,7 +41,7 @@ class Additions(NamedTuple):
     variance: Float[AnyArray, " sites"] | None
     design: Float[AnyArray, "sites free"] | None
     loadings: Float[AnyArray, "sites neighbors loaded"] | None = None
-    means: Float[AnyArray, "sites neighbors"] | None = None
+    surface: OnSurface | None = None
     own: OwnRows | None = None
 
 
@@ -62,11 +64,14 @@ def conditioned(
     zero = jnp.asarray(0)
     common = estimate.sites_at(zero, chunk)
     values = jnp.moveaxis(chunk.values, -1, 0)
-    if added is not None and added.means is not None:
-        # Kriging those replaces the linear part of the mean.
-        weights = estimate.sites_at(zero, chunk._replace(shares=None, errors=None)).weights
-        change = weights * added.means - common.weights * values.mean(0)
-        added = added._replace(trend=added.trend + change.sum(1, keepdims=True))
+    lost = None  # The share of the signal's variance that the sites beyond the neighbors take away.
+    if added is not None and (surface := added.surface) is not None:
+        # The surface's mean replaces the linear part of the conditional's.
+        change = surface.mean - (common.weights * surface.neighbor_means).sum(1)
+        added = added._replace(trend=added.trend + change[:, None])
+        if surface.variance is not None:
+            local = _signal_share(ensemble.model, common) * common.kriging_variance
+            lost = jnp.maximum(1 - surface.variance / local, 0.0)
 
     def component(draw: Array) -> AbstractDistribution:
         sites = common if ensemble.varying is None else ensemble.sites_at(draw, chunk)
@@ -89,11 +94,12 @@ def conditioned(
             sites = replace(sites, kriging_variance=sites.kriging_variance + extra)
             extra = None
         distributions = site_distributions(conditional, sites, given, ensemble.inducing[draw])
-        if removes_nugget(ensemble, output):
-            noise = ensemble.model_at(draw).likelihood.additive_variance()
-            share = jnp.minimum(noise / sites.kriging_variance, 1 - 1e-12)
+        if removes_nugget(ensemble, output) or lost is not None:
+            share = _signal_share(ensemble.model_at(draw), sites)
+            removed = 1 - share if removes_nugget(ensemble, output) else 0.0
+            removed += 0.0 if lost is None else lost * share
             variances = eqx.filter_vmap(lambda distribution: distribution.variance())(distributions)
-            extra = (0.0 if extra is None else extra) - share * variances
+            extra = (0.0 if extra is None else extra) - jnp.minimum(removed, 1 - 1e-12) * variances
         return eqx.filter_vmap(_moved)(distributions, shift, extra)
 
     return output.distributions(ensemble, component, rows)
@@ -135,10 +141,18 @@ def draw_sites(
     return jnp.moveaxis(drawn, 0, 1).reshape(chunk.trend.shape)
 
 
+def _signal_share(model: Model, sites: Neighborhood) -> Array:
+    """Of the kriging variance. In the response form the rest is the site's own noise."""
+    noise = 0.0 if model.latent else model.likelihood.additive_variance()
+    return jnp.maximum(1 - noise / sites.kriging_variance, 1e-12)
+
+
 def _coefficient_variance(added: Additions, sites: Neighborhood, factor: AnyArray) -> Array:
     """What universal kriging adds."""
     assert added.design is not None and added.loadings is not None
     kriged = (sites.weights[..., None] * added.loadings).sum(1)
+    if added.surface is not None and added.surface.loadings is not None:
+        kriged = added.surface.loadings
     left = added.design - jnp.pad(kriged, ((0, 0), (0, added.design.shape[1] - kriged.shape[1])))
     return ((left @ factor) ** 2).sum(1)
 

@@ -224,7 +224,7 @@ def leave_out(
         coefficients=posterior.coefficients.mean(0, keepdims=True),
         noise_shares=None,
         errors=1 / total,
-        mean=None,
+        surface=None,
         trends=trends,
         regression=RegressionError(basis, np.zeros((graph.size, 0)), np.eye(basis.shape[1])[None]),
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from .._geometry.graph import unordered
 from .._geometry.neighbors import build_tree
 from .._geometry.sites import Sites
 from .._inputs.table import Rows
@@ -17,6 +18,7 @@ from .._process.places import locate_beside
 from .._process.search import Search, is_selective
 from .._runtime.errors import DataWarning, warn
 from .._runtime.precision import double_precision
+from .._runtime.records import replace
 from .ensemble import nuggets
 
 
@@ -53,6 +55,18 @@ class Locator:
         model = self.posterior.model
         may_be = model.likelihood.is_direct and not classes_of(model.likelihood)
         return may_be and example_distribution(model, self.posterior.graph).is_circular
+
+    @functools.cached_property
+    def surface_search(self) -> Search:
+        """Among the places of the posterior's surface."""
+        posterior = self.posterior
+        assert posterior.surface is not None
+        places = posterior.graph.sites.followed_by(posterior.surface.anchors)
+        return Search(replace(posterior.model, neighbors="nearest"), unordered(places))
+
+    @functools.cached_property
+    def field_mean(self) -> Float[np.ndarray, " sites"]:
+        return self.posterior.field.mean(1)
 
     def wrapped(self, values: np.ndarray) -> np.ndarray:
         """Angles from 0 to 2π, and anything else as it is."""

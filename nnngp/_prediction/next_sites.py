@@ -42,11 +42,18 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
     if count > len(usable):
         raise ValueError(f"`count` is {count}, but there are {len(usable)} candidates. Pass fewer.")
     usable = usable[order_of(sites.take(usable), "maximin")]
-    factor = _innovations(training.posterior, sites.take(usable), rows.design[usable, 1:])
-    noise = float(np.median(training.left_out.variance))
+    candidates = sites.take(usable)
+    factor, unit = _innovations(training.posterior, candidates, rows.design[usable, 1:])
+    noise = float(np.median(training.left_out.variance)) / unit**2
+    # Under a climate the field is standardized, so each site counts by its spread.
+    spreads = np.ones(len(usable))
+    if (climate := training.posterior.climate) is not None:
+        spreads = climate.at(candidates.absolute()[0])[1]
+        spreads /= spreads.max()
     rng = np.random.default_rng(seed)
     probes = rng.standard_normal((len(usable), _PROBES)) / np.sqrt(_PROBES)
     draws = np.ascontiguousarray(factor.solve(probes), np.float32)
+    probes *= spreads[:, None]
     products = np.ascontiguousarray(factor.covariance_times(probes), np.float32)
     taken = np.zeros((len(usable), count), order="F")  # `C` has lost `taken takenᵀ`.
     chosen: list[int] = []
@@ -56,7 +63,7 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
         units[short, np.arange(len(short))] = 1.0
         columns = factor.covariance_times(units) - taken[:, :step] @ taken[short, :step].T
         variances = np.maximum(columns[short, np.arange(len(short))], 0.0) + noise
-        best = np.argmax((columns**2).sum(0) / variances)
+        best = np.argmax(spreads**2 @ columns**2 / variances)
         chosen.append(short[best])
         taken[:, step] = columns[:, best] / np.sqrt(variances[best])
         # Both sets of probes follow the covariance down; the draws, by kriging on a noisy sample.
@@ -67,8 +74,13 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
     return usable[chosen]
 
 
-def _innovations(posterior: Posterior, new: Sites, covariates: np.ndarray) -> Triangular:
-    """`R`, for new sites in their order. The training sites are known, and drop out of it."""
+def _innovations(
+    posterior: Posterior, new: Sites, covariates: np.ndarray
+) -> tuple[Triangular, float]:
+    """`R`, for new sites in their order. The training sites are known, and drop out of it.
+
+    Its unit, which is returned too, is the field's own, so single precision can hold the probes.
+    """
     assert posterior.errors is not None
     old = posterior.graph
     model = replace(posterior.model, num_neighbors=_NEIGHBORS)
@@ -84,10 +96,11 @@ def _innovations(posterior: Posterior, new: Sites, covariates: np.ndarray) -> Tr
     graph = Graph(old.sites.followed_by(new), linked, old.size, covariates)
     nuggets = np.pad(posterior.errors, (0, len(new)))
     weights, variances = kriging_weights(model, graph, nuggets, members)
+    unit = float(np.sqrt(variances.max()))
     is_new = neighbors >= old.size
     among_new = np.where(is_new, neighbors - old.size, -1)
-    matrix = innovation_matrix(among_new, is_new * weights, np.sqrt(variances))
-    return Triangular(matrix, levels(neighbors, old.size))
+    matrix = innovation_matrix(among_new, is_new * weights, np.sqrt(variances) / unit)
+    return Triangular(matrix, levels(neighbors, old.size)), unit
 
 
 def _shortlist(

@@ -54,7 +54,8 @@ class Request(NamedTuple):
         climate = None
         if posterior.climate is not None:
             center, spread = posterior.climate.at(sites.absolute()[0])
-            climate = center if output.has_trend else np.zeros_like(center), spread
+            climate = center + rows.offset if output.has_trend else np.zeros_like(center), spread
+            rows = rows._replace(offset=np.zeros_like(center))
         draws = np.arange(min(components, posterior.num_draws))
         return cls(locator, rows, sites, output, RowTerms(rows.trials, climate), draws)
 

@@ -12,6 +12,7 @@ from typing import final
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry.graph import sums_by
 from .._inputs.columns import Table
 from .._process.features import LabelEffects
 from .._runtime.compiling import cut, pad
@@ -88,6 +89,8 @@ class Sampler:
         result = np.full((size, len(node)), np.nan)
         rows = placement.round_up(4 * TILE // size)
 
+        scatter = self._scatter(size, rng)
+
         def finish(index: np.ndarray) -> None:
             own = derive(seed, 2 + size + int(index[0]))
             padded = pad(index, rows)
@@ -103,8 +106,8 @@ class Sampler:
                 )
             if self.quantiles is not None:
                 inner = onto(inner, self.quantiles[:, padded], within[node[padded]])
-            elif output.excess is not None:
-                inner -= output.excess * field.var()
+            elif scatter is not None:
+                inner += scatter[padded]
             terms = stream.request.terms_at(padded)
             given = placement.split((inner, terms.trials))
             values = placement.fetch(output.observed(ensemble, *given, placement.share(own)))
@@ -115,6 +118,16 @@ class Sampler:
 
         list(placement.map(finish, cut(np.flatnonzero(stream.rows.usable), rows)))
         return stream.locator.wrapped(result)
+
+    def _scatter(self, size: int, rng: np.random.Generator) -> np.ndarray | None:
+        """In the response form, how the rows at one site of a new field lie around their mean."""
+        node, counts = self.simulation.node, self.simulation.counts
+        if self.posterior.model.latent or counts.max(initial=1) == 1:
+            return None
+        noise = np.sqrt(np.asarray(self.posterior.model.likelihood.additive_variance()))
+        draws = noise * rng.standard_normal((len(node), size))
+        draws[~self.stream.rows.usable] = 0.0
+        return draws - (sums_by(node, draws, len(counts)) / counts[:, None])[node]
 
     def _signal(
         self, field: np.ndarray, index: np.ndarray, picks: Picks, seed: Seed, common: Seed

@@ -27,11 +27,16 @@ _FEW_SITES = 2**17  # Up to here most levels are short, so a costly conditional 
 
 @final
 class Picks(NamedTuple):
-    """The posterior draw behind each column of a group, and the regression's error in it."""
+    """The posterior draw behind each column of a group, and the regression's error in it.
+
+    Attributes:
+        deviations: Which of the surface's each column takes. A second round of them is negated.
+    """
 
     draws: Int[np.ndarray, " size"]
     errors: Float[np.ndarray, "size free"]
     coefficients: Float[np.ndarray, "size terms"]
+    deviations: Int[np.ndarray, " size"]
 
 
 @final
@@ -46,6 +51,7 @@ class Simulation:
         old: Those training sites.
         leaders: The first row at each new site, in the sites' order.
         node: Each row's place among both.
+        counts: How many rows share the noise of each.
     """
 
     def __init__(self, stream: Stream, sequential: bool, has_nugget: bool) -> None:
@@ -77,13 +83,24 @@ class Simulation:
         self.neighbors = np.where(neighbors >= 0, number[neighbors], -1)
         self.node = number[node]
         self.sites = known.take(self.old).followed_by(sites.take(self.leaders))
+        # As in the density, a new field's site has the mean noise of the rows that lie on it.
+        self.counts = np.ones(len(self.sites))
+        if stream.options.prior and not posterior.model.likelihood.is_direct:
+            self.counts = np.bincount(self.node[node >= 0], minlength=len(self.sites))
+        new_shares = 1 / self.counts[len(self.old) :] if has_nugget else np.zeros(len(self.leaders))
         self.shares, self.errors = (
-            None if values is None else np.r_[values[self.old], np.full(len(self.leaders), new)]
+            None if values is None else np.r_[values[self.old], new]
             for values, new in (
-                (posterior.noise_shares, float(has_nugget)),
-                (posterior.errors, 0.0),
+                (posterior.noise_shares, new_shares),
+                (posterior.errors, np.zeros(len(self.leaders))),
             )
         )
+        # Noisy neighbors would each be read too closely, so the surface's draws stand in for them.
+        self.surface = posterior.surface
+        if self.surface is None or self.surface.deviations is None or self.shares is None:
+            self.surface = None
+        else:
+            self.shares[: len(self.old)], self.errors = 0.0, None
 
     def draw(
         self, size: int, rng: np.random.Generator, seed: Seed, tick: Callable[[float], None]
@@ -113,11 +130,29 @@ class Simulation:
         if self._models(width) == total:
             draws = np.arange(size) % width // (width // total)
         coefficients = posterior.coefficients[draws % len(posterior.coefficients)]
+        deviations = np.zeros(size, int)
+        if self.surface is not None and self.surface.deviations is not None:
+            deviations = np.resize(rng.permutation(2 * self.surface.deviations.shape[1]), size)
         if (error := posterior.regression) is None:
-            return Picks(draws, np.zeros((size, 0)), coefficients)
+            return Picks(draws, np.zeros((size, 0)), coefficients, deviations)
         noise = rng.standard_normal((size, error.basis.shape[1]))
         errors = np.einsum("dij,dj->di", error.factors[draws % len(error.factors)], noise)
-        return Picks(draws, errors, coefficients + errors @ error.basis.T)
+        return Picks(draws, errors, coefficients + errors @ error.basis.T, deviations)
+
+    def _at_training_sites(self, sites: np.ndarray, picks: Picks) -> np.ndarray:
+        posterior, surface = self.posterior, self.surface
+        loadings = None if posterior.regression is None else posterior.regression.loadings
+        if surface is None:
+            values = columns(posterior.field[sites], picks.draws)
+        else:
+            assert surface.deviations is not None
+            count, loadings = surface.deviations.shape[1], surface.loadings
+            signs = np.where(picks.deviations < count, 1.0, -1.0)
+            deviations = surface.deviations[sites][:, picks.deviations % count]
+            values = surface.mean[sites, None] + signs * deviations
+        if loadings is None:
+            return values
+        return values - loadings[sites] @ picks.errors[:, : loadings.shape[1]].T
 
     def _fill(
         self, field: np.ndarray, picks: Picks, seed: Seed, tick: Callable[[float], None]
@@ -127,10 +162,7 @@ class Simulation:
         placement, design = stream.options.placement, stream.rows.design
         count, width = len(self.old), field.shape[1]
         for index in cut(np.arange(count), 65536):
-            field[index] = columns(posterior.field[self.old[index]], picks.draws)
-            if posterior.regression is not None:
-                loadings = posterior.regression.loadings[self.old[index]]
-                field[index] -= loadings @ picks.errors[:, : loadings.shape[1]].T
+            field[index] = self._at_training_sites(self.old[index], picks)
         models = self._models(width)
         is_short = stream.is_exact and len(self.leaders) <= _FEW_SITES
         size = placement.round_up(min(TILE // width, WIDEST_TILE if is_short else TILE))

@@ -15,7 +15,7 @@ from .._geometry.sites import Sites
 from .._parts.likelihoods import classes_of
 from .._posterior.posterior import SMOOTHING, Posterior
 from .._process.kriging import patch_around
-from .._process.search import is_selective
+from .._process.search import Search, is_selective
 from .._runtime.compiling import compiled
 from .._runtime.devices import Placement
 from .._runtime.errors import DataWarning, warn
@@ -25,6 +25,7 @@ from .ensemble import Chunk, Ensemble
 from .left_out import LeftOut, OwnRows
 from .outputs import AbstractOutput, Predicted, RowTerms
 from .request import Request, trend_of, trends_at_sites
+from .surface import Finder, OnSurface, on_surface
 
 Index = Int[np.ndarray, " rows"]
 _UNSEEN_CHANCE = 1e-12  # Of the other classes at a training site, so that no score is infinite.
@@ -47,7 +48,7 @@ class Neighbors(NamedTuple):
     shares: Float[np.ndarray, "rows size"] | None
     errors: Float[np.ndarray, "rows size"] | None
     loadings: Float[np.ndarray, "rows neighbors loaded"] | None
-    means: Float[np.ndarray, "rows neighbors"] | None = None
+    surface: OnSurface | None = None
     own: OwnRows | None = None
     fade: Float[np.ndarray, "rows size"] | None = None
 
@@ -85,7 +86,7 @@ class AbstractNeighbors(AbstractSource):
                 request.input_variance(rows) if near.own is None else rows.input_variance,
                 request.design(rows),
                 near.loadings,
-                near.means,
+                near.surface,
                 near.own,
             )
         chunk = Chunk(patch, values, trend, near.shares, near.errors, others)
@@ -98,7 +99,7 @@ class ChosenNeighbors(AbstractNeighbors):
     """Those that the model would choose."""
 
     def neighbors(self, request: Request, index: Index, sites: Sites, share: float) -> Neighbors:
-        return _training_sites(request, request.locator.search(sites), share)
+        return _training_sites(request, index, sites, share, _chosen)
 
 
 @final
@@ -124,9 +125,11 @@ class FadingNeighbors(AbstractNeighbors):
         )
 
     def neighbors(self, request: Request, index: Index, sites: Sites, share: float) -> Neighbors:
-        found, fade = request.locator.search.fading(sites)
-        fade = np.pad(fade * self._field_variance, ((0, 0), (0, 1)))
-        return _training_sites(request, found, share)._replace(fade=fade)
+        return _training_sites(request, index, sites, share, self._fading)
+
+    def _fading(self, search: Search, sites: Sites) -> tuple[np.ndarray, np.ndarray | None]:
+        found, fade = search.fading(sites)
+        return found, np.pad(fade * self._field_variance, ((0, 0), (0, 1)))
 
 
 @final
@@ -216,22 +219,31 @@ class SeenValues(AbstractSource):
         return _seen(*placement.split((values, weights)), len(classes_of(likelihood)))
 
 
-def _training_sites(request: Request, sites: np.ndarray, share: float) -> Neighbors:
-    posterior = request.posterior
+def _chosen(search: Search, sites: Sites) -> tuple[np.ndarray, np.ndarray | None]:
+    return search(sites), None
+
+
+def _training_sites(
+    request: Request, index: Index, sites: Sites, share: float, find: Finder
+) -> Neighbors:
+    posterior, locator = request.posterior, request.locator
+    found, fade = find(locator.search, sites)
 
     def members(values: np.ndarray | None, own: float) -> np.ndarray | None:
         return (
-            None if values is None else np.column_stack([values[sites], np.full(len(sites), own)])
+            None if values is None else np.column_stack([values[found], np.full(len(found), own)])
         )
 
     field = posterior.field
+    covariates = request.rows.design[index, 1:]
     return Neighbors(
-        sites,
-        field.take(sites, 0) if field.shape[1] == 1 else field[sites[..., None], request.draws],
+        found,
+        field.take(found, 0) if field.shape[1] == 1 else field[found[..., None], request.draws],
         members(posterior.noise_shares, share),
         members(posterior.errors, 0.0),
-        None if posterior.regression is None else posterior.regression.loadings.take(sites, 0),
-        None if posterior.mean is None else posterior.mean[sites],
+        None if posterior.regression is None else posterior.regression.loadings.take(found, 0),
+        on_surface(locator, sites, covariates, found, fade, find),
+        fade=fade,
     )
 
 

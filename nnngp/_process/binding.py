@@ -13,12 +13,11 @@ from .._inputs.table import Rows, Schema
 from .._parts.covariance import AbstractKernel, leaves_of, unwrap
 from .._parts.model import (
     Model,
-    has_default_space,
     with_space_for,
 )
 from .._parts.packing import map_parameters
 from .._parts.trends import columns_of_term, trend_terms
-from .._runtime.errors import DataWarning, MissingColumnError, warn
+from .._runtime.errors import MissingColumnError
 from .._runtime.records import replace
 from .outcomes import bind_response
 from .places import has_pair_kernel, kernel_columns
@@ -33,17 +32,11 @@ def bind(
     Args:
         pooled: Gives the design of rows that are polygons.
     """
-    model = with_space_for(model, schema.crs, schema.kinds)
+    model = with_space_for(model, schema.training_sites(rows))
     if model.space.is_spherical:
-        check_longitude_first(schema.axes, "coords")
+        if not getattr(model.space, "is_latitude_first", False):
+            check_longitude_first(schema.axes, "coords")
         check_degrees(schema.crs)
-    elif has_default_space(model) and schema.is_in_degrees(rows.coords):
-        warn(
-            f"`coords` has the columns {list((schema.axes or ())[:2])}, but degrees are taken for "
-            "a plane, which stretches distances east and west. Pass `space=nnngp.LonLat()` with "
-            "the longitude first, or `space=nnngp.Euclidean()` to keep the plane.",
-            DataWarning,
-        )
     model = bind_kernel(model, rows.table, schema.kinds)
     table = with_label_columns(model, rows.table)
     design = replace(schema.design, linear=_linear_columns(model, table))

@@ -13,16 +13,16 @@ from jaxtyping import Bool, Float, Int
 
 from .._geometry.graph import Graph
 from .._geometry.sites import Sites
-from .._parts.covariance import AbstractKernel, covariance
+from .._parts.covariance import covariance
 from .._parts.likelihoods import classes_of
 from .._parts.local import effects_at, scale_and_shape
 from .._parts.model import Model, only
 from .._parts.neighborhood import Neighborhood, jitter, safe_sqrt
 from .._parts.row import Row
-from .._parts.spaces import AbstractSpace
 from .._runtime.records import replace
 from .._runtime.shapes import AnyArray, Array, Scalar
 from .places import as_row
+from .supports import area_covariances
 
 
 @final
@@ -44,7 +44,7 @@ class Patch(NamedTuple):
     covariates: Float[AnyArray, "sites terms"]
     neighbor_covariates: Float[AnyArray, "sites neighbors terms"] | None = None
     columns: Row | None = None
-    nodes: Float[AnyArray, "sites size nodes axes_and_weight"] | None = None
+    nodes: Float[AnyArray, "sites size nodes axes_and_two"] | None = None
     nuggets: Float[AnyArray, "sites size"] | None = None
     noise: Scalar | float = 0.0
     nudge: Float[Array, "sites effects"] | None = None
@@ -125,7 +125,7 @@ def krige(model: Model, patch: Patch) -> Neighborhood:
     distances = safe_sqrt(sum(squares, jnp.zeros(())))
     kernel: Any = model.kernel
     if patch.nodes is not None:
-        pairs, variances = _polygon_covariances(kernel, model.space, patch.nodes, points)
+        pairs, variances = area_covariances(model, patch.nodes, points)
     elif patch.columns is not None:
         pairs, variances = _pair_covariances(model, patch.columns, points)
     else:
@@ -159,30 +159,6 @@ def krige(model: Model, patch: Patch) -> Neighborhood:
         neighbor_trends=jnp.zeros(patch.mask.shape),
         num_classes=len(classes_of(model.likelihood)),
     )
-
-
-def _polygon_covariances(
-    kernel: AbstractKernel,
-    space: AbstractSpace,
-    around: AnyArray,
-    centers: Float[Array, "axes size sites"],
-) -> tuple[Float[Array, "pairs sites"], Float[Array, "size sites"]]:
-    """Where members may be polygons: the kernel's weighted mean over the pairs of their nodes."""
-    nodes = centers[:, None] + (around[..., :-1] @ space.metric(len(centers))).T
-    weights = around[..., -1].T
-    rows, columns = np.tril_indices(centers.shape[1])
-    theirs, their_weights = nodes[:, :, columns], weights[:, columns]
-
-    @jax.checkpoint  # Keeping every pair of nodes for the gradient would cost more than it saves.
-    def with_node(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        place, weight = node
-        squares = ((own[rows] - other) ** 2 for own, other in zip(place, theirs, strict=True))
-        found = jax.vmap(jax.vmap(jax.vmap(kernel)))(safe_sqrt(sum(squares, jnp.zeros(()))))
-        return total + weight[rows] * sum(their_weights * found, jnp.zeros(())), None
-
-    total = jnp.zeros((len(rows), centers.shape[2]))
-    total = jax.lax.scan(with_node, total, (jnp.moveaxis(nodes, 1, 0), weights))[0]
-    return total[rows != columns], total[rows == columns] * (1 + 100 * jitter(total))
 
 
 def _pair_covariances(

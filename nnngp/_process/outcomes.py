@@ -14,6 +14,7 @@ from .._runtime.errors import DataWarning, warn
 from .._runtime.records import replace
 from .._runtime.shapes import Column
 from .density import example_distribution
+from .places import num_slots
 from .starts import initialize, summarize
 
 MOST_CLASSES = 100
@@ -63,7 +64,7 @@ def returns_classes(model: Model, count: int, num_covariates: int) -> bool:
     count = min(count, MOST_CLASSES)
     # Only shapes are traced, so any sites and any kernel will do.
     rng = np.random.default_rng(0)
-    size = model.num_neighbors + 2
+    size = num_slots(model, model.num_neighbors) + 2
     plain = Model(
         conditional=model.conditional,
         likelihood=Direct(range(count)),

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.quadrature import point_nodes
+from .._geometry.quadrature import blurred_points
 from .._geometry.sites import Sites, centered
 from .._inputs.columns import Table
 from .._parts.covariance import AbstractPairKernel, covariance
@@ -12,9 +12,12 @@ from .._parts.model import Model, is_exact
 from .._parts.packing import map_parameters
 from .._parts.row import Row
 from .._runtime.compiling import compiled
-from .._runtime.errors import MissingColumnError
+from .._runtime.errors import MissingColumnError, check_memory
 from .._runtime.records import replace
 from .._runtime.shapes import AnyArray
+
+_USUAL_SLOTS = 30
+_FLOATS_PER_PAIR = 1000.0  # Of neighbors: a block of sites, with what their gradient keeps.
 
 _covariance = compiled(covariance)
 
@@ -60,7 +63,7 @@ def locate_beside(
     polygon = None
     if known.nodes is not None:
         polygon = np.zeros(size) if table.support is None else table.support
-        nodes = point_nodes(size, axes) if nodes is None else nodes
+        nodes = blurred_points(np.zeros(size), *known.nodes.shape[1:]) if nodes is None else nodes
     return replace(
         known,
         positions=model.space.embed(table.coordinates, name) - known.origin[:axes],
@@ -108,8 +111,12 @@ def in_space(model: Model, sites: Sites) -> Sites:
 
 
 def num_slots(model: Model, num_sites: int) -> int:
-    """For neighbors. Draws add sites, so a model that is given few samples must keep them all."""
-    return model.num_neighbors if is_exact(model) else min(model.num_neighbors, num_sites)
+    """For neighbors. Draws add sites, so a model that is given few samples keeps the usual many."""
+    count = min(model.num_neighbors, max(num_sites, _USUAL_SLOTS))
+    count = model.num_neighbors if is_exact(model) else count
+    request = f"`num_neighbors` of {count:,}"
+    check_memory(request, _FLOATS_PER_PAIR * count**2, "Lower it; 10 to 30 are usual.")
+    return count
 
 
 def as_row(model: Model, names: tuple[str, ...], position: AnyArray, values: AnyArray) -> Row:

@@ -136,7 +136,7 @@ class Process(eqx.Module):
         traced: Any = new_coords if is_traced(new_coords) else None
         new_coords = new_coords if traced is None else _value_of(traced)
         table, design = _read_table(model, given, new_coords, covariates)
-        model = bind_kernel(with_space_for(model, given.crs, given.kinds), table, given.kinds)
+        model = bind_kernel(with_space_for(model, given), table, given.kinds)
         if size < 2:
             raise ValueError(f"`coords` has too few sites: {size}. Pass at least two.")
         frame = locate(model, table.take(slice(size)), "coords")

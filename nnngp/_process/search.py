@@ -14,13 +14,13 @@ from .._geometry.levels import with_earlier_sites
 from .._geometry.neighbors import APART, build_tree, nearest, ordered_neighbors
 from .._geometry.sites import Sites
 from .._parts.covariance import AbstractCovariance, covariance
-from .._parts.model import Model
+from .._parts.model import Model, is_exact
 from .._parts.neighborhood import jitter
 from .._parts.row import Row
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.records import replace
 from .._runtime.shapes import Array
-from .places import has_pair_kernel, num_slots, rows_at
+from .places import has_pair_kernel, rows_at
 from .views import View, kernel_views
 
 Indexes = Int[np.ndarray, "_rows _count"]
@@ -59,7 +59,9 @@ class Search:
     def __init__(self, model: Model, graph: Graph, nuggets: np.ndarray | None = None) -> None:
         self.model = model
         self.sites = graph.reference().sites
-        self.count = num_slots(model, len(self.sites))
+        # Among few sites a graph has spare slots, which a conditional may count on.
+        slots = max(len(self.sites), graph.neighbors.shape[1])
+        self.count = model.num_neighbors if is_exact(model) else min(model.num_neighbors, slots)
         self.nuggets = np.zeros(len(self.sites)) if nuggets is None else nuggets
         is_pair = has_pair_kernel(model)
         self.views = kernel_views(model, self.sites) if is_pair else [View(self.sites.metric)]

@@ -7,11 +7,12 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from .._geometry.graph import Graph
+from .._geometry.sites import Sites
 from .._parts.model import Model
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.records import replace
 from .._runtime.shapes import Array
-from .kriging import Patch, block_size, for_kriging, krige, patch_of
+from .kriging import Patch, block_size, for_kriging, krige, patch_around, patch_of
 
 Columns = Float[np.ndarray, "sites columns"]
 
@@ -42,6 +43,27 @@ def kriging_weights(
 
     count = graph.size if members is None else len(members)
     return in_chunks(work, np.arange(count), size=block_size(graph.size, graph.neighbors.shape[1]))
+
+
+def weights_from(
+    model: Model,
+    known: Sites,
+    neighbors: Int[np.ndarray, "new neighbors"],
+    new: Sites,
+    covariates: Float[np.ndarray, "new terms"],
+    nuggets: Float[np.ndarray, "new size"],
+) -> tuple[Float[np.ndarray, "new neighbors"], Float[np.ndarray, " new"]]:
+    """The same for new sites, from their neighbors among the known, and by the same program."""
+    model = for_kriging(model)
+    covariates = covariates[:, :0] if model.local is None else covariates
+
+    def work(index: np.ndarray) -> tuple:
+        near, own = neighbors[index], covariates[index]
+        patch = patch_around(new.take(index), known.take(near), near >= 0, own)
+        unread = np.zeros((*near.shape, own.shape[1]))
+        return _weights(model, patch._replace(neighbor_covariates=unread, nuggets=nuggets[index]))
+
+    return in_chunks(work, np.arange(len(new)), size=block_size(len(known), neighbors.shape[1]))
 
 
 def innovation_matrix(

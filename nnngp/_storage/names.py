@@ -42,7 +42,7 @@ from .._parts.pair_kernels import Dot, Same
 from .._parts.parameters import Parameter
 from .._parts.trends import LinearTrend, TrendSum
 from .._posterior.climate import Climate
-from .._posterior.posterior import Posterior, RegressionError, Report
+from .._posterior.posterior import Posterior, RegressionError, Report, Surface
 from .._process.features import Imputer, LabelEffects
 
 
@@ -78,9 +78,10 @@ CLASSES = {
     "data/graph": _entry(Graph, "sites neighbors num_reference covariates"),
     "fit/posterior": _entry(
         Posterior,
-        "model varying graph field shared=inducing coefficients nuggets=noise_shares errors mean "
-        "regression knots smoothing imputer labels pseudo tail excess trends climate",
+        "model varying graph field shared=inducing coefficients nuggets=noise_shares errors "
+        "surface regression knots smoothing imputer labels pseudo tail excess trends climate",
     ),
+    "fit/surface": _entry(Surface, "anchors mean loadings deviations"),
     "fit/climate": _entry(Climate, "points mean spread roughness"),
     "fit/regression_error": _entry(RegressionError, "basis loadings roots=factors"),
     "fit/imputer": _entry(Imputer, "fill donors"),
@@ -121,7 +122,7 @@ CLASSES = {
     ),
     "trend/encoder": _entry(Encoder, "columns bounds moments rotation strengths knots ranks"),
     "conditional/gaussian": _entry(conditionals.Gaussian, _FAMILY),
-    "conditional/student_t": _entry(conditionals.StudentT, f"{_FAMILY} df"),
+    "conditional/student_t": _entry(conditionals.StudentT, f"{_FAMILY} df far_df"),
     "conditional/skew_normal": _entry(conditionals.SkewNormal, f"{_FAMILY} skewness"),
     "conditional/gev": _entry(conditionals.GEV, f"{_FAMILY} shape"),
     "conditional/beta": _entry(conditionals.Beta, _FAMILY),
@@ -144,7 +145,7 @@ CLASSES = {
     ),
     "mean/network": _entry(networks.NetworkMean, "network width"),
     "variance/kriging": _entry(variances.KrigingVariance),
-    "variance/roughness": _entry(variances.RoughnessVariance, "strength decay"),
+    "variance/roughness": _entry(variances.RoughnessVariance, "strength decay ceiling"),
     "variance/network": _entry(networks.NetworkVariance, "base network width"),
     "low_rank/fic": _entry(low_rank.FIC, "points count"),
     "low_rank/nystrom": _entry(low_rank.Nystrom, "points count"),
@@ -161,7 +162,7 @@ CLASSES = {
     "likelihood/zero_inflated": _entry(likelihoods.ZeroInflated, "base probability"),
     "space/euclidean": _entry(spaces.Euclidean),
     "space/anisotropic": _entry(spaces.Anisotropic, "ratios angle rotate"),
-    "space/lon_lat": _entry(spaces.LonLat, "ratios"),
+    "space/lon_lat": _entry(spaces.LonLat, "ratios is_latitude_first"),
     "warp/log": _entry(warps.Log),
     "warp/box_cox": _entry(warps.BoxCox, "power shift unit anchor"),
     "warp/logit": _entry(warps.Logit, "margin"),

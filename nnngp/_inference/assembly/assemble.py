@@ -23,6 +23,7 @@ from .few_sites import varied_parameters, with_parameters
 from .keeping import posterior_of
 from .laplace import parameter_information, with_coefficients
 from .smoothing import smoothed
+from .surface import surface_of
 from .totals import check_linked_total
 
 
@@ -75,14 +76,16 @@ def assemble(
             "The fit ended on values that are not finite. Leave parameters out so that they start "
             "from the data, and check any part of your own with `nnngp.testing.check`."
         )
-    data, draws, field = smoothed(target, mean, draws)
+    data, draws = smoothed(target, mean, draws)
 
     in_data = np.empty(len(standing), np.int32)
     in_data[data.rows.source] = np.arange(len(data.rows.y))
     in_data = in_data[standing]
     rows = np.full(len(usable), -1, np.int32)
     rows[usable] = data.site_of_rows[in_data]
-    posterior = replace(posterior_of(target, data, mean, draws, field, in_data), excess=excess)
+    posterior = posterior_of(target, data, mean, draws, in_data)
+    surface = surface_of(posterior, data.graph, target.progress)
+    posterior = replace(posterior, excess=excess, surface=surface)
     report = _report(target, result, parameters, coefficients, bool(varied.any()))
     report = replace(
         report,

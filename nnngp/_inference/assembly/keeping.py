@@ -21,7 +21,6 @@ def posterior_of(
     data: Data,
     parameters: np.ndarray,
     draws: Draws,
-    mean: np.ndarray | None,
     in_data: np.ndarray,
 ) -> Posterior:
     trend = target.initial_fit.trend
@@ -57,7 +56,7 @@ def posterior_of(
         coefficients=data.regression.coefficients(draws.parameters[:, len(whole.center) :]),
         noise_shares=shares,
         errors=errors,
-        mean=mean,
+        surface=None,
         regression=regression,
         knots=_knots(model, data.rows.y),
         smoothing=SMOOTHING if needs_quadrature else 0.0,

@@ -27,7 +27,7 @@ def with_link_errors(fit: GaussianFit, run: Run) -> GaussianFit:
     likelihood = RestrictedLikelihood(joint, run.placement, start, sizes.search_sites(joint.model))
     hessian = likelihood.hessian(start, np.ones(len(start), bool), likelihood.at_start(start))
     is_b = joint.mask("b")
-    if not is_b.all() and fit.data.graph.size <= sizes.SEARCH_SITES:
+    if not is_b.all():
         hessian = _settled_hessian(fit, hessian, is_b, run)
     # The delta method.
     coupling = hessian[np.ix_(is_b, ~is_b)]

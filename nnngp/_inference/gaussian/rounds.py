@@ -4,6 +4,7 @@ The Gaussian fit is quick, so it can afford to try other starts, and to choose t
 as it learns which matter. Every method starts where it ends.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,6 +30,7 @@ from ..._runtime.progress import Run
 from ..._runtime.records import replace
 from ..._runtime.shapes import Array
 from ..optimize.search import MAX_STEPS, maximize
+from .evidence import with_latent_evidence
 from .fit import AbstractUpdate, GaussianFit
 from .link_errors import with_link_errors
 from .local import LocalWeights
@@ -38,6 +40,7 @@ from .starts import admit, describe, started, started_from_data
 from .trend import Trend
 
 _CLEARLY_BETTER = 2.0  # In nats: what another start must gain to overrule the first.
+_FAINT = 0.03  # Of a term's usual start. Its prior is centered there, and yields to two nats.
 _IDLE = 0.1  # A term's covariance between neighbors, over their semivariance.
 
 
@@ -101,6 +104,8 @@ def _round(
         guess = fit.optimum.hessian if fit.optimum.hessian.size else None
         optimum = maximize(joint, joint.start(), steps, run, "initial", is_last, guess)
         fit = fit.at(joint, optimum.parameters)._replace(optimum=optimum)
+        if is_last and not fit.is_held:
+            fit = with_latent_evidence(fit, run)
     return fit, is_last
 
 
@@ -113,23 +118,27 @@ def _best_start(
     """The round from the caller's starting values, unless one from the data's is clearly better."""
     best = first_round(origin, "first")
 
-    def better(start: Model, name: str) -> tuple[GaussianFit, bool]:
+    def better(start: Model, name: str, margin: float) -> tuple[GaussianFit, bool]:
         other = first_round(start, name)
-        return other if other[0].optimum.value > best[0].optimum.value + _CLEARLY_BETTER else best
+        return other if other[0].optimum.value > best[0].optimum.value + margin else best
 
     ours = started_from_data(origin, data, summary)
     # A start in the wrong units lies on a plateau, where no gradient leads anywhere.
     if not np.array_equal(pack(ours), pack(origin)):
-        best = better(ours, "ours")
+        best = better(ours, "ours", _CLEARLY_BETTER)
     # Beside a flexible trend, a term is often idle because there is no field left.
     if not has_features(origin.trend) and _has_idle_term(best[0], summary):
-
-        def reversed_starts(kernel: Any) -> Sum:
-            return Sum(Sum(kernel.terms[::-1]).initialize(summary).terms[::-1])
-
-        turned = restarted(origin.kernel, reversed_starts)
-        best = better(within_priors(replace(ours, kernel=turned)), "turned")
+        # Such a term may take noise for signal, so the first fit gets no benefit of the doubt.
+        turned = restarted(origin.kernel, lambda kernel: _turned(kernel, summary))
+        best = better(within_priors(replace(ours, kernel=turned)), "turned", 0.0)
     return best
+
+
+def _turned(kernel: Any, summary: DataSummary) -> Sum:
+    """Started with its first term as the longest, and with a last and shortest that is faint."""
+    terms = Sum(kernel.terms[::-1]).initialize(summary).terms[::-1]
+    faint = dataclasses.replace(summary, spread=_FAINT * summary.spread)
+    return Sum((*terms[:-1], Sum(kernel.terms[::-1]).initialize(faint).terms[0]))
 
 
 def _has_idle_term(fit: GaussianFit, summary: DataSummary) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._fits.fitted import Fitted
 from .._fits.fitting import fit_responses, warn_of_problems
+from .._fits.old_totals import with_total_corrected
 from .._fits.reading import bind_models, read_tables
 from .._fits.responses import Responses, for_response
 from .._inference.method import AbstractMethod
@@ -128,13 +129,15 @@ def load(path: PathLike, classes: Iterable[type | Callable] = ()) -> Fit | Any:
         True
     """
 
+    tree, has_right_totals = load_tree(path, classes)
+
     def one(tree: Any) -> Fitted:
         match tree:
             case (Schema(), Posterior(), Report(), Rows() | None):
-                return Fitted(*tree)
+                return Fitted(*tree) if has_right_totals else with_total_corrected(Fitted(*tree))
         raise damaged(path, "fit")
 
-    match tree := load_tree(path, classes):
+    match tree:
         case {"responses": names, "links": links}:
             fits = {link[0]: one((*link[1:4], *link[5:])) for link in links}
             return JointFit(Responses(fits, {link[0]: link[4] for link in links}, tuple(names)))

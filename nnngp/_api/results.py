@@ -307,7 +307,7 @@ class Fit(AbstractFit[Prediction]):
         if local is not None and local.covariates:
             cause = "is missing, but the Local part reads it,"
             reject_rows(rows.usable & np.isnan(rows.design).any(1), "covariates", cause, "Pass it.")
-        training = fitted.left_out_stream(Options(progress=False))
+        training = fitted.left_out_stream(Options(progress=False), np.zeros(0, int))
         seed = from_key(as_key(key))
         return best_sites(training, rows, check_count("count", count), seed)
 

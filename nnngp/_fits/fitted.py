@@ -23,6 +23,11 @@ from .._prediction.request import Options, trend_of
 from .._prediction.stream import Stream
 from .._process.warping import apply_warp
 from .._runtime.aliases import Coordinates, Covariates, Labelled, Values
+from .._runtime.records import replace
+from .leverage import without_own_row
+
+_LEVERED_ROWS = 50_000  # Among more, no row's leverage shows in a sum over a sample of them.
+_NEW_LABEL = 2.0**52  # Beyond every code, and every whole number that a user would take for one.
 
 
 @final
@@ -115,7 +120,7 @@ class Fitted:
             if self.rows is not None and self.rows.table.support is None:  # Polygons show means.
                 warn_if_extrapolating(rows, self.rows, self._ranges, schema.design.columns)
                 warn_if_unseen(rows, self.rows)
-            return rows
+            return self._with_new_label(rows)
         # Only a part that reads the covariates or the trend will miss them.
         offset = (np.nan if offset is None else offset) if schema.has_offset else None
         located = ~np.isnan(points).any(1)
@@ -131,6 +136,15 @@ class Fitted:
         design = np.full((count, len(schema.design.terms)), np.nan)
         unknown = np.full(count, np.nan)
         return Rows(points, design, np.zeros(count), np.ones(count), located, table, unknown)
+
+    def _with_new_label(self, rows: Rows) -> Rows:
+        """A column of labels that is missing throughout stands for one new label in all rows."""
+        table = rows.table
+        is_new = np.isin(self.schema.design.columns, [e.column for e in self.posterior.labels])
+        if not (is_new := is_new & np.isnan(table.covariates).all(0)).any():
+            return rows
+        covariates = np.where(is_new, _NEW_LABEL, table.covariates)
+        return rows._replace(table=replace(table, covariates=covariates))
 
     @property
     def any_realization(self) -> str | None:
@@ -158,12 +172,15 @@ class Fitted:
         model = self.posterior.model
         data, chosen = training_data(self.posterior, self.report, rows)
         measured = data.rows.measure(model)
-        view, left_out = leave_out(
-            self.posterior, self.report, rows, chosen, measured.value, measured.variance
-        )
         usable = self.report.rows >= 0
+        corrected = np.arange(len(chosen))
         if wanted is not None:
             usable = np.isin(np.arange(len(usable)), wanted)
+            corrected = corrected[usable[chosen] & (len(chosen) <= _LEVERED_ROWS)]
+        trend = without_own_row(self.posterior, self.report, data, rows.take(chosen), corrected)
+        view, left_out = leave_out(
+            self.posterior, self.report, rows, chosen, measured.value, measured.variance, trend
+        )
         rows = self.with_known_errors(rows)._replace(usable=usable)
         return Stream(Locator(view), rows, options, left_out)
 

@@ -5,8 +5,10 @@ tail is stretched by the one factor at which the leave-one-out means of the trai
 their total. The result is still a monotone map, so quantiles, draws and means stay consistent.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy.special import ndtr, softmax
 
 from .._distributions.warped import unwarp
@@ -26,6 +28,7 @@ from .fitted import Fitted
 
 _MOST_ROWS = 2048  # Sampled in proportion to their size, they give a total to about 1%.
 _SCORES = np.linspace(-4.5, 4.5, 37)  # Each row's mean is a sum over the quantiles at these.
+LEVELS = ndtr(_SCORES)
 _WEIGHTS = softmax(-(_SCORES**2) / 2)
 _TAIL_LEVEL = 0.9  # Where the tail begins. From 0.75 to 0.95 the scores hardly differ.
 _FACTORS = (0.1, 1.5)  # A wider tail would serve one wild value at the cost of all the others.
@@ -38,32 +41,51 @@ _REMEDY = (
 
 def with_right_total(fitted: Fitted) -> Fitted:
     """The fit with its tail stretched, and with a problem reported if its total is still off."""
-    posterior = fitted.posterior
-    model = posterior.model
     rows = fitted.training_rows("fit")
-    if not _may_miss(posterior, rows.y[rows.usable]):
-        return fitted
-    chosen, weights = _sample(rows)
+    usable = np.flatnonzero(rows.usable)
     low, high = _known_range(rows)
-    if not low < high:
+    if not (may_miss(fitted.posterior, rows.y[usable]) and low < high):
         return fitted
-    stream = fitted.left_out_stream(Options(progress=False), chosen)
-    stream = stream.ending_at(stream.output.before_warp())
-    levels = np.broadcast_to(ndtr(_SCORES), (len(rows.y), len(_SCORES)))
-    warped = stream.evaluate(quantile, levels).T[chosen]
-    observed = weights * rows.y[chosen].clip(low, high)
+
+    def warped(chosen: np.ndarray) -> np.ndarray:
+        stream = fitted.left_out_stream(Options(progress=False), usable[chosen])
+        stream = stream.ending_at(stream.output.before_warp())
+        levels = np.broadcast_to(LEVELS, (len(rows.y), len(LEVELS)))
+        return stream.evaluate(quantile, levels).T[usable[chosen]]
+
+    return with_stretched_tail(fitted, rows.y[usable], rows.coords[usable], warped, (low, high))
+
+
+def with_stretched_tail(
+    fitted: Fitted,
+    y: Column,
+    coords: Float[np.ndarray, "rows axes"],
+    warped: Callable[[np.ndarray], np.ndarray],
+    known: tuple[float, float],
+) -> Fitted:
+    """The same, from what it needs of the rows.
+
+    Args:
+        warped: Gives some of the rows' left-out quantiles at `LEVELS`, before the warp is undone.
+        known: The range in which every row's value is known.
+    """
+    posterior = fitted.posterior
+    warp = posterior.model.warp
+    chosen, weights = _sample(y, coords)
+    quantiles = warped(chosen)
+    observed = weights * y[chosen].clip(*known)
 
     def means(posterior: Posterior) -> Column:
         transform = posterior.transform()
-        values = warped
+        values = quantiles
         if transform is not None:
-            values = in_chunks(lambda some: unwarp(transform, some), warped, size=256)
-        return weights * (values.clip(low, high) @ _WEIGHTS)
+            values = in_chunks(lambda some: unwarp(transform, some), quantiles, size=256)
+        return weights * (values.clip(*known) @ _WEIGHTS)
 
     problems = total_problems(means(posterior), observed, _REMEDY)
-    if high == np.inf and _is_stretched(posterior, fitted.schema.has_offset, bool(problems)):
-        assert model.warp is not None
-        start = apply_warp(model.warp, np.quantile(rows.y[rows.usable], [_TAIL_LEVEL]))[0][0]
+    if known[1] == np.inf and _is_stretched(posterior, fitted.schema.has_offset, bool(problems)):
+        assert warp is not None
+        start = apply_warp(warp, np.quantile(y, [_TAIL_LEVEL]))[0][0]
 
         def stretched(log_factor: float) -> Posterior:
             tail = np.array([start, np.exp(log_factor)]) if log_factor else None
@@ -74,7 +96,7 @@ def with_right_total(fitted: Fitted) -> Fitted:
         )
         problems = total_problems(means(posterior), observed, _REMEDY)
     report = replace(fitted.report, problems=fitted.report.problems + problems)
-    return Fitted(fitted.schema, posterior, report, rows)
+    return Fitted(fitted.schema, posterior, report, fitted.rows)
 
 
 def warn_of_offset(model: Model, schema: Schema) -> None:
@@ -94,7 +116,7 @@ def warn_of_offset(model: Model, schema: Schema) -> None:
         )
 
 
-def _may_miss(posterior: Posterior, y: Column) -> bool:
+def may_miss(posterior: Posterior, y: Column) -> bool:
     """Kriging's mean is unbiased, and under a link the fit has checked its total already."""
     model = posterior.model
     if model.likelihood.is_direct or posterior.climate is not None:
@@ -119,16 +141,17 @@ def _is_stretched(posterior: Posterior, has_offset: bool, is_off: bool) -> bool:
     return not is_exact or (is_off and not has_offset)
 
 
-def _sample(rows: Rows) -> tuple[Int[np.ndarray, " chosen"], Column]:
-    """Some usable rows, and how many each stands for. Large values are all but sure to be taken."""
-    usable = np.flatnonzero(rows.usable)
-    if len(usable) <= _MOST_ROWS:
-        return usable, np.ones(len(usable))
-    usable = usable[np.lexsort((*rows.coords[usable].T, rows.y[usable]))]
-    sizes = np.abs(rows.y[usable])
+def _sample(
+    y: Column, coords: Float[np.ndarray, "rows axes"]
+) -> tuple[Int[np.ndarray, " chosen"], Float[np.ndarray, " chosen"]]:
+    """Some rows, and how many each stands for. Large values are all but sure to be taken."""
+    if len(y) <= _MOST_ROWS:
+        return np.arange(len(y)), np.ones(len(y))
+    order = np.lexsort((*coords.T, y))
+    sizes = np.abs(y[order])
     chances = np.minimum(_MOST_ROWS * (1 / len(sizes) + sizes / sizes.sum()) / 2, 1.0)
     is_taken = np.diff(np.floor(0.5 + np.cumsum(np.r_[0.0, chances]))) > 0
-    return usable[is_taken], 1 / chances[is_taken]
+    return order[is_taken], 1 / chances[is_taken]
 
 
 def _known_range(rows: Rows) -> tuple[float, float]:

@@ -69,6 +69,7 @@ def notes(model: Model, rows: AbstractObservations, num_sites: int) -> tuple[str
     """The choices that the size alone decided, for a model as the user gave it."""
     searched = search_sites(model)
     is_censored = rows.censoring is not None
+    is_gaussian = model.conditional.is_kriging
     found = []
     if model.ordering == "maximin" and num_sites > EXACT_MAXIMIN_SIZE:
         found.append("the maximin order is approximate")
@@ -80,6 +81,6 @@ def notes(model: Model, rows: AbstractObservations, num_sites: int) -> tuple[str
         found.append(f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites")
     if num_sites > SURFACE_SITES:
         found.append("each site is predicted from its neighbors alone")
-    if model.latent and num_sites > EXACT_VARIANCE_SITES:
+    if model.latent and num_sites > (DENSE_SITES if is_gaussian else EXACT_VARIANCE_SITES):
         found.append("the field's variances at the sites are partly from draws")
     return tuple(found)

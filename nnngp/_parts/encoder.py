@@ -19,8 +19,9 @@ from .row import Row, columns_of
 _MANY_COLUMNS = 60
 _ROWS_PER_COLUMN = 4
 _MOST_COLUMNS = 300
-_MARGIN = 0.5  # How far past its training range, in ranges, a column still counts.
+_MARGIN = 1.0  # How far past its training range, in ranges, a column still counts.
 _RANKED_ROWS = 50_000  # More would not move a knot.
+_CHANCE = 1.36  # The 5% point of Kolmogorov's statistic.
 _KNOTS = 33  # Of a column's empirical distribution function.
 
 
@@ -80,9 +81,18 @@ class Encoder(AbstractPart):
         return len(self.strengths.value)
 
     def standardized(self, row: Row) -> Float[Array, " inputs"]:
-        values = jnp.clip(columns_of(row, self.columns), *self.bounds.value)
-        inputs = (values - self.moments.value[0]) * self.moments.value[1]
-        return inputs if self.rotation is None else inputs @ self.rotation.value
+        return self._inputs(jnp.clip(columns_of(row, self.columns), *self.bounds.value))
+
+    def clipped_off(self, row: Row) -> Float[Array, " inputs"]:
+        """What `standardized` leaves out."""
+        return self._inputs(columns_of(row, self.columns)) - self.standardized(row)
+
+    def beyond(self, row: Row) -> Float[Array, " inputs"]:
+        """How far each input lies past an end of its training range, in ranges and with a sign."""
+        knots, ranks = self.knots.value, self.ranks.value
+        low, high = knots[:, 0], jnp.where(ranks == ranks[:, -1:], knots, jnp.inf).min(1)
+        inputs = self._inputs(columns_of(row, self.columns))
+        return jax.lax.stop_gradient((inputs - jnp.clip(inputs, low, high)) / (high - low + 1e-12))
 
     def ranked(self, row: Row) -> Float[Array, " inputs"]:
         """From 0 to 1, which takes the skew and the outliers out of a column."""
@@ -92,12 +102,22 @@ class Encoder(AbstractPart):
         ramps = (self.standardized(row)[:, None] - knots[:, :-1]) / jnp.diff(knots)
         return jax.lax.stop_gradient(ranks[:, 0] + (jnp.clip(ramps, 0, 1) * jnp.diff(ranks)).sum(1))
 
+    def _inputs(self, values: Float[Array, " columns"]) -> Float[Array, " inputs"]:
+        inputs = (values - self.moments.value[0]) * self.moments.value[1]
+        return inputs if self.rotation is None else inputs @ self.rotation.value
+
 
 def _rank_curve(column: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "2 knots"]:
     """Tied values share their mid-rank, and the knots that ties save are spent beyond the end."""
     ordered = np.sort(column)
     knots = np.unique(np.quantile(ordered, np.linspace(0, 1, _KNOTS), method="nearest"))
     ranks = (ordered.searchsorted(knots, "left") + ordered.searchsorted(knots, "right")) / 2
+    ranks = ranks / len(column)
+    # Ranks wiggle by chance, and would make a smooth curve wiggle too. So they are drawn toward the
+    # column's own scale, and wholly if the two differ by no more than Kolmogorov's test allows.
+    linear = (knots - knots[0]) / (np.ptp(knots) or 1.0)
+    share = min(_CHANCE**2 / len(column) / max(np.abs(ranks - linear).max() ** 2, 1e-12), 1.0)
+    ranks += share * (linear - ranks)
     spare = _KNOTS - len(knots)
     knots = np.r_[knots, knots[-1] + 1 + np.arange(spare)]
-    return np.stack([knots, np.pad(ranks / len(column), (0, spare), mode="edge")])
+    return np.stack([knots, np.pad(ranks, (0, spare), mode="edge")])

@@ -32,6 +32,10 @@ _FEW_ROWS = 1000
 _RIDGE_COMPONENTS = 48
 _CURVED_COMPONENTS = 10  # Later components are mostly noise, in which no curve can be found.
 _SMOOTH_FEATURES = 240  # About how many cosines all the columns share; each gets three to eight.
+_SMOOTH_MARGIN = 0.15  # In ranks. Cosines are level at the ends of their span.
+# In units of a curve's scale: its typical slope over the range, and how far it strays out there.
+_PRIOR_SLOPE = 6.0
+_MOST_DRIFT = 3.0
 _DENSE_LABELS = 1000  # In all. Columns that would pass it are solved for by sparse algebra.
 _GP_LABELS = 32  # A column with more has too few rows for each label to learn an interaction.
 
@@ -42,6 +46,7 @@ class RidgeTrend(AbstractTrend):
 
     It takes collinear columns, and more columns than rows. Where columns are that many, as in a
     spectrum, it uses their principal components, and learns how fast their effects fall off.
+    A line goes on for one whole range beyond the data. Farther out, only its band grows.
 
     Args:
         columns: By default, all the numeric covariates.
@@ -69,11 +74,18 @@ class RidgeTrend(AbstractTrend):
         return replace(self, encoder=encoder, relevance=relevance, decay=decay)
 
     def __call__(self, row: Row) -> Float[Array, " features"]:
+        assert self.encoder is not None
+        return self._weights() * self.encoder.standardized(row)
+
+    def variance_beyond_range(self, row: Row) -> Scalar:
+        assert self.encoder is not None
+        return ((self._weights() * self.encoder.clipped_off(row)) ** 2).sum()
+
+    def _weights(self) -> Float[Array, " features"]:
         assert self.encoder is not None and self.relevance is not None
         # A power of one is ridge regression, and zero gives all components equal weight.
         power = 0.5 if self.decay is None else self.decay.value
-        weights = jnp.exp(self.relevance.value) * self.encoder.strengths.value**power
-        return weights * self.encoder.standardized(row)
+        return jnp.exp(self.relevance.value) * self.encoder.strengths.value**power
 
 
 @final
@@ -81,7 +93,8 @@ class SmoothTrend(AbstractTrend):
     """A smooth curve in each column, as in an additive model.
 
     The features are cosines of the column's rank, so skew and outliers do no harm. The k-th is
-    damped by `k^−1.5`. Beyond the training range the curve stays level.
+    damped by `k^−1.5`. They span a little more than the ranks, so that a curve can be steep at
+    its ends. Beyond the training range it soon levels off, and its band grows.
 
     Args:
         columns: By default, all the numeric covariates.
@@ -94,8 +107,10 @@ class SmoothTrend(AbstractTrend):
     columns: tuple[str, ...] = eqx.field(static=True)
     encoder: Encoder | None
     relevance: Parameter | None
+    margin: Parameter
 
     def __init__(self, *columns: str, scale: ParameterLike = None) -> None:
+        self.margin = constant(_SMOOTH_MARGIN)
         self.columns = column_names(columns, "SmoothTrend")
         self.scale = as_parameter(scale, "smooth_scale", lower=0.0)
         self.encoder = self.relevance = None
@@ -109,8 +124,19 @@ class SmoothTrend(AbstractTrend):
         assert self.encoder is not None and self.relevance is not None
         count = int(np.clip(_SMOOTH_FEATURES // max(self.encoder.size, 1), 3, 8))
         order = np.arange(1.0, count + 1)
-        cosines = math.sqrt(2) * jnp.cos(np.pi * order * self.encoder.ranked(row)[:, None])
+        margin = self.margin.value
+        onward = jnp.tanh(self.encoder.beyond(row) / _SMOOTH_MARGIN)
+        ranks = self.encoder.ranked(row) + margin * onward
+        positions = (ranks + margin) / (1 + 2 * margin)
+        cosines = math.sqrt(2) * jnp.cos(np.pi * order * positions[:, None])
         return (jnp.exp(self.relevance.value)[:, None] * cosines * order**-1.5).ravel()
+
+    def variance_beyond_range(self, row: Row) -> Scalar:
+        """The curve might have gone on at any slope that its prior allows, for a while."""
+        assert self.encoder is not None and self.relevance is not None
+        drift = _MOST_DRIFT * jnp.tanh(_PRIOR_SLOPE * self.encoder.beyond(row) / _MOST_DRIFT)
+        share = self.margin.value / _SMOOTH_MARGIN
+        return share * ((jnp.exp(self.relevance.value) * drift) ** 2).sum()
 
 
 @final

@@ -57,6 +57,10 @@ class AbstractTrend(AbstractPart):
         """What a row's features miss of the trend's prior variance, in units of `scale²`."""
         return jnp.zeros(())
 
+    def variance_beyond_range(self, row: Row) -> Scalar:
+        """What a row unlike all the training rows adds to that, in the same units."""
+        return jnp.zeros(())
+
     @property
     def has_flat_prior(self) -> bool:
         return False

@@ -85,11 +85,10 @@ def conditioned(
         shift, extra = column(added.trend, draw), added.variance
         if ensemble.factors is not None:
             factor = ensemble.factors[draw if len(ensemble.factors) > 1 else 0]
-            variance = _coefficient_variance(added, sites, factor)
-            if added.own is not None:
-                variance, correction = added.own.without(sites, given, variance)
-                shift += correction
-            extra = variance + (0.0 if extra is None else extra)
+            extra = _coefficient_variance(added, sites, factor) + (0.0 if extra is None else extra)
+        if added.own is not None:
+            correction, variance = added.own.without(sites, given)
+            shift, extra = shift + correction, variance + (0.0 if extra is None else extra)
         if extra is not None and is_bounded(conditional):  # Stretching would break the bounds.
             sites = replace(sites, kriging_variance=sites.kriging_variance + extra)
             extra = None

@@ -15,8 +15,7 @@ from scipy import sparse
 from .._geometry.graph import Graph
 from .._inputs.table import Rows
 from .._parts.neighborhood import Neighborhood
-from .._posterior.expansion import expanded
-from .._posterior.posterior import Posterior, RegressionError, Report
+from .._posterior.posterior import Posterior, Report
 from .._process.features import LabelEffects
 from .._process.kriging import eliminate
 from .._process.search import Search
@@ -25,7 +24,6 @@ from .._runtime.shapes import AnyArray, Array, Column, Scalar
 
 # A latent field carries what far rows say, and noisy neighbors must make up for it.
 _MORE_NEIGHBORS = 3
-_MOST_LEVERAGE = 0.98  # From a few neighbors it is approximate, and could pass one.
 
 
 @final
@@ -35,30 +33,25 @@ class OwnRows(NamedTuple):
     Attributes:
         value: The residual.
         variance: What its variance has beside the kriging variance.
+        through_trend: As in `LeftOut`.
         labels: From `LeftOut.labels`.
     """
 
     value: Float[AnyArray, " rows"]
     variance: Float[AnyArray, " rows"]
+    through_trend: Float[AnyArray, "rows 2"]
     labels: Float[AnyArray, "rows columns 3 size"] | None
 
-    def without(
-        self, sites: Neighborhood, values: Array, coefficient_variance: Array
-    ) -> tuple[Array, Array]:
-        """The variance that the trend adds to kriging's, and the shift of the mean.
-
-        The coefficients have seen the row. Without it, its residual grows by `1 / (1 − leverage)`.
-        """
-        total = sites.kriging_variance + self.variance
+    def without(self, sites: Neighborhood, values: Array) -> tuple[Array, Array]:
+        """The shift of the mean, and the variance that the trend adds, as it unlearns the row."""
+        shift, added = jnp.asarray(self.through_trend).T
+        if self.labels is None:
+            return shift, added
         residual = self.value - (sites.weights * values).sum(1)
-        added = shift = jnp.zeros(len(total))
-        if self.labels is not None:
-            by_column = jax.vmap(_labels_without_row, (None, None, None, 0))
-            found = jax.vmap(by_column)(sites, values, residual / total, jnp.asarray(self.labels))
-            added, shift = (each.sum(1) for each in found)
-        leverage = jnp.minimum(coefficient_variance / (total + added), _MOST_LEVERAGE)
-        odds = leverage / (1 - leverage)
-        return added + (total + added) * odds, shift - odds * (residual - shift)
+        score = residual / (sites.kriging_variance + self.variance)
+        by_column = jax.vmap(_labels_without_row, (None, None, None, 0))
+        variances, shifts = jax.vmap(by_column)(sites, values, score, jnp.asarray(self.labels))
+        return shift + shifts.sum(1), added + variances.sum(1)
 
 
 @final
@@ -71,6 +64,8 @@ class LeftOut(NamedTuple):
         site: The position among the sites that have rows.
         value: The residual.
         variance: That of its noise and errors.
+        through_trend: How far the coefficients move its prediction as they unlearn it, and the
+            variance that they then add.
         average: Takes the rows to their sites' precision-weighted means.
         counts: For each column of many labels, how many rows each label has.
     """
@@ -80,35 +75,30 @@ class LeftOut(NamedTuple):
     site: Int[np.ndarray, " rows"]
     value: Column
     variance: Column
+    through_trend: Float[np.ndarray, "2 rows"]
     average: sparse.csr_array
     counts: list[np.ndarray]
 
     def neighbors(
         self, search: Search, posterior: Posterior, index: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """The neighbors' sites, values, variances and loadings, without these used rows."""
-        assert posterior.errors is not None and posterior.regression is not None
+        """The neighbors' sites, values and variances, without these used rows."""
+        assert posterior.errors is not None
         site = self.site[index]
         is_shared = np.diff(self.average.indptr)[site] > 1
         neighbors = search.others(site)
         # A site's other rows take the first slot.
         neighbors[is_shared] = np.column_stack([site, neighbors[:, :-1]])[is_shared]
         variances = posterior.errors[neighbors]
-        # The loadings of all rows could be too many to keep, so only those at hand are made.
-        sites, slot = np.unique(neighbors, return_inverse=True)
-        average = self.average[sites]
-        read = np.union1d(average.indices, index)
-        loadings = expanded(posterior, self.rows.take(read)).design @ posterior.regression.basis
-        by_row = np.column_stack([self.value[read], loadings])
-        columns = (average[:, read] @ by_row)[slot]
+        values = posterior.field[neighbors]
+
         rows = index[is_shared]
         total = 1 / variances[is_shared, :1]
         own = 1 / self.variance[rows, None]
         rest = np.maximum(total - own, 1e-12 * total)
-        without = total * columns[is_shared, 0] - own * by_row[np.searchsorted(read, rows)]
-        columns[is_shared, 0] = without / rest
+        values[is_shared, 0] = (total * values[is_shared, 0] - own * self.value[rows, None]) / rest
         variances[is_shared, :1] = 1 / rest
-        return neighbors, columns[..., :1], variances, columns[..., 1:]
+        return neighbors, values, variances
 
     def labels(
         self, posterior: Posterior, neighbors: np.ndarray, index: np.ndarray
@@ -183,11 +173,12 @@ def leave_out(
     chosen: np.ndarray,
     value: Column,
     variance: Column,
+    through_trend: np.ndarray,
 ) -> tuple[Posterior, LeftOut]:
     """The posterior in the response form, and its rows.
 
     Args:
-        chosen: The rows that the fit used, which `value` and `variance` belong to.
+        chosen: The rows that the fit used, which the later arguments belong to.
     """
     model = posterior.model
     graph = posterior.graph
@@ -208,9 +199,6 @@ def leave_out(
     if model.latent and model.conditional.is_kriging:
         count *= _MORE_NEIGHBORS
 
-    scale = np.sqrt(np.diag(report.covariance).clip(1e-300))
-    values, vectors = np.linalg.eigh(report.covariance / np.outer(scale, scale))
-    basis = scale[:, None] * (vectors * np.sqrt(values.clip(0)))[:, values > 1e-14]
     variance = np.maximum(variance, 1e-12 * (value.var() or 1.0))
     total = np.bincount(site, 1 / variance)
     average = sparse.csr_array((1 / variance / total[site], (site, np.arange(len(site)))))
@@ -226,7 +214,7 @@ def leave_out(
         errors=1 / total,
         surface=None,
         trends=trends,
-        regression=RegressionError(basis, np.zeros((graph.size, 0)), np.eye(basis.shape[1])[None]),
+        regression=None,
     )
     # A row that the fit dropped as a copy reads the row that stood for it.
     standing = np.zeros(posterior.graph.size, int)
@@ -239,4 +227,5 @@ def leave_out(
         counts.append(
             labels.searchsorted(effects.labels, "right") - labels.searchsorted(effects.labels)
         )
-    return view, LeftOut(rows.take(chosen), source, site, value, variance, average, counts)
+    by_row = site, value, variance, through_trend
+    return view, LeftOut(rows.take(chosen), source, *by_row, average, counts)

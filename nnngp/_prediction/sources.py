@@ -143,14 +143,13 @@ class OtherRows(AbstractNeighbors):
         left_out, posterior = self.left_out, request.posterior
         model = posterior.model
         index = left_out.source[index]
-        found, values, errors, loadings = left_out.neighbors(
-            request.locator.search, posterior, index
-        )
+        found, values, errors = left_out.neighbors(request.locator.search, posterior, index)
         # A latent model's noise is added after its conditional.
         nugget = np.full(len(index), 0.0 if model.latent else model.likelihood.additive_variance())
         labels = left_out.labels(posterior, found, index)
-        own = OwnRows(left_out.value[index], left_out.variance[index] - nugget, labels)
-        return Neighbors(found, values, None, np.column_stack([errors, nugget]), loadings, own=own)
+        variance, through_trend = left_out.variance[index] - nugget, left_out.through_trend.T[index]
+        own = OwnRows(left_out.value[index], variance, through_trend, labels)
+        return Neighbors(found, values, None, np.column_stack([errors, nugget]), None, own=own)
 
 
 @final

@@ -131,7 +131,7 @@ class Stream:
         def work(number: int) -> np.ndarray:
             distribution = self.cache.get(number) or self._distributions(ensemble, number)[0]
             own = placement.split(arguments[pad(self.chunks[number][1], self.size)])
-            return placement.fetch(_answers(query, distribution, own))
+            return placement.fetch(answers(query, distribution, own))
 
         result = np.full((arguments.shape[1], len(self.match)), np.nan)
         for part, (_, index) in zip(self._each(work, "Evaluating"), self.chunks, strict=True):
@@ -173,7 +173,7 @@ def quantile(distribution: AbstractDistribution, level: Array) -> Array:
 
 
 @compiled
-def _answers(
+def answers(
     query: Callable,
     distributions: AbstractDistribution,
     arguments: Float[Array, "sites queries *rest"],

@@ -116,7 +116,8 @@ def row_features(trend: AbstractTrend, row: Row) -> tuple[Float[Array, " feature
     for term in trend_terms(trend):
         block = jnp.ravel(term(row)).astype(float)
         blocks.append(term.scale.value * block)
-        variance += term.scale.value**2 * term.unexplained_variance(block)
+        missed = term.unexplained_variance(block) + term.variance_beyond_range(row)
+        variance += term.scale.value**2 * missed
     return jnp.concatenate(blocks), variance
 
 

@@ -1,7 +1,8 @@
 """Older formats, rewritten as the current one. Nothing else in the library knows of versions.
 
 Each step takes a file's content from one format to the next, as the JSON that `trees.py` writes.
-Every value that it adds is the one under which the fit predicts what it predicted.
+Every value that it adds is the one under which the fit predicts what it predicted. The one
+change is to the upper tail of a warped fit whose total was wrong: see `has_right_totals`.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,9 @@ import numpy as np
 
 from .._inputs.axes import default_names
 from .._inputs.dates import NUMBERS
+from .._parts.parameters import Parameter, constant
 from .._parts.trends import LinearTrend
+from .._parts.variances import NO_CEILING
 from .._posterior.posterior import SMOOTHING
 from .._posterior.summary import PROPAGATION
 from .names import CLASSES
@@ -88,6 +91,11 @@ def migrate(version: int, content: Any, arrays: Arrays) -> Any:
     return _with_added(content, {"network/mlp": {"scan": False}} if has_scan else {})
 
 
+def has_right_totals(version: int) -> bool:
+    """Whether its warped fits were corrected. That takes predictions, so the caller must do it."""
+    return version >= 4
+
+
 def _to_2(content: Any, arrays: Arrays) -> Any:
     def change(name: str, fields: Fields) -> Fields:
         match name:
@@ -137,6 +145,8 @@ def _to_5(content: Any, arrays: Arrays) -> Any:
         )
         model = posterior["model"]["fields"]
         supports = model["supports"] and arrays[model["supports"]["fields"]["value"]["array"]]
+        if supports is not None:  # Its nodes had no blur.
+            supports = np.insert(supports, -1, 0.0, axis=2)
         _gather_sites(posterior, model["kernel_columns"]["tuple"], supports, arrays)
         if rows is not None:
             rows["nodes"] = None
@@ -147,6 +157,9 @@ def _to_5(content: Any, arrays: Arrays) -> Any:
             is_plain = report["bound"] is None and _is_kriging(model["conditional"])
             if is_plain and report["method"] == "variational inference":
                 report["method"] = PROPAGATION
+        posterior["surface"] = _surface(posterior.pop("mean"), posterior["graph"], arrays)
+        for name, added in (("model", _added_in_5(constant)), ("varying", _added_in_5(_unvaried))):
+            posterior[name] = _with_added(posterior[name], added)
         is_additive = model["likelihood"]["class"] in ("likelihood/gaussian", "likelihood/direct")
         is_smoothed = posterior.pop("refined") and (model["warp"] is not None or not is_additive)
         posterior["smoothing"] = SMOOTHING if is_smoothed else 0.0
@@ -199,6 +212,35 @@ def _gather_sites(
     fields: Fields = dict.fromkeys(("realization", "polygon", "nodes"))
     fields |= {name: _stored(values, arrays) for name, values in found.items()}
     graph["sites"] = {"class": "data/sites", "fields": fields | {"names": tuple(names)}}
+
+
+def _added_in_5(held: Callable[[float], Parameter]) -> dict[str, Fields]:
+    return {
+        "conditional/student_t": {"far_df": held(2.0)},
+        "variance/roughness": {"ceiling": held(NO_CEILING)},
+        "trend/smooth": {"margin": held(0.0)},
+        "space/lon_lat": {"is_latitude_first": False},
+    }
+
+
+def _unvaried(value: float) -> Parameter:
+    """Among the parameters that differ between draws, a constant has no value."""
+    return constant()
+
+
+def _surface(mean: Fields | None, graph: Fields, arrays: Arrays) -> Fields | None:
+    """Only a censored fit had one, and it held only the mean at the sites."""
+    if mean is None:
+        return None
+    sites = graph["fields"]["sites"]
+    empty = {
+        name: _stored(arrays[sites["fields"][name]["array"]][:0], arrays)
+        for name in ("positions", "columns", "realization", "polygon", "nodes")
+        if sites["fields"][name] is not None
+    }
+    anchors = sites | {"fields": sites["fields"] | empty}
+    fields = {"anchors": anchors, "mean": mean, "loadings": None, "deviations": None}
+    return {"class": "fit/surface", "fields": fields}
 
 
 def _is_kriging(conditional: Fields) -> bool:

@@ -114,7 +114,7 @@ CLASSES = {
     "trend/sum": _entry(TrendSum, "scale terms"),
     "trend/linear": _entry(LinearTrend, "scale columns"),
     "trend/ridge": _entry(RidgeTrend, "scale columns encoder relevance decay"),
-    "trend/smooth": _entry(SmoothTrend, "scale columns encoder relevance"),
+    "trend/smooth": _entry(SmoothTrend, "scale columns encoder relevance margin"),
     "trend/group": _entry(GroupTrend, "scale columns dense sparse labels sparse_scales relevance"),
     "trend/seasonal": _entry(SeasonalTrend, "scale column period harmonics"),
     "trend/gp": _entry(

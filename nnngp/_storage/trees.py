@@ -21,7 +21,7 @@ from .._posterior.posterior import Posterior
 from .._runtime import archive
 from .._runtime.precision import double_precision
 from .._runtime.records import replace
-from .migrations import migrate
+from .migrations import has_right_totals, migrate
 from .names import CLASSES, FUNCTIONS, from_library, library_name
 
 _BUILT_IN: dict[str, Any] = {name: entry.kind for name, entry in CLASSES.items()} | FUNCTIONS
@@ -71,7 +71,8 @@ def save_tree(path: archive.PathLike, tree: Any) -> None:
     archive.write(path, "fit", encode(tree, "fit"), arrays)
 
 
-def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
+def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> tuple[Any, bool]:
+    """The tree, and whether its format `has_right_totals`."""
     known = {getattr(given, "__name__", ""): given for given in classes} | _BUILT_IN
     version, content, arrays = archive.read(path, "fit")
 
@@ -122,7 +123,7 @@ def load_tree(path: archive.PathLike, classes: Iterable[Any]) -> Any:
         return node
 
     try:
-        return decode(migrate(version, content, arrays))
+        return decode(migrate(version, content, arrays)), has_right_totals(version)
     except _Unknown as error:
         raise ValueError(str(error)) from None
     except (AttributeError, LookupError, RecursionError, TypeError) as error:

@@ -7,9 +7,10 @@ program that the fit has compiled already, where `loo` would compile two more.
 import numpy as np
 from jaxtyping import Float
 
+from ..._observations.pseudo import AbstractPseudoObservations
 from ..._parts.likelihoods import is_discrete, is_for_amounts
 from ..._posterior.totals import correction, total_problems
-from ..gaussian.propagation import cavities, sweep
+from ..gaussian.propagation import cavities
 from ..target import Target
 
 _EXCESSES = (0.5, -0.25)  # One half would take the mean down to the median.
@@ -35,8 +36,9 @@ def check_linked_total(
     moved = target.whole.data.regression.coefficients(b) - regression.beta
     data = initial.data.rebase(np.linalg.lstsq(regression.basis, moved)[0])
     final = initial._replace(model=model, data=data)
-    variances = cavities(final).variance
-    means = sweep(final)[1].means
+    cavity = cavities(final, left_out=True)
+    assert isinstance(data.rows, AbstractPseudoObservations)
+    variances, means = cavity.variance, data.rows.propagate(model, cavity)[1].means
     assert means is not None
     y = data.rows.y
     excess = None

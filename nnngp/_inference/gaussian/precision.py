@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import final
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from ..._geometry.ordering import curve_position
@@ -75,6 +75,16 @@ class RowPrecision:
         totals = np.bincount(self._site, self._precision, self._average.shape[0])
         scatter = self._precision @ columns - totals @ (self._average @ columns) ** 2
         return ((self._whiten @ columns) ** 2).sum(0) + scatter
+
+    def rows(self, index: Int[np.ndarray, " some"]) -> sparse.csr_array:
+        """Some of the rows of `Σ⁻¹`."""
+        own = sparse.eye_array(len(self.residual), format="csr")[index]
+        scatter = self._precision[index, None] * (own - self._average[self._site[index]])
+        return sparse.csr_array(own @ self._whiten.T @ self._whiten + scatter)
+
+    def nearby_together(self, index: Int[np.ndarray, " some"]) -> Int[np.ndarray, " some"]:
+        """Some rows in an order whose runs share their neighbors."""
+        return index[np.argsort(curve_position(self._points[self._site[index]]))]
 
     def left_out(self) -> Cavity:
         """The distribution of each row's measurement, given those of all the other rows."""

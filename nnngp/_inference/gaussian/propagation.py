@@ -3,11 +3,11 @@
 Where the pseudo-observations have settled, the evidence is stationary in them. So its gradient in
 the parameters is that of their Gaussian likelihood with them held (Seeger, 2005).
 
-A cavity comes in two ways. While the parameters move it is kriged from a site's nearest others, as
-the response form's likelihood is. At 30,000 counts that takes 0.15 s where all the rows take 1.1 s,
-and up to forty rounds are needed. But each row may say little, so that a few neighbors miss much of
-what the rest know. The field's own pseudo-observations so take their cavities from the
-`GaussianPosterior`. With all sites as neighbors and the regression held, the two are the same.
+A cavity comes in two ways. While the parameters move it is kriged from a few of the site's
+neighbors, as the response form's likelihood is. At 30,000 counts that takes 0.15 s where all the
+rows take 1.1 s, and up to forty rounds are needed. But each row may say little, so that a few
+neighbors miss much of what the rest know. The field's own pseudo-observations so take their
+cavities from the `GaussianPosterior`.
 """
 
 from typing import NamedTuple, final
@@ -135,7 +135,7 @@ def settled_posterior(
     if not isinstance(rows, AbstractPseudoObservations):
         return posterior, True
     # These are costly, and hardly follow the pseudo-observations.
-    variances = posterior.cavity_variances(cavities(fit).variance)
+    variances = posterior.cavity_variances(cavities(fit, left_out=True).variance)
     for _ in range(_ROUNDS):
         rows, found = rows.propagate(model, posterior.cavities(variances))
         before = posterior.signal()
@@ -147,12 +147,19 @@ def settled_posterior(
     return posterior, False
 
 
-def cavities(fit: GaussianFit) -> Cavity:
-    """From a site's nearest other sites, and from its other rows."""
+def cavities(fit: GaussianFit, left_out: bool = False) -> Cavity:
+    """From a site's neighbors, and from its other rows.
+
+    Where no row is exact, those are the earlier neighbors, as in the likelihood. Sites that each
+    took their cavity from the other would echo one another, and the kernel would chase that echo to
+    an endless range. Only for a row that is `left_out` are they the nearest on all sides.
+    """
     assert fit.propagation is not None
     index, _, neighbors, _ = fit.propagation.others
-    assert neighbors is not None
     data = fit.data
+    if not (left_out or data.rows.has_exact_rows):
+        neighbors = data.graph.neighbors[index]
+    assert neighbors is not None
     rows = data.rows.measure(fit.model)
     sites = data.incidence.pool(rows)
     members = np.column_stack([neighbors, index])

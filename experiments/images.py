@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from .datasets import Split
 
@@ -14,6 +15,41 @@ def image(folder: Path, name: str) -> np.ndarray:
     return np.load(folder / "fields" / "images.npz")[name].astype(
         int if name in OF_CLASSES else float
     )
+
+
+def _gaussian(rng: np.random.Generator, shape: tuple[int, int], *lengths: float) -> np.ndarray:
+    """Of variance one, and with the spectrum of a Matérn kernel that has these lengths in cells."""
+    down, across = np.meshgrid(*(np.fft.fftfreq(2 * side) for side in shape), indexing="ij")
+    squares = (lengths[0] * down) ** 2 + (lengths[-1] * across) ** 2
+    spectrum = (1 + (2 * np.pi) ** 2 * squares) ** -1.2
+    field = np.fft.ifft2(spectrum * np.fft.fft2(rng.normal(size=spectrum.shape))).real
+    return field[: shape[0], : shape[1]] / np.sqrt(np.mean(spectrum**2))
+
+
+def _grains(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    """Overlapping ellipses of two classes, of which one lies across the other's direction."""
+    values, (y, x) = np.zeros(shape, int), np.indices(shape)
+    for kind, (down, across) in enumerate(rng.random((np.prod(shape) // 500, 2)) * shape):
+        height, width = (4, 16) if kind % 2 else (9, 5)
+        values[((y - down) / height) ** 2 + ((x - across) / width) ** 2 < 1] = 1 + kind % 2
+    return values
+
+
+def _mosaic(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    """Level cells with sharp edges, under a little texture."""
+    centers = rng.random((np.prod(shape) // 300, 2)) * shape
+    cell = KDTree(centers).query(np.indices(shape).reshape(2, -1).T)[1].reshape(shape)
+    return rng.normal(size=len(centers))[cell] + 0.2 * _gaussian(rng, shape, 2.0)
+
+
+#: From nothing to learn beyond kriging, to sharp shapes; and from few shapes in the image to many.
+SIMULATED = {
+    "gaussian": lambda rng, shape: _gaussian(rng, shape, 6.0, 12.0),
+    "wide patches": lambda rng, shape: np.digitize(_gaussian(rng, shape, 12.0), [-0.5, 0.5]),
+    "ridges": lambda rng, shape: -np.abs(_gaussian(rng, shape, 6.0)),
+    "grains": _grains,
+    "mosaic": _mosaic,
+}
 
 
 def cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -50,8 +50,8 @@ def predict_pieces(
     Under a warp, a link or a function, the scatter within a piece moves its mean. The piece is then
     repeated at several levels of that scatter, which are the same in every draw.
     """
-    within = {name: _scatter(fit, pieces.sides) for name, fit in responses.fits.items()}
-    within = {name: scatter for name, scatter in within.items() if scatter is not None}
+    found = {name: _scatter(fit, pieces.sides) for name, fit in responses.fits.items()}
+    within = {name: scatter for name, scatter in found.items() if scatter is not None}
     if not within:
         return responses.predict(sites, rows, options), pieces
     models = [responses.fits[name].posterior.model for name in within]

@@ -11,6 +11,7 @@ from .._process.kriging import patch_of
 from .._runtime.compiling import in_chunks
 from .._runtime.precision import double_precision
 from .._runtime.records import replace
+from .._runtime.shapes import Array
 from .fitted import Fitted
 from .totals import LEVELS, may_miss, with_right_total, with_stretched_tail
 
@@ -37,7 +38,7 @@ def with_total_corrected(fitted: Fitted) -> Fitted:
     output = output_of(held, "response").before_warp()
     graph = replace(posterior.graph, covariates=(loadings @ np.linalg.pinv(basis))[:, 1:])
 
-    def left_out(index: np.ndarray) -> np.ndarray:
+    def left_out(index: np.ndarray) -> Array:
         near = fitted.locator.search.others(index)
         members = np.column_stack([near, index])
         assert posterior.noise_shares is not None

@@ -33,6 +33,7 @@ FEW_SITES = 200
 # The `Surface` reads every site, where the search reads a sample. At ten million it would take more
 # memory than all the rest of the fit.
 SURFACE_SITES = 1_000_000
+PAIR_SURFACE_SITES = 100_000
 
 # Under much noise the latent field's evidence polishes the kernel. Among fewer sites the neighbors
 # miss little, and more determine the kernel anyway.
@@ -57,6 +58,10 @@ def trend_sites(model: Model) -> int:
     return PAIR_TREND_SITES if has_pair_kernel(model) else TREND_SITES
 
 
+def surface_sites(model: Model) -> int:
+    return min(SURFACE_SITES, PAIR_SURFACE_SITES) if has_pair_kernel(model) else SURFACE_SITES
+
+
 def num_draws(num_sites: int) -> int:
     return min(max(KEPT_VALUES // num_sites, 64), 512)
 
@@ -79,7 +84,7 @@ def notes(model: Model, rows: AbstractObservations, num_sites: int) -> tuple[str
         found.append(f"the trend's variances come from {trend_sites(model):,} sites")
     if model.two_stage and not is_censored and num_sites < TWO_STAGE_SITES:
         found.append(f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites")
-    if num_sites > SURFACE_SITES:
+    if num_sites > surface_sites(model):
         found.append("each site is predicted from its neighbors alone")
     if model.latent and num_sites > (DENSE_SITES if is_gaussian else EXACT_VARIANCE_SITES):
         found.append("the field's variances at the sites are partly from draws")

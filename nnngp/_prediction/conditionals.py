@@ -151,7 +151,7 @@ def _coefficient_variance(added: Additions, sites: Neighborhood, factor: AnyArra
     assert added.design is not None and added.loadings is not None
     kriged = (sites.weights[..., None] * added.loadings).sum(1)
     if added.surface is not None and added.surface.loadings is not None:
-        kriged = added.surface.loadings
+        kriged = jnp.asarray(added.surface.loadings)
     left = added.design - jnp.pad(kriged, ((0, 0), (0, added.design.shape[1] - kriged.shape[1])))
     return ((left @ factor) ** 2).sum(1)
 

@@ -84,7 +84,7 @@ class Simulation:
         self.node = number[node]
         self.sites = known.take(self.old).followed_by(sites.take(self.leaders))
         # As in the density, a new field's site has the mean noise of the rows that lie on it.
-        self.counts = np.ones(len(self.sites))
+        self.counts: np.ndarray = np.ones(len(self.sites), int)
         if stream.options.prior and not posterior.model.likelihood.is_direct:
             self.counts = np.bincount(self.node[node >= 0], minlength=len(self.sites))
         new_shares = 1 / self.counts[len(self.old) :] if has_nugget else np.zeros(len(self.leaders))

@@ -35,7 +35,7 @@ def area_covariances(
     dimension = axes - 1 if model.space.is_spherical else axes
     metric = jnp.asarray(model.space.metric(axes))
     nodes = centers[:, None] + (around[..., :axes] @ metric).T
-    blurs = around[:, :, 0, axes].T * jnp.abs(jnp.linalg.det(metric)) ** (1 / axes)
+    blurs = jnp.asarray(around[:, :, 0, axes].T) * jnp.abs(jnp.linalg.det(metric)) ** (1 / axes)
     weights = around[..., -1].T
     rows, columns = np.tril_indices(centers.shape[1])
     is_own = rows == columns

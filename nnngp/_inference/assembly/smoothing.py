@@ -21,7 +21,7 @@ def smoothed(target: Target, parameters: np.ndarray, draws: Draws) -> tuple[Data
     data = target.whole.data
     model, b = target.whole.read(parameters)
     is_suited = not (model.latent or is_bounded(model.conditional))
-    if initial.propagation is None or not is_suited or data.graph.size > sizes.SURFACE_SITES:
+    if initial.propagation is None or not is_suited or data.graph.size > sizes.surface_sites(model):
         return data, draws
     prior = kriging_weights(model, data.graph)
     posterior, is_settled = settled_posterior(

@@ -91,7 +91,7 @@ def _can_gain(posterior: Posterior) -> bool:
         return False
     fields = graph.sites.realization
     largest = graph.size if fields is None else np.bincount(fields.astype(int)).max()
-    is_modest = graph.size <= sizes.SURFACE_SITES
+    is_modest = graph.size <= sizes.surface_sites(model)
     return model.num_neighbors + 1 < largest and is_modest and graph.num_reference == graph.size
 
 

@@ -54,8 +54,8 @@ class VI(AbstractMethod):
     Args:
         guide: By default `VecchiaGuide()`. The response form takes none.
         steps: The number of Adam steps, or the most BFGS steps. By default 600 of Adam, or
-            by size with minibatches, repeated up to twice if the fit has not converged; or 500 of
-            BFGS.
+            by size with minibatches, repeated up to five times while the ELBO rises by more than a
+            few nats; or 500 of BFGS.
         learning_rate: Adam's peak rate, which then decays to zero along a cosine.
         num_draws: How many posterior draws the fit keeps: by default 512, and down to 64 for
             large data.

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._geometry.graph import Graph
+from ..._geometry.ordering import curve_position
 from ..._parts.model import Model
 from ..._parts.packing import network_mask
 from ..._runtime.compiling import compiled
@@ -41,6 +42,8 @@ _FOLDS = 16  # Of the held-out sites; their spread gives the standard error of a
 _MOST_HELD_OUT = 8192  # More would not be needed.
 _HELD_OUT_EXAMPLES = (1024, 8192)  # The least and the most. Few sites get several each.
 _LEAST_FIELDS = 10  # With fewer realizations, sites are held out and not whole fields.
+_PATCHES = 8
+_TRUST = np.linspace(1.0, 0.0, 11)  # The shares of a trained correction that are tried.
 _CHECKS = 40  # The held-out sites are scored at most this often.
 _EPOCH = 20 * SEGMENT  # Steps whose examples are drawn together.
 
@@ -119,7 +122,7 @@ class Trainer:
         # Layers that start as the model without them must earn their place.
         self.is_optional = has_idle_layers(joint.model)
         self.is_correction = self.is_optional and not self.is_general
-        fold = _held_out_folds(graph, training.validation, derive(seed, 0))
+        fold = _held_out_folds(graph, training.validation, self.is_general, derive(seed, 0))
         self.is_trained = fold < 0
         # So few sites could never show a clear gain. Steps that were asked for are still taken.
         is_hopeless = training.validation > 0 and (fold >= 0).sum() < 2 * _FOLDS
@@ -165,8 +168,9 @@ class Trainer:
                 "and check the part that holds them with `nnngp.testing.check`."
             )
         parameters = np.array(start.parameters)
-        if not (self.is_optional and self.folds) or _beats(progress.kept_scores, baseline, 2):
-            parameters[entries] = progress.kept
+        parameters[entries] = progress.kept
+        if self.is_optional and self.folds:
+            parameters[entries] = self._shrunk(joint, own, progress.kept, baseline)
         checked = progress.curve[:, 0].astype(int)
         spans = np.split(trace / self.joint.data.graph.size, checked[1:-1])
         training = [spans[0][0], *(np.ma.masked_invalid(span).mean() for span in spans)]
@@ -183,6 +187,19 @@ class Trainer:
         return bool(self.folds) and _beats(
             self._scores(joint, before), self._scores(joint, after), 0
         )
+
+    def _shrunk(
+        self, joint: Joint, start: Approximation, trained: np.ndarray, baseline: np.ndarray
+    ) -> np.ndarray:
+        """With the layers that began at zero drawn back to it, as far as the held-out sites say.
+
+        Without a clear gain even then, the start is kept.
+        """
+        is_idle = joint.network_mask() & (np.asarray(start.parameters) == 0)
+        trials = [np.where(is_idle, trust * trained, trained) for trust in _TRUST]
+        scores = [self._scores(joint, replace(start, parameters=each)) for each in trials]
+        best = int(np.argmax(np.mean(scores, axis=1)))
+        return trials[best] if _beats(scores[best], baseline, 2) else np.asarray(start.parameters)
 
     def _optimizer(self, joint: Joint) -> Optimizer:
         size = joint.data.graph.size
@@ -260,20 +277,29 @@ def _checked(progress: Progress, scores: np.ndarray) -> Progress:
     return progress._replace(kept=np.asarray(ascent.approximation.parameters), kept_scores=scores)
 
 
-def _held_out_folds(graph: Graph, share: float, seed: Seed) -> np.ndarray:
-    """Each reference site's fold, or -1 if it is trained on."""
+def _held_out_folds(graph: Graph, share: float, in_patches: bool, seed: Seed) -> np.ndarray:
+    """Each reference site's fold, or -1 if it is trained on.
+
+    A network that sees each site in many examples can learn an image by heart, and then also knows
+    the cells between those that it was trained on. So it is judged on whole fields or `in_patches`.
+    """
     rng = np.random.default_rng(seed)
     size = graph.num_reference
+    count = min(int(np.ceil(share * size)), _MOST_HELD_OUT, size - 1)
+    held = rng.permutation(size)[:count]
+    fields = graph.sites.realization
+    if count and fields is not None and len(distinct := np.unique(fields)) >= _LEAST_FIELDS:
+        wanted = min(int(np.ceil(share * len(distinct))), len(distinct) - 1)
+        chosen = rng.permutation(distinct)[:wanted]
+        held = rng.permutation(np.flatnonzero(np.isin(fields, chosen)))
+    elif count and in_patches:
+        # Evenly spaced runs along a space-filling curve are compact, and are spread over the map.
+        along = np.argsort(curve_position(graph.reference().sites.scaled()), kind="stable")
+        patch = np.arange(count) * _PATCHES // count
+        skipped = (patch + rng.random()) * (size - count) / _PATCHES
+        held = along[np.arange(count) + skipped.astype(int)]
     fold = np.full(size, -1)
-    held = rng.permutation(size)[: min(int(np.ceil(share * size)), _MOST_HELD_OUT, size - 1)]
-    if share and (fields := graph.sites.realization) is not None:
-        distinct = np.unique(fields)
-        if len(distinct) >= _LEAST_FIELDS:
-            chosen = rng.permutation(distinct)[
-                : min(int(np.ceil(share * len(distinct))), len(distinct) - 1)
-            ]
-            held = rng.permutation(np.flatnonzero(np.isin(fields, chosen)))
-    fold[held] = np.arange(len(held)) % _FOLDS
+    fold[held] = np.arange(len(held)) * _FOLDS // max(len(held), 1)
     return fold
 
 

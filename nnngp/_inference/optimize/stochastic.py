@@ -25,12 +25,15 @@ _WHOLE_STEPS = 600
 _LEAST_STEPS = 400
 _MOST_STEPS = 4000
 _SITES_PER_STEP = 250  # Each site is then in about sixteen batches.
-_MOST_ROUNDS = 3
+_MOST_ROUNDS = 6
 _MOST_FAILURES = 4
 _BACK_OFF = 5
 _REGRESSION_RATE = 3.0  # The unit of `b` is a standard error, so it may have far to go.
-_RISING = 0.03  # In nats a site over the second half of a round: more would show in scores.
-_STEEP = 0.05  # Likewise for a parameter's gradient.
+# A rise of the ELBO that matters is this many nats, and this many more for each site. Few sites
+# are held to a limit for each.
+_RISE, _RISE_PER_SITE, _MOST_PER_SITE = 3.0, 0.002, 0.03
+_STILL_RISING = 4.0  # So many times that, and the fit has not converged.
+_STEEP = 0.05  # In nats a site: a parameter's gradient that would show in scores.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread the batches evenly.
 _DIFFERENCE = 1e-3
 _CURVATURE_STEPS = 4
@@ -95,12 +98,12 @@ class StochasticAscent:
                 rate = min(rate / _BACK_OFF, ceiling)
                 continue
             start = ascent.approximation
-            problems = _problems(ascent, self.free, self.size)
             traces.append(ascent.trace)
+            problems = _problems(ascent, traces, self.free, self.size)
             if steps or len(traces) == _MOST_ROUNDS:
                 break
             # A noisy trace can hide a rise. Another round needs less proof of one than a warning.
-            if not problems and not is_rising(ascent.trace, self.size, 1):
+            if not problems and not is_rising(traces, self.size, 1.0, 1):
                 break
         return self.run.placement.fetch(start), np.concatenate(traces), problems
 
@@ -158,21 +161,26 @@ def _diverged(trace: np.ndarray, size: int) -> bool:
     return bool(len(trace) >= SEGMENT and (last.max() < first - size / 2 - 10).any())
 
 
-def is_rising(trace: np.ndarray, size: int, errors: float) -> bool:
-    """From the middle fifth to the last, by this many standard errors more than matters.
+def is_rising(traces: list[np.ndarray], size: int, times: float, errors: float) -> bool:
+    """Whether the last round gained `times` what matters, and this many standard errors more.
 
+    A round is judged against the end of the one before it, or else against its own middle fifth.
     Any later, the rate has decayed so far that an ascent with far to go looks level too.
     """
-    _, _, before, _, after = np.array_split(trace, 5)
+    _, _, before, _, after = np.array_split(traces[-1], 5)
+    before = before if len(traces) == 1 else np.array_split(traces[-2], 5)[-1]
     error = np.sqrt(np.nanvar(before) / len(before) + np.nanvar(after) / len(after))
-    return bool(np.nanmean(after) - np.nanmean(before) > _RISING * size + errors * error)
+    matters = min(times * (_RISE + _RISE_PER_SITE * size), _MOST_PER_SITE * size)
+    return bool(np.nanmean(after) - np.nanmean(before) > matters + errors * error)
 
 
-def _problems(ascent: Ascent, free: np.ndarray, size: int) -> tuple[str, ...]:
+def _problems(
+    ascent: Ascent, traces: list[np.ndarray], free: np.ndarray, size: int
+) -> tuple[str, ...]:
     """The decay flattens any trace, so the gradient is checked too."""
     if len(ascent.trace) < 2 * SEGMENT:
         return (f"{len(ascent.trace)} steps are too few to tell; raise `steps`",)
-    if is_rising(ascent.trace, size, 3):
+    if is_rising(traces, size, _STILL_RISING, 3):
         return ("the bound was still rising; raise `steps`",)
     late = ascent.gradients[-max(len(ascent.gradients) // 4, 2) :, free]
     slope = np.abs(late.mean(0)) - 3 * late.std(0, ddof=1) / np.sqrt(len(late))

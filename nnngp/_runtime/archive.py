@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # We write without compression, so a real file holds all that it declares. One that was compressed
 # afterwards may grow to a hundred times its size, and any file may grow to 64 MiB.
 _MOST_INFLATION = 100

@@ -84,7 +84,7 @@ _NUMBERS_OF_SITES = {"<support>": "polygon", "<realization>": "realization"}
 
 def migrate(version: int, content: Any, arrays: Arrays) -> Any:
     """The content in the current format. It may add to `arrays`."""
-    for step in (_to_2, _to_3, _to_4, _to_5)[version - 1 :]:
+    for step in (_to_2, _to_3, _to_4, _to_5, _to_6)[version - 1 :]:
         content = step(content, arrays)
     # Equinox's layers are saved as it declares them, and its later releases added this field.
     has_scan = "scan" in CLASSES["network/mlp"].fields
@@ -145,8 +145,6 @@ def _to_5(content: Any, arrays: Arrays) -> Any:
         )
         model = posterior["model"]["fields"]
         supports = model["supports"] and arrays[model["supports"]["fields"]["value"]["array"]]
-        if supports is not None:  # Its nodes had no blur.
-            supports = np.insert(supports, -1, 0.0, axis=2)
         _gather_sites(posterior, model["kernel_columns"]["tuple"], supports, arrays)
         if rows is not None:
             rows["nodes"] = None
@@ -157,9 +155,6 @@ def _to_5(content: Any, arrays: Arrays) -> Any:
             is_plain = report["bound"] is None and _is_kriging(model["conditional"])
             if is_plain and report["method"] == "variational inference":
                 report["method"] = PROPAGATION
-        posterior["surface"] = _surface(posterior.pop("mean"), posterior["graph"], arrays)
-        for name, added in (("model", _added_in_5(constant)), ("varying", _added_in_5(_unvaried))):
-            posterior[name] = _with_added(posterior[name], added)
         is_additive = model["likelihood"]["class"] in ("likelihood/gaussian", "likelihood/direct")
         is_smoothed = posterior.pop("refined") and (model["warp"] is not None or not is_additive)
         posterior["smoothing"] = SMOOTHING if is_smoothed else 0.0
@@ -184,6 +179,20 @@ def _to_5(content: Any, arrays: Arrays) -> Any:
                 }
                 if fields.pop("is_rescaled", False):  # Not all files of format 4 have it.
                     fields["anchor"] = _held_like(unit, _stored(0.0, arrays))
+        return fields
+
+    return _changed(content, change)
+
+
+def _to_6(content: Any, arrays: Arrays) -> Any:
+    def change(name: str, fields: Fields) -> Fields:
+        if name in ("data/sites", "data/rows") and fields["nodes"] is not None:
+            unblurred = np.insert(arrays[fields["nodes"]["array"]], -1, 0.0, axis=2)
+            return fields | {"nodes": _stored(unblurred, arrays)}
+        if name == "fit/posterior":
+            fields["surface"] = _surface(fields.pop("mean"), fields["graph"], arrays)
+            fields["model"] = _with_added(fields["model"], _added_in_6(constant))
+            fields["varying"] = _with_added(fields["varying"], _added_in_6(_unvaried))
         return fields
 
     return _changed(content, change)
@@ -214,7 +223,7 @@ def _gather_sites(
     graph["sites"] = {"class": "data/sites", "fields": fields | {"names": tuple(names)}}
 
 
-def _added_in_5(held: Callable[[float], Parameter]) -> dict[str, Fields]:
+def _added_in_6(held: Callable[[float], Parameter]) -> dict[str, Fields]:
     return {
         "conditional/student_t": {"far_df": held(2.0)},
         "variance/roughness": {"ceiling": held(NO_CEILING)},

@@ -94,8 +94,14 @@ def test_a_steady_rise_is_not_hidden_by_the_decay_of_its_rate():
     """It gains in step with the rate: 90 nats in its second half, but 20 in its last two fifths."""
     noise = np.random.default_rng(2).normal(0, 37, 600)
     risen = np.cumsum(1 + np.cos(np.pi * np.arange(600) / 600)) * 500 / 600
-    assert is_rising(risen + noise, 500, 3)
-    assert not is_rising(np.minimum(risen, 300) + noise, 500, 1)
+    assert is_rising([risen + noise], 500, 4.0, 3)
+    assert not is_rising([np.minimum(risen, 300) + noise], 500, 1.0, 1)
+
+
+def test_a_round_that_ends_ten_nats_above_the_last_calls_for_another():
+    first, second = np.random.default_rng(0).normal(0, 5, (2, 600))
+    assert is_rising([first, second + 10], 800, 1.0, 1)
+    assert not is_rising([first, second], 800, 1.0, 1)
 
 
 def test_a_climate_is_found_where_there_is_one_and_not_invented():

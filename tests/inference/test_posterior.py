@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import nnngp
 from nnngp._inference import sizes
-from nnngp._inference.gaussian import posterior, propagation, solver
+from nnngp._inference.gaussian import field, posterior, propagation, solver
 from nnngp._process.sparse import kriging_weights
 from nnngp._runtime.precision import double_precision
 from nnngp._runtime.progress import Run
@@ -146,7 +146,7 @@ def test_the_exact_factor_takes_over_and_beyond_it_a_short_solve_is_reported(mon
     run = Run.quiet()
     np.testing.assert_allclose(posterior_of(fit, run=run).mean.field, expected, atol=1e-4)
     assert not run.problems
-    monkeypatch.setattr(posterior, "_FACTORED_SITES", 0)
+    monkeypatch.setattr(field, "_FACTORED_SITES", 0)
     assert np.isfinite(posterior_of(fit, run=run).mean.field).all()
     assert "stopped short" in run.problems[0]
 
@@ -162,14 +162,14 @@ def test_limits_give_one_map_on_both_sides_where_all_sites_are_neighbors(monkeyp
         return nnngp.fit(model, COORDS[:SIZE], y.clip(limit), key=KEY, **options).predict(NEW)
 
     whole = prediction()
-    monkeypatch.setattr(sizes, "CENSORED_SITES", SIZE - 1)
+    monkeypatch.setattr(sizes, "SURFACE_SITES", SIZE - 1)
     local = prediction()
     assert 0 < np.sqrt(np.mean(((local.mean - whole.mean) / whole.std) ** 2)) < 0.02
     np.testing.assert_allclose(local.std, whole.std, rtol=0.02)
 
 
 def test_a_guides_variances_agree_on_both_sides(monkeypatch):
-    layout = double_precision(posterior_of(gaussian_fit()).layout)()
+    layout = double_precision(posterior_of(gaussian_fit()).precision.layout)()
 
     @double_precision
     def spreads():

@@ -3,6 +3,7 @@
 import jax.random as jr
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 
 import nnngp
 from nnngp import metrics, zoo
@@ -23,6 +24,7 @@ KRIGING = {
 }
 # In nats a site, by the number of fields: a Matérn model, and batram's transport map.
 RAIN = {20: (0.519, 0.339), 80: (0.422, 0.191)}
+SHARES = 0.01, 0.03, 0.1
 KEY = jr.key(0)
 
 
@@ -54,6 +56,29 @@ def maps(study: Study) -> dict[str, Row]:
         } | cost
         print(name, rows[name], flush=True)
     return with_mean_ratio(rows)
+
+
+def simulated(study: Study) -> dict[str, Row]:
+    """The score over that of the same fit without its network, by the share of cells sampled."""
+
+    def run(name: str) -> Row:
+        rng = np.random.default_rng(0)
+        training, target = (images.SIMULATED[name](rng, size) for size in ((120, 90), (300, 300)))
+        fit = nnngp.fit(zoo.learned(), *images.cells(training), key=KEY)
+        idle = nnngp.VI(networks=nnngp.Training(optax.sgd(0.0), steps=1))
+        kriging = nnngp.fit(zoo.learned(), *images.cells(training), key=KEY, method=idle)
+        coords, y = images.cells(target)
+        order = rng.permutation(len(y))
+
+        def score(each: nnngp.Fit, share: float) -> float:
+            known, test = order[: int(share * len(y))], order[-6000:]
+            prediction = each.condition(coords[known], y[known]).predict(coords[test])
+            scores = metrics.scores(prediction, y[test])
+            return scores.get("crps", scores.get("brier"))
+
+        return {f"{share:.0%}": score(fit, share) / score(kriging, share) for share in SHARES}
+
+    return {name: study.job(f"simulated {name}", run, name) for name in images.SIMULATED}
 
 
 def channels(study: Study) -> dict[str, Row]:
@@ -103,4 +128,4 @@ def ensemble(study: Study) -> dict[str, Row]:
 
 
 if __name__ == "__main__":
-    Study("learning", __doc__, needs_data=True).tables(maps, channels, ensemble)
+    Study("learning", __doc__, needs_data=True).tables(maps, simulated, channels, ensemble)

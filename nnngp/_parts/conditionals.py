@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Self, final
+from typing import ClassVar, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -64,11 +64,14 @@ class AbstractConditional(AbstractPart):
             coefficients; and draws come straight from it, and pass through the samples.
         has_kriging_mean: Its mean is `site.weights @ values`, and it has no `u`. That allows
             polygons as data, and maps without seams.
+        corrects_kriging: Its mean is kriging's, with at most a learned correction. Its predictions
+            then gain what sites beyond the neighbors add to kriging.
         is_kriging: It is also normal with `site.kriging_variance`, so the field is Gaussian and
             needs no guide.
         takes_any_neighbors: It serves with more neighbors than it was fitted with.
         has_idle_layers: Its Equinox layers change nothing as they now are. They are then trained
-            last, and kept only if they clearly help.
+            last, and kept only if they clearly help. A `Parameter` in a field `trust`, whose
+            entries from 0 to 1 scale their effect, is then set by the held-out sites.
 
     Example:
         >>> class NearestOnly(nnngp.AbstractConditional):
@@ -110,6 +113,10 @@ class AbstractConditional(AbstractPart):
     @property
     def has_kriging_mean(self) -> bool:
         return self.is_kriging
+
+    @property
+    def corrects_kriging(self) -> bool:
+        return self.has_kriging_mean
 
     @property
     def is_kriging(self) -> bool:
@@ -178,6 +185,15 @@ class AbstractLocationScale(AbstractConditional):
         return self.mean.is_kriging
 
     @property
+    def corrects_kriging(self) -> bool:
+        return self.is_centered and self.mean.corrects_kriging
+
+    @property
+    def is_centered(self) -> bool:
+        """A trait: the family's mean is its location."""
+        return False
+
+    @property
     def takes_any_neighbors(self) -> bool:
         return self.mean.is_kriging and self.variance.takes_any_neighbors
 
@@ -193,6 +209,8 @@ class AbstractLocationScale(AbstractConditional):
 @final
 class Gaussian(AbstractLocationScale):
     """The normal family, as in the paper."""
+
+    is_centered: ClassVar[bool] = True
 
     __init__ = AbstractLocationScale.__init__
 
@@ -223,6 +241,7 @@ class StudentT(AbstractLocationScale):
 
     df: Parameter
     far_df: Parameter
+    is_centered: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -265,6 +284,7 @@ class SkewNormal(AbstractLocationScale):
     """
 
     skewness: Parameter
+    is_centered: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -301,6 +321,7 @@ class GEV(AbstractLocationScale):
     """
 
     shape: Parameter
+    is_centered: ClassVar[bool] = True
 
     def __init__(
         self,

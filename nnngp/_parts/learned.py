@@ -30,6 +30,7 @@ _WAVES = 24  # Of the site's location, where fields share their sites.
 _LEAST_SCALE = 0.01
 # The sign of all the axes, and that of the first alone.
 _VIEWS = np.array([[1.0, 1.0], [-1.0, 1.0], [1.0, -1.0], [-1.0, -1.0]])
+_REACHES = np.log([3.0, 6.0, 12.0, 24.0]) / 2 - 1  # Those that `trust` is given at.
 _STAGGER = 0.1  # Components that began alike would stay alike.
 
 
@@ -134,7 +135,9 @@ class Learned(AbstractConditional):
 
     For numbers it is a mixture of normals around the kriged value. For classes it corrects the
     logits of the kriged indicators. It starts as kriging, and a fit keeps that start unless
-    held-out sites clearly prefer the network.
+    held-out sites clearly prefer the network. They also decide its `trust`: what share of the
+    correction is used, among neighbors that lie some 3, 6, 12 and 24 of the sites' spacings away.
+    An image holds few shapes that large, so the share falls as the samples thin out.
 
     The network sees each neighborhood turned about and mirrored too, and is told which view it
     has. So it gets four times the examples of whatever is symmetric, and can still learn what is
@@ -149,6 +152,7 @@ class Learned(AbstractConditional):
     head: eqx.nn.Linear | None
     components: int = eqx.field(static=True)
     widths: tuple[int, ...] = eqx.field(static=True)
+    trust: Parameter
     units: Parameter
     shares: Parameter
     moments: Parameter
@@ -160,10 +164,15 @@ class Learned(AbstractConditional):
         self.components = check_count("components", components)
         self.head = None
         self.widths = ()
+        self.trust = Parameter(np.ones(len(_REACHES)), name="")
         self.units = self.shares = self.moments = self.waves = constant()
 
     @property
     def serves_any_density(self) -> bool:
+        return True
+
+    @property
+    def corrects_kriging(self) -> bool:
         return True
 
     @property
@@ -201,6 +210,7 @@ class Learned(AbstractConditional):
             network=network,
             head=jax.tree.map(np.zeros_like, head),
             widths=widths,
+            trust=replace(self.trust, value=np.ones(len(_REACHES))),
             units=constant([data.spacing, data.spread]),
             shares=constant(class_shares(data) if classes else np.zeros(0)),
             moments=constant(
@@ -278,7 +288,8 @@ class Learned(AbstractConditional):
             return head(call(network, positions, values, told, site.mask, key=key))
 
         found = jax.vmap(read)(views)
-        return found.astype(site.weights.dtype)
+        trust = jnp.interp(reach, _REACHES, jnp.clip(self.trust.value, 0.0, 1.0))
+        return trust * found.astype(site.weights.dtype)
 
 
 def _normalized(hidden: Array) -> Array:

@@ -35,7 +35,8 @@ class AbstractMean(AbstractPart):
     Attributes:
         is_dense: A trait: the features depend on all sites, which `bind_sites` is then given.
         is_kriging: A trait: it is `site.weights @ values`, and is not random.
-        has_idle_layers: A trait, as for `AbstractConditional`.
+        corrects_kriging: A trait, as for `AbstractConditional`.
+        has_idle_layers: Likewise.
 
     Example:
         >>> class LeansOnNearest(nnngp.AbstractMean):
@@ -64,6 +65,10 @@ class AbstractMean(AbstractPart):
     @property
     def is_kriging(self) -> bool:
         return False
+
+    @property
+    def corrects_kriging(self) -> bool:
+        return self.is_kriging
 
     @property
     def has_idle_layers(self) -> bool:

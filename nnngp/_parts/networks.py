@@ -1,6 +1,6 @@
 """Graph networks that correct the mean and the scale."""
 
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -133,6 +133,7 @@ class NetworkMean(AbstractMean):
 
     network: GraphNetwork | None
     width: int = eqx.field(static=True)
+    corrects_kriging: ClassVar[bool] = True
 
     def __init__(self, width: int = 32) -> None:
         self.network = None

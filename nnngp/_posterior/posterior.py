@@ -43,11 +43,13 @@ class Surface(eqx.Module):
     graph's sites, and then the `anchors`, which fill the gaps among them.
 
     Attributes:
+        level: The field's own, from which the `mean` is measured.
         loadings: As in `RegressionError`.
         deviations: Independent draws around the mean. Without them only the mean is used.
     """
 
     anchors: Sites
+    level: Float[np.ndarray, ""]
     mean: Float[np.ndarray, " places"]
     loadings: Float[np.ndarray, "places loaded"] | None
     deviations: Float[np.ndarray, "places count"] | None

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from .._geometry.graph import order_of
 from .._geometry.levels import levels
+from .._parts.model import is_exact
 from .._process.kriging import patch_around
 from .._runtime.compiling import cut, pad
 from .._runtime.seeds import Seed, derive
@@ -97,9 +98,10 @@ class Simulation:
         )
         # Noisy neighbors would each be read too closely, so the surface's draws stand in for them.
         self.surface = posterior.surface
-        if self.surface is None or self.surface.deviations is None or self.shares is None:
+        is_noisy = self.shares is not None and not is_exact(posterior.model)
+        if self.surface is None or self.surface.deviations is None or not is_noisy:
             self.surface = None
-        else:
+        elif self.shares is not None:
             self.shares[: len(self.old)], self.errors = 0.0, None
 
     def draw(

@@ -55,7 +55,7 @@ def on_surface(
         (weights.ravel(), near.clip(0).ravel(), row_starts), (len(near), len(places))
     )
     mean = kriging @ surface.mean
-    own = locator.field_mean[neighbors]
+    own = locator.field_mean[neighbors] - surface.level
     loadings = None if surface.loadings is None else kriging @ surface.loadings
     if surface.deviations is None:
         return OnSurface(mean, own, None, loadings)

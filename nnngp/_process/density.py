@@ -22,9 +22,11 @@ from .._runtime.errors import check_memory
 from .._runtime.records import replace
 from .._runtime.shapes import AnyArray, Array, Stacked
 from ..distributions import AbstractDistribution
+from .kriging import neighborhoods
 
 Values = Float[Array, "sites neighbors"]
 _EXAMPLE_SITES = 4
+_DIGITS = 4  # A mean may come from quadrature.
 
 
 @final
@@ -103,6 +105,39 @@ def num_inducing(model: Model, graph: Graph) -> int:
     if model.conditional.has_kriging_mean:
         return 0  # The usual case is spared a trace.
     return _shared_features.shapes(model.conditional, _example_sites(model, graph)).shape[1]
+
+
+def drift_from_kriging(model: Model, graph: Graph) -> float | None:
+    """The most that the conditional's mean differs from kriging's, in units of the field.
+
+    It is `None` if the difference depends on the neighbors' values. A conditional of one's own
+    seldom declares `corrects_kriging`, so it is tried on two sets of them.
+    """
+    if model.conditional.corrects_kriging:
+        return 0.0
+    if num_inducing(model, graph) or lacks_density(example_distribution(model, graph)):
+        return None
+    few = graph.first(2 * model.num_neighbors)
+    values = np.random.default_rng(0).normal(size=(2, *few.neighbors.shape)) * (few.neighbors >= 0)
+    first, second = np.asarray(_beyond_kriging(model, few, values)).round(_DIGITS)
+    return float(abs(first).max()) if np.allclose(first, second, atol=10**-_DIGITS) else None
+
+
+@compiled
+def _beyond_kriging(
+    model: Model, graph: Graph, values: Float[Array, "sets sites neighbors"]
+) -> Float[Array, "sets sites"]:
+    """The conditional's mean less kriging's. Both, and the values, are in units of the field."""
+    sites = neighborhoods(model, graph)
+    sites = replace(sites, neighbor_covariates=graph.covariates[graph.neighbors])
+    scale = jnp.sqrt(sites.marginal_variance)
+
+    def of(given: Values) -> Array:
+        found = site_distributions(model.conditional, sites, scale[:, None] * given, jnp.zeros(0))
+        means = eqx.filter_vmap(lambda each: each.mean())(found)
+        return means / scale - (sites.weights * given).sum(1)
+
+    return jax.vmap(of)(values)
 
 
 def example_distribution(model: Model, graph: Graph, **fields: None) -> AbstractDistribution:

@@ -223,16 +223,17 @@ def _gather_sites(
     graph["sites"] = {"class": "data/sites", "fields": fields | {"names": tuple(names)}}
 
 
-def _added_in_6(held: Callable[[float], Parameter]) -> dict[str, Fields]:
+def _added_in_6(held: Callable[[Any], Parameter]) -> dict[str, Fields]:
     return {
         "conditional/student_t": {"far_df": held(2.0)},
         "variance/roughness": {"ceiling": held(NO_CEILING)},
+        "conditional/learned": {"trust": held(np.ones(4))},
         "trend/smooth": {"margin": held(0.0)},
         "space/lon_lat": {"is_latitude_first": False},
     }
 
 
-def _unvaried(value: float) -> Parameter:
+def _unvaried(value: Any) -> Parameter:
     """Among the parameters that differ between draws, a constant has no value."""
     return constant()
 
@@ -248,7 +249,14 @@ def _surface(mean: Fields | None, graph: Fields, arrays: Arrays) -> Fields | Non
         if sites["fields"][name] is not None
     }
     anchors = sites | {"fields": sites["fields"] | empty}
-    fields = {"anchors": anchors, "mean": mean, "loadings": None, "deviations": None}
+    level = _stored(np.zeros(()), arrays)
+    fields = {
+        "anchors": anchors,
+        "level": level,
+        "mean": mean,
+        "loadings": None,
+        "deviations": None,
+    }
     return {"class": "fit/surface", "fields": fields}
 
 

@@ -81,7 +81,7 @@ CLASSES = {
         "model varying graph field shared=inducing coefficients nuggets=noise_shares errors "
         "surface regression knots smoothing imputer labels pseudo tail excess trends climate",
     ),
-    "fit/surface": _entry(Surface, "anchors mean loadings deviations"),
+    "fit/surface": _entry(Surface, "anchors level mean loadings deviations"),
     "fit/climate": _entry(Climate, "points mean spread roughness"),
     "fit/regression_error": _entry(RegressionError, "basis loadings roots=factors"),
     "fit/imputer": _entry(Imputer, "fill donors"),
@@ -128,7 +128,7 @@ CLASSES = {
     "conditional/beta": _entry(conditionals.Beta, _FAMILY),
     "conditional/neighbor_mixture": _entry(NeighborMixture, "zeta kappa gamma center extent"),
     "conditional/learned": _entry(
-        Learned, "network head components widths units shares moments waves"
+        Learned, "network head components widths trust units shares moments waves"
     ),
     "conditional/class_votes": _entry(
         ClassVotes,

@@ -7,8 +7,9 @@ from ..._geometry.graph import Graph, connect, unordered
 from ..._geometry.neighbors import build_tree, nearest
 from ..._geometry.sites import Sites
 from ..._parts.conditionals import is_bounded
-from ..._parts.model import Model, is_exact
+from ..._parts.model import Model
 from ..._posterior.posterior import Posterior, Surface
+from ..._process.density import drift_from_kriging
 from ..._process.search import Search
 from ..._process.sparse import kriging_weights, weights_from
 from ..._runtime.progress import Run
@@ -27,12 +28,19 @@ _ACCURACY = 1e-3  # Of the solve for the mean, in standard deviations.
 def surface_of(posterior: Posterior, graph: Graph, run: Run) -> Surface | None:
     """`graph` is the posterior's, with its covariates."""
     model = posterior.model
-    if not _can_gain(posterior):
+    if not _can_gain(model, graph):
+        return None
+    drift = drift_from_kriging(model, graph)
+    # Under censoring any other mean gains too, since a limit says so little.
+    if drift is None and (posterior.pseudo is None or model.latent):
         return None
     anchors = _anchors(model, graph.sites)
     if model.latent and not len(anchors):  # The field's draws are their own surface.
         return None
     size, noise, field = graph.size, _noise(posterior), posterior.field.mean(1)
+    # A conditional that drifts from kriging gives the field a level, which must not count twice.
+    level = field.mean() if drift else np.zeros(())
+    field = field - level
     near = Search(replace(model, neighbors="nearest"), graph)(anchors) if len(anchors) else None
     whole, order = graph, np.arange(size)
     if near is not None:
@@ -62,7 +70,9 @@ def surface_of(posterior: Posterior, graph: Graph, run: Run) -> Surface | None:
         mean[size:] -= withheld
         spreads[size:] = np.hypot(spreads[size:], withheld)
     draws *= (spreads / np.sqrt((draws**2).mean(1)))[:, None]
-    return Surface(anchors, mean, smoothed[:, 1:].copy(), draws.astype(np.float32))
+    # In draws, the drift would be added to neighbors that have lost their noise.
+    deviations = None if drift else draws.astype(np.float32)
+    return Surface(anchors, np.asarray(level), mean, smoothed[:, 1:].copy(), deviations)
 
 
 def _withheld(anchors: Sites, change: Column, spread: Column) -> Column:
@@ -79,20 +89,15 @@ def _withheld(anchors: Sites, change: Column, spread: Column) -> Column:
     return withheld[near].mean(1)
 
 
-def _can_gain(posterior: Posterior) -> bool:
-    """Whether the conditional's mean is kriging's, from fewer sites than there are.
-
-    Under censoring any other mean gains too, since a limit says so little.
-    """
-    model, graph = posterior.model, posterior.graph
-    is_censored = posterior.pseudo is not None and not model.latent
-    is_kriged = model.conditional.has_kriging_mean or is_censored
-    if not is_kriged or is_exact(model) or is_bounded(model.conditional):
+def _can_gain(model: Model, graph: Graph) -> bool:
+    """Whether a site has fewer neighbors than there are sites, and its mean may be moved."""
+    if model.likelihood.is_direct or is_bounded(model.conditional):
         return False
     fields = graph.sites.realization
     largest = graph.size if fields is None else np.bincount(fields.astype(int)).max()
     is_modest = graph.size <= sizes.surface_sites(model)
-    return model.num_neighbors + 1 < largest and is_modest and graph.num_reference == graph.size
+    has_more = model.num_neighbors + 1 < largest and graph.num_reference == graph.size
+    return has_more and is_modest
 
 
 def _anchors(model: Model, sites: Sites) -> Sites:

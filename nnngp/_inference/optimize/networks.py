@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float
 
 from ..._geometry.graph import Graph
 from ..._geometry.ordering import curve_position
-from ..._parts.model import Model
-from ..._parts.packing import network_mask
+from ..._parts.model import Model, only
+from ..._parts.packing import free_parameters, network_mask
 from ..._runtime.compiling import compiled
 from ..._runtime.errors import FitError, check_count
 from ..._runtime.progress import Run
@@ -42,8 +42,9 @@ _FOLDS = 16  # Of the held-out sites; their spread gives the standard error of a
 _MOST_HELD_OUT = 8192  # More would not be needed.
 _HELD_OUT_EXAMPLES = (1024, 8192)  # The least and the most. Few sites get several each.
 _LEAST_FIELDS = 10  # With fewer realizations, sites are held out and not whole fields.
-_PATCHES = 8
-_TRUST = np.linspace(1.0, 0.0, 11)  # The shares of a trained correction that are tried.
+_PATCHES = 4
+_HELD_OUT_DRAWS = 4  # Each thins the field afresh, and a sparse sample of it is one of many.
+_TRUST = np.linspace(0.0, 1.0, 11)  # The shares of a trained correction that are tried.
 _CHECKS = 40  # The held-out sites are scored at most this often.
 _EPOCH = 20 * SEGMENT  # Steps whose examples are drawn together.
 
@@ -135,7 +136,10 @@ class Trainer:
         self.examples = Examples(joint.model, graph, 1 / 16 if self.is_correction else ordered)
         if (fold >= 0).any():
             size = int(np.clip(8 * (fold >= 0).sum(), *_HELD_OUT_EXAMPLES))
-            drawn = self.examples.draw(fold >= 0, size, derive(seed, 1))
+            count = _HELD_OUT_DRAWS if self.is_general else 1
+            seeds = derive(seed, 1, (count,))
+            draws = (self.examples.draw(fold >= 0, size // count, each) for each in seeds)
+            drawn = jax.tree.map(lambda *parts: np.concatenate(parts), *draws)
             order = np.argsort(fold[drawn.index], kind="stable")
             batches = jax.tree.map(lambda part: part[order], drawn).blocks(
                 run.placement.round_up(size // _FOLDS)
@@ -168,9 +172,12 @@ class Trainer:
                 "and check the part that holds them with `nnngp.testing.check`."
             )
         parameters = np.array(start.parameters)
-        parameters[entries] = progress.kept
-        if self.is_optional and self.folds:
-            parameters[entries] = self._shrunk(joint, own, progress.kept, baseline)
+        trained, scores = replace(own, parameters=progress.kept), progress.kept_scores
+        if self.is_optional and self.folds and _trust_mask(joint).any():
+            trained = self._with_trust(joint, trained)
+            scores = self._scores(joint, trained)
+        if not (self.is_optional and self.folds) or _beats(scores, baseline, 2):
+            parameters[entries] = trained.parameters
         checked = progress.curve[:, 0].astype(int)
         spans = np.split(trace / self.joint.data.graph.size, checked[1:-1])
         training = [spans[0][0], *(np.ma.masked_invalid(span).mean() for span in spans)]
@@ -188,18 +195,23 @@ class Trainer:
             self._scores(joint, before), self._scores(joint, after), 0
         )
 
-    def _shrunk(
-        self, joint: Joint, start: Approximation, trained: np.ndarray, baseline: np.ndarray
-    ) -> np.ndarray:
-        """With the layers that began at zero drawn back to it, as far as the held-out sites say.
+    def _with_trust(self, joint: Joint, trained: Approximation) -> Approximation:
+        """Each entry of any `trust` as low as the held-out sites allow, and none above the last.
 
-        Without a clear gain even then, the start is kept.
+        They are few, so an entry is lowered until they speak against that by a standard error.
         """
-        is_idle = joint.network_mask() & (np.asarray(start.parameters) == 0)
-        trials = [np.where(is_idle, trust * trained, trained) for trust in _TRUST]
-        scores = [self._scores(joint, replace(start, parameters=each)) for each in trials]
-        best = int(np.argmax(np.mean(scores, axis=1)))
-        return trials[best] if _beats(scores[best], baseline, 2) else np.asarray(start.parameters)
+        entries = np.flatnonzero(_trust_mask(joint))
+        for position in range(len(entries)):
+            parameters = np.asarray(trained.parameters)
+            is_moved = np.isin(np.arange(len(parameters)), entries[position:])
+            trials = [
+                replace(trained, parameters=np.where(is_moved, trust, parameters))
+                for trust in _TRUST[parameters[entries[position]] >= _TRUST]
+            ]
+            scores = [self._scores(joint, each) for each in trials]
+            best = max(scores, key=np.mean)
+            trained = next(t for t, s in zip(trials, scores, strict=True) if not _beats(best, s, 1))
+        return trained
 
     def _optimizer(self, joint: Joint) -> Optimizer:
         size = joint.data.graph.size
@@ -210,6 +222,7 @@ class Trainer:
             transformation = _adamw(steps)
         rate = _RATE if transformation is None else 1.0
         rates = np.where(joint.mask("conditional") | joint.network_mask(), rate, 0.0)
+        rates[_trust_mask(joint)] = 0.0
         return Optimizer(transformation, np.asarray(float(steps)), rates)
 
     def _descend(self, joint: Joint, progress: Progress, optimizer: Optimizer) -> Progress:
@@ -265,6 +278,13 @@ def has_idle_layers(model: Model) -> bool:
     """Whether its only layers are the conditional's, and they change nothing yet."""
     others = replace(model, conditional=None)
     return model.conditional.has_idle_layers and not network_mask(others).any()
+
+
+def _trust_mask(joint: Joint) -> Bool[np.ndarray, " parameters"]:
+    mask = np.zeros(len(joint.start()), bool)
+    for parameter, span in free_parameters(only(joint.model, joint.parts)):
+        mask[span] = parameter is getattr(joint.model.conditional, "trust", None)
+    return mask
 
 
 def _checked(progress: Progress, scores: np.ndarray) -> Progress:

@@ -18,7 +18,6 @@ from .._process.places import locate_beside
 from .._process.search import Search, is_selective
 from .._runtime.errors import DataWarning, warn
 from .._runtime.precision import double_precision
-from .._runtime.records import replace
 from .ensemble import nuggets
 
 
@@ -62,7 +61,7 @@ class Locator:
         posterior = self.posterior
         assert posterior.surface is not None
         places = posterior.graph.sites.followed_by(posterior.surface.anchors)
-        return Search(replace(posterior.model, neighbors="nearest"), unordered(places))
+        return Search(posterior.model, unordered(places))
 
     @functools.cached_property
     def field_mean(self) -> Float[np.ndarray, " sites"]:

@@ -10,10 +10,9 @@ from ..._parts.conditionals import is_bounded
 from ..._parts.model import Model
 from ..._posterior.posterior import Posterior, Surface
 from ..._process.density import drift_from_kriging
-from ..._process.search import Search
+from ..._process.search import Search, is_selective
 from ..._process.sparse import kriging_weights, weights_from
 from ..._runtime.progress import Run
-from ..._runtime.records import replace
 from ..._runtime.shapes import Column
 from .. import sizes
 from ..gaussian.field import FieldPrecision, precisions_of
@@ -41,7 +40,7 @@ def surface_of(posterior: Posterior, graph: Graph, run: Run) -> Surface | None:
     # A conditional that drifts from kriging gives the field a level, which must not count twice.
     level = field.mean() if drift else np.zeros(())
     field = field - level
-    near = Search(replace(model, neighbors="nearest"), graph)(anchors) if len(anchors) else None
+    near = Search(model, graph)(anchors) if len(anchors) else None
     whole, order = graph, np.arange(size)
     if near is not None:
         # A `Local` part reads at each anchor the covariates of the nearest site.
@@ -101,8 +100,12 @@ def _can_gain(model: Model, graph: Graph) -> bool:
 
 
 def _anchors(model: Model, sites: Sites) -> Sites:
-    """Polygons leave no gaps, and an anchor would have no value in a kernel's other columns."""
-    if sites.names or sites.polygon is not None or sites.num_axes > _MOST_AXES:
+    """Polygons leave no gaps, and neighbors that the kernel selects already reach across them.
+
+    Nor would an anchor have a value in a kernel's other columns.
+    """
+    is_spanned = is_selective(model) or sites.polygon is not None
+    if is_spanned or sites.names or sites.num_axes > _MOST_AXES:
         return sites.take(slice(0))
     return anchors_among(sites, model.space.is_spherical)
 

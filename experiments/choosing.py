@@ -1,5 +1,7 @@
 """Which model to choose: ours beside GPBoost, on Gaussian and count data, and in gaps."""
 
+import itertools
+
 import numpy as np
 from scipy.special import expit
 
@@ -8,7 +10,7 @@ from nnngp import zoo
 
 from . import datasets, peer
 from .datasets import Split
-from .study import Row, Study, average, evaluate
+from .study import Row, Study, average, evaluate, paper
 
 
 def source(study: Study, name: str) -> Split:
@@ -121,6 +123,7 @@ def relevance(study: Study) -> dict[str, Row]:
         models = {
             "nngp": zoo.nngp(ordering="given"),
             "nnngp": zoo.nnngp(ordering="given"),
+            "paper": paper(ordering="given"),
             "relevance": zoo.nnngp(ordering="given", relevance=True),
         }
         rows[name] = {
@@ -129,7 +132,29 @@ def relevance(study: Study) -> dict[str, Row]:
     return rows
 
 
+def ingredients(study: Study) -> dict[str, Row]:
+    """What each part of `zoo.nnngp()` buys. Means of three splits, of 800 and 3,000 sites."""
+    kernels = {"one scale": nnngp.Matern32(), "two scales": zoo.nnngp().kernel}
+    means = {
+        "kriging": nnngp.LinearMean(),
+        "non-linear mean": nnngp.GPResidualMean(nnngp.Nystrom(50)),
+        "and FIC's variance": nnngp.GPResidualMean(nnngp.FIC(50)),
+    }
+    rows: dict[str, Row] = {}
+    for name in ("montana", "topobathy"):
+        splits = [source(study, name).resample(800, 3000, seed) for seed in range(3)]
+        for (scales, kernel), (part, mean) in itertools.product(kernels.items(), means.items()):
+            model = nnngp.Model(kernel=kernel, conditional=nnngp.Gaussian(mean))
+            jobs = (
+                (f"{name} {scales} {part} {k}", evaluate, model, s) for k, s in enumerate(splits)
+            )
+            found = average([study.job(*job) for job in jobs])
+            scores = {f"{name} {score}": found[score] for score in ("rsr", "crps", "cover")}
+            rows.setdefault(f"{scales}, {part}", {}).update(scores)
+    return rows
+
+
 if __name__ == "__main__":
     Study("choosing", __doc__, needs_data=True).tables(
-        gaussian, counts, gaps, lines, networks, relevance
+        gaussian, counts, gaps, lines, networks, relevance, ingredients
     )

@@ -14,7 +14,7 @@ import nnngp
 from nnngp import Parameter, fixed, zoo
 
 from . import datasets, sine
-from .study import Row, Study, average, evaluate, fit
+from .study import Row, Study, average, evaluate, fit, paper
 from .timed import clocked
 
 
@@ -23,10 +23,10 @@ def strong(study: Study) -> datasets.Split:
 
 
 def ranking(study: Study) -> dict[str, Row]:
-    """What `nnngp` gains over `nngp` in the log likelihood, and in the leave-one-out log score."""
+    """What NNnGP gains over `nngp` in the log likelihood, and in the leave-one-out log score."""
 
     def gains(split: datasets.Split, ordering: str) -> Row:
-        fits = [fit(entry(ordering=ordering), split) for entry in (zoo.nnngp, zoo.nngp)]
+        fits = [fit(entry(ordering=ordering), split) for entry in (paper, zoo.nngp)]
         by_row = np.subtract(*(each.loo().log_prob(split.y) for each in fits))
         return {
             "log likelihood": fits[0].log_likelihood - fits[1].log_likelihood,
@@ -46,7 +46,7 @@ def ranking(study: Study) -> dict[str, Row]:
 def picture(study: Study) -> dict[str, Row]:
     """The paper's sine field, whose non-linear mean is known, as `nnngp` learns it."""
     split = sine.load(study, "sine_split")
-    fitted = fit(zoo.nnngp(ordering="given", relevance=True), split)
+    fitted = fit(paper(ordering="given", relevance=True), split)
     figure = Figure((13, 3.6), layout="constrained")
     panels = nnngp.plot.conditional(fitted, truth=sine.SineMean(1.0), ax=figure.subplots(1, 3))
     study.save(figure, "conditional")

@@ -11,7 +11,7 @@ from nnngp import metrics, zoo
 
 from . import datasets
 from .datasets import Split
-from .study import Row, Study, average, draw_maps, evaluate
+from .study import Row, Study, average, draw_maps, evaluate, paper
 
 TAILS = {"left": -1, "right": 1}
 CURVES = (metrics.brier_skill, metrics.tail_crps, metrics.extreme_cover, metrics.extreme_width)
@@ -49,7 +49,7 @@ def main() -> None:
     study = Study("montana", __doc__, needs_data=True)
     splits = [datasets.montana(study.data, number) for number in range(1 if study.quick else 10)]
     levels = np.linspace(0.8, 0.98, 10)
-    entries = (zoo.nnngp, zoo.nngp, zoo.nnmp, zoo.adaptive)
+    entries = (paper, zoo.nngp, zoo.nnmp, zoo.adaptive)
     if study.quick:
         splits = [splits[0].resample(40, 500)]
         levels = levels[:2]
@@ -70,8 +70,8 @@ def main() -> None:
         for name, rows in results.items()
     }
     if not study.quick:
-        table["nnngp, first split"] = results["nnngp"][0]
-        table["the same, MAF"] = run("maf", zoo.nnngp(), 0, nnngp.VI(nnngp.MAFGuide(width=1024)))
+        table["paper, first split"] = results["paper"][0]
+        table["the same, MAF"] = run("maf", paper(), 0, nnngp.VI(nnngp.MAFGuide(width=1024)))
     study.table("table3", table)
     study.save(draw_curves(results, levels), "montana_tails")
     figure = Figure((15, 5), layout="constrained")

@@ -9,7 +9,7 @@ from nnngp import zoo
 
 from . import datasets
 from .datasets import Split
-from .study import Row, Study, draw_maps, evaluate
+from .study import Row, Study, draw_maps, evaluate, paper
 
 LEVELS = {"weak": -5.0, "medium": 0.0, "strong": 5.0}
 BETA = np.array([0.5, 0.5, -0.5])
@@ -51,22 +51,22 @@ def main() -> None:
     for name in ["strong"] if study.quick else [name for name in LEVELS if study.only in name]:
         split, truth = load(study, name)
         ordering = truth.ordering
-        paper = zoo.nnngp(ordering=ordering)
+        model = paper(ordering=ordering)
         benchmark = nnngp.NUTS(sample_parameters=False, **short)
         runs = {
             "HMC": (truth, {"method": benchmark, "coefficients": BETA}),
-            "Vecchia": (paper, {"method": study.method()}),
+            "Vecchia": (model, {"method": study.method()}),
             "NNGP": (zoo.nngp(ordering=ordering), {"method": study.method()}),
             "NNMP": (zoo.nnmp(ordering=ordering), {"method": study.method()}),
         }
         if not study.quick:
             for guide in (nnngp.MeanFieldGuide(), nnngp.LowRankGuide(), nnngp.MAFGuide()):
                 runs[type(guide).__name__.removesuffix("Guide")] = (
-                    paper,
+                    model,
                     {"method": nnngp.VI(guide)},
                 )
             if name == "strong":
-                runs["NUTS"] = paper, {"method": nnngp.NUTS()}
+                runs["NUTS"] = model, {"method": nnngp.NUTS()}
         rows = {
             label: study.job(f"{name} {label}", evaluate, model, split, details, **options)
             for label, (model, options) in runs.items()

@@ -11,7 +11,7 @@ from nnngp import zoo
 
 from . import datasets
 from .datasets import Split
-from .study import Study, average, evaluate
+from .study import Study, average, evaluate, paper
 
 ORDERINGS = ("maximin", "coordinate", "random 1", "random 2", "random 3")
 SCORES = ("rsr", "crps", "cover", "width")
@@ -63,7 +63,7 @@ def arrange(split: Split, ordering: str, name: str, from_file: bool) -> tuple[Sp
 def main() -> None:
     study = Study("sine", __doc__)
     orderings = ORDERINGS[:3:2] if study.quick else ORDERINGS
-    models = (zoo.nngp,) if study.quick else (zoo.nnngp, zoo.nngp, zoo.nnmp)
+    models = (zoo.nngp,) if study.quick else (paper, zoo.nngp, zoo.nnmp)
     for name in (name for name in ("sine_split", "sine_nosplit") if study.only in name):
         data = load(study, name)
         rows = {}

@@ -74,6 +74,11 @@ class Study:
         return nnngp.VI(guide, steps=20, num_draws=8) if self.quick else nnngp.VI(guide)
 
 
+def paper(**options: Any) -> nnngp.Model:
+    """The paper's exact model, whose kernel has one scale."""
+    return nnngp.zoo.nnngp(kernel=nnngp.Matern32(), **options)
+
+
 def fit(model: nnngp.Model, split: Split, **options: Any) -> nnngp.Fit:
     """The tables report convergence."""
     with warnings.catch_warnings(action="ignore", category=nnngp.ConvergenceWarning):

@@ -74,8 +74,16 @@ def test_codes_for_no_data_are_noticed(code, count):
 
 
 def test_degrees_are_not_taken_for_a_plane():
-    with pytest.raises(nnngp.DataWarning, match="LonLat"):
-        nnngp.fit(nnngp.zoo.nngp(), pd.DataFrame(COORDS, columns=["lat", "lon"]), Y, key=KEY)
+    def mapped(columns, **options):
+        sites, new = (
+            pd.DataFrame(20 * some + [0, 60], columns=["lon", "lat"])[columns]
+            for some in (COORDS, COORDS[:5] + 0.01)
+        )
+        model = known_nngp(10, 500.0, latent=False, **options)
+        return nnngp.fit(model, sites, Y, key=KEY).predict(new).mean
+
+    on_sphere = mapped(["lon", "lat"], space=nnngp.LonLat())
+    np.testing.assert_allclose([mapped(["lon", "lat"]), mapped(["lat", "lon"])], [on_sphere] * 2)
 
 
 def test_a_containers_limit_counts(tmp_path, monkeypatch):

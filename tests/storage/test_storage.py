@@ -94,6 +94,17 @@ def test_later_formats_open_for_good(path):
     np.testing.assert_allclose([prediction.mean, prediction.std], case["moments"], rtol=tolerance)
 
 
+@pytest.mark.parametrize("version", ["2", "3"])
+def test_a_warped_fit_from_before_format_4_has_its_total_corrected(version):
+    """The releases that wrote these files gave a mean of `old`, where the data have `true`."""
+    case = json.loads((FIXTURES / "totals" / "expected.json").read_text())[version]
+    fit = nnngp.load(FIXTURES / "totals" / f"{version}.nnngp")
+    prediction = fit.predict(np.random.default_rng(0).random((200, 2)))
+    assert case["old"] > 1.5 * case["true"]
+    assert prediction.mean.mean() == pytest.approx(case["true"], rel=0.2)
+    assert np.median(prediction.quantile(0.5)) == pytest.approx(case["median"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["districts", "ensemble", "tail", "tweedie"])
 def test_format_4_keeps_its_training_rows(name):
@@ -145,7 +156,7 @@ def test_bad_files_get_clear_errors(tmp_path):
         bad.write_bytes(damage)
         with pytest.raises(ValueError, match="not a whole nnngp fit"):
             nnngp.load(bad)
-    rewrite(good, bad, lambda header: header.replace(b'"format": 5', b'"format": 6'))
+    rewrite(good, bad, lambda header: header.replace(b'"format": 6', b'"format": 7'))
     with pytest.raises(ValueError, match="newer nnngp.*Upgrade"):
         nnngp.load(bad)
     rewrite(good, bad, lambda header: header.replace(b"kernel/matern32", b"kernel/later"))

@@ -113,11 +113,11 @@ def _rank_curve(column: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "2 knot
     knots = np.unique(np.quantile(ordered, np.linspace(0, 1, _KNOTS), method="nearest"))
     ranks = (ordered.searchsorted(knots, "left") + ordered.searchsorted(knots, "right")) / 2
     ranks = ranks / len(column)
-    # Ranks wiggle by chance, and would make a smooth curve wiggle too. So they are drawn toward the
-    # column's own scale, and wholly if the two differ by no more than Kolmogorov's test allows.
+    # Ranks wiggle by chance, and would make a smooth curve wiggle too. So the column's own scale is
+    # used if the two differ by no more than Kolmogorov's test allows, and soon given up beyond.
     linear = (knots - knots[0]) / (np.ptp(knots) or 1.0)
     share = min(_CHANCE**2 / len(column) / max(np.abs(ranks - linear).max() ** 2, 1e-12), 1.0)
-    ranks += share * (linear - ranks)
+    ranks += share**4 * (linear - ranks)
     spare = _KNOTS - len(knots)
     knots = np.r_[knots, knots[-1] + 1 + np.arange(spare)]
     return np.stack([knots, np.pad(ranks, (0, spare), mode="edge")])

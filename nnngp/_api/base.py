@@ -73,7 +73,7 @@ class AbstractFit(Generic[Predicted]):
             devices: JAX devices to share the work, such as `jax.devices()`.
             progress: Whether to show progress bars; by default, only on a terminal.
             seamless: Fade each neighbor out before another takes its place, so that the map has no
-                jumps. It costs a little accuracy.
+                jumps at all. It takes some ten times as long.
             realization: Needed if the fit had several: one label, or one for each site. A new label
                 gets the prior.
 

@@ -17,7 +17,7 @@ from .._process.binding import bind, named_labels
 from .._runtime.aliases import Coordinates, Covariates, Raster, Values
 from .._runtime.errors import FitError, check_instance
 from .responses import for_response
-from .totals import warn_of_offset
+from .totals import check_offset
 
 #: For each response: its model, bound to its rows, and what those rows held.
 Bound = dict[str, tuple[Model, Schema, Rows]]
@@ -108,7 +108,7 @@ def bind_models(
                     "and Direct() have no regression. Fit this one alone."
                 )
             screen(own, rows, schema.has_trials)
-            warn_of_offset(chosen, schema)
+            check_offset(chosen, schema)
     return bound
 
 

@@ -21,7 +21,6 @@ from .._prediction.request import Options
 from .._prediction.stream import quantile
 from .._process.warping import apply_warp
 from .._runtime.compiling import in_chunks
-from .._runtime.errors import DataWarning, warn
 from .._runtime.records import replace
 from .._runtime.shapes import Column
 from .fitted import Fitted
@@ -99,20 +98,16 @@ def with_stretched_tail(
     return Fitted(fitted.schema, posterior, report, fitted.rows)
 
 
-def warn_of_offset(model: Model, schema: Schema) -> None:
-    """An offset is added on the warped scale, which multiplies the mean only under a logarithm."""
-    is_lognormal = (
-        model.warp is not None
-        and model.warp.is_logarithm
-        and model.conditional.is_kriging
-        and model.likelihood.is_additive
-    )
-    if schema.has_offset and model.warp is not None and not is_lognormal:
-        warn(
-            f"`offset` is added after the warp {type(model.warp).__name__}, so a log effort will "
+def check_offset(model: Model, schema: Schema) -> None:
+    """An offset is added on the warped scale, which multiplies an amount only under a logarithm."""
+    warp = model.warp
+    if not schema.has_offset or warp is None or tuple(warp.support) != (0, np.inf):
+        return
+    if not (warp.is_logarithm and model.conditional.is_kriging and model.likelihood.is_additive):
+        raise ValueError(
+            f"`offset` would be added after the warp {type(warp).__name__}, so a log effort will "
             "not multiply the mean. Use `nnngp.zoo.suggest(y, offset=offset)`, which picks a log "
-            "link; or fit `y / effort` without an offset.",
-            DataWarning,
+            "link; or fit `y / effort` without an offset."
         )
 
 

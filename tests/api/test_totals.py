@@ -58,8 +58,8 @@ def test_effort_multiplies_the_suggested_mean(has_zeros):
     assert abs(effort @ one - y.sum()) < 3 * np.sqrt(1.5 * y.sum())
 
 
-def test_an_offset_under_a_learned_warp_is_objected_to():
-    with pytest.raises(nnngp.DataWarning, match="will not multiply the mean"):
+def test_an_offset_under_a_learned_warp_is_refused():
+    with pytest.raises(ValueError, match="will not multiply the mean"):
         nnngp.fit(nnngp.zoo.positive(), COORDS, np.exp(Y), offset=COORDS[:, 0], key=KEY)
 
 

@@ -22,6 +22,7 @@ def run_quickly(name, folder, monkeypatch, *options):
     assert tables == {path: path.read_text() for path in tables}
 
 
+@pytest.mark.longest
 @pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["simulation", "sine"])

@@ -12,6 +12,7 @@ from nnngp.sklearn import SpatialRegressor
 from .support import COORDS, KEY, NEW, Y
 
 
+@pytest.mark.longest
 @pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")

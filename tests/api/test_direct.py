@@ -179,7 +179,8 @@ def test_a_covariate_may_act_in_a_band():
 def test_far_from_all_labels_the_classes_keep_their_shares():
     """Sharp borders call for large weights, which must not favor the common class out there."""
     y = np.where(COORDS[:, 0] < 0.3, "rare", "common")
-    found = nnngp.fit(nnngp.zoo.classes(), COORDS, y, key=KEY).predict(NEW[:1] + [0, 9])
+    with pytest.warns(nnngp.DataWarning, match="out of the data's reach"):
+        found = nnngp.fit(nnngp.zoo.classes(), COORDS, y, key=KEY).predict(NEW[:1] + [0, 9])
     assert np.mean(found.sample(400, key=KEY)[:, 0] == "rare") == pytest.approx(
         np.mean(y == "rare"), abs=3 * np.sqrt(0.25 / 400)
     )

@@ -61,6 +61,7 @@ def test_the_regression_matches_a_dense_laplace_fit_and_nuts(name):
         assert ours.standard_errors[term] == pytest.approx(nuts.standard_errors[term], rel=noise)
 
 
+@pytest.mark.longest
 @pytest.mark.optimized
 @pytest.mark.slow
 def test_a_coefficient_under_a_link_shares_the_uncertainty_of_the_fields_scale():

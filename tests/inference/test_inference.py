@@ -103,6 +103,7 @@ def test_the_papers_model_learns_a_nonlinear_field():
     assert ours < 0.98 * kriging
 
 
+@pytest.mark.longest
 @pytest.mark.optimized
 @pytest.mark.slow
 def test_the_network_learns_what_kriging_cannot():

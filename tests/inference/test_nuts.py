@@ -27,6 +27,7 @@ def test_the_field_matches_the_closed_form():
     assert (summary["theta_C"], summary.diagnostics["divergences"]) == (0.3, 0)
 
 
+@pytest.mark.longest
 @pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("latent", [True, False])
@@ -59,6 +60,7 @@ def test_a_sampled_parameter_follows_its_prior_and_reaches_the_predictions(laten
         )
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 @pytest.mark.usefixtures("all_cores")
 def test_short_chains_warn_and_still_predict():

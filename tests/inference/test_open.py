@@ -177,6 +177,7 @@ class HoldsFlow(nnngp.AbstractConditional):
         return flows.Transformed(self.flow, krige)
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 def test_a_samplers_fit_with_a_flow_is_saved_whole(tmp_path):

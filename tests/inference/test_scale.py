@@ -38,6 +38,7 @@ np.save(output, results)
 """
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 @pytest.mark.parametrize("processes", [1, 2])

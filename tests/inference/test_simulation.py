@@ -37,6 +37,7 @@ MODEL = nnngp.Model(
 )
 
 
+@pytest.mark.longest
 @pytest.mark.optimized
 @pytest.mark.slow
 def test_without_a_density_it_finds_the_exact_posterior_and_is_reused(monkeypatch):

@@ -9,6 +9,7 @@ import optax
 import pytest
 
 import nnngp
+from nnngp._inference import sizes
 from nnngp.distributions import Normal
 
 from ..support import COORDS, KEY, NEW, Y, fitted, known_nngp
@@ -73,7 +74,8 @@ def test_a_held_part_stays_of_its_class_and_has_nothing_free():
     assert len(nnngp.ravel(held)[0]) == 0 < len(nnngp.ravel(model.conditional)[0])
 
 
-def test_neighbors_covariates_and_trends_reach_fits_maps_and_draws():
+def test_neighbors_covariates_and_trends_reach_fits_maps_and_draws(monkeypatch):
+    monkeypatch.setattr(sizes, "SURFACE_SITES", 0)  # So that the conditionals alone draw.
     x = np.random.default_rng(0).normal(size=105)
     kriging = known_nngp(10, latent=False)
     own = nnngp.Model(

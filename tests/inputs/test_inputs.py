@@ -5,6 +5,7 @@ import pytest
 
 import nnngp
 from nnngp import zoo
+from nnngp._inference import sizes
 
 from ..support import COORDS, KEY, NEW, Y, fitted
 
@@ -110,7 +111,8 @@ def test_replicates_reveal_the_noise(name, gap):
 
 @pytest.mark.slow
 @MODELS
-def test_one_axis_is_the_same_as_a_line(name):
+def test_one_axis_is_the_same_as_a_line(name, monkeypatch):
+    monkeypatch.setattr(sizes, "SURFACE_SITES", 0)  # In a plane it has anchors off the line too.
     t, new, model = COORDS[:, 0], NEW[:, 0], getattr(zoo, name)()
     y = np.sin(9 * t) + 0.1 * X
     flat = fit(t, y, model=model).predict(new)

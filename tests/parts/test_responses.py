@@ -47,6 +47,7 @@ class Root(nnngp.AbstractWarp):
         return z ** (1 / self.power.value)
 
 
+@pytest.mark.longest
 @pytest.mark.optimized
 @pytest.mark.slow
 @given(st.integers(0, 99), st.sampled_from(["warp", "below", "error_sd"]))
@@ -188,6 +189,7 @@ def test_limits_and_errors_combine_with_a_warp_minibatches_and_cross_validation(
         assert abs(np.log(gap)).mean() < 0.06
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 def test_nuts_takes_a_warp_with_zeros():
@@ -238,6 +240,7 @@ def test_one_wild_value_does_not_bend_the_map():
     assert errors[0] < 1.05 * errors[1]
 
 
+@pytest.mark.longest
 @pytest.mark.optimized("_answers")
 @pytest.mark.slow
 def test_maxima_give_their_return_levels():

@@ -116,6 +116,7 @@ class Bump(nnngp.AbstractMean):
         return site.weights @ values + 2 / (1 + values[0] ** 2) - 1
 
 
+@pytest.mark.longest
 @pytest.mark.optimized
 @pytest.mark.slow
 def test_relevance_finds_the_neighbor_that_matters():

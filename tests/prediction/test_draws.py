@@ -13,6 +13,7 @@ import nnngp
 from nnngp import metrics, zoo
 from nnngp._geometry.levels import levels, with_earlier_sites
 from nnngp._geometry.neighbors import build_tree, nearest
+from nnngp._inference import sizes
 from nnngp._prediction import ranking, sampling
 
 from ..support import (
@@ -165,7 +166,8 @@ def test_the_memory_of_areas_does_not_follow_the_draws(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("latent", [False, True])
-def test_informative_neighbors_see_across_survey_lines(latent, tmp_path):
+def test_informative_neighbors_see_across_survey_lines(latent, tmp_path, monkeypatch):
+    monkeypatch.setattr(sizes, "SURFACE_SITES", 0)  # It would carry the nearest across too.
     rng = np.random.default_rng(0)
     coords = np.c_[np.tile(np.linspace(0, 1, 150), 3), np.repeat([0.1, 0.4, 0.7], 150)]
     y = np.linalg.cholesky(matern(coords, coords, length=0.5) + 0.04 * np.eye(450)) @ rng.normal(

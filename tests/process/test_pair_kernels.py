@@ -135,6 +135,7 @@ def test_a_cube_of_dates_is_a_map_for_each_and_polygons_take_a_date():
     assert area.mean[0] == pytest.approx(center, abs=0.25 * area.std[0])
 
 
+@pytest.mark.longest
 @pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["suggested", "rain", "counts"])

@@ -31,6 +31,7 @@ def quietly(model, method):
         return nnngp.fit(model, COORDS, Y, key=KEY, method=method)
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 def test_a_new_process_predicts_the_same_to_the_last_bit(tmp_path):
     fits = {name: fitted(name) for name in ("nngp", "nnngp", "nnmp", "adaptive", "neural")}
@@ -111,7 +112,9 @@ def test_format_4_keeps_its_training_rows(name):
     """These were computed by the release that wrote the files."""
     expected = json.loads((FIXTURES / "rows_of_4.json").read_text())[name]
     fit = nnngp.load(FIXTURES / "4" / f"{name}.nnngp")
-    np.testing.assert_allclose(fit.loo().mean[:3], expected["left_out"], rtol=1e-5)
+    # That release only approximated what the coefficients owe to the row that is left out.
+    left_out = fit.loo()
+    assert (abs(left_out.mean[:3] - expected["left_out"]) < 0.05 * left_out.std[:3]).all()
     assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-5)
 
 

@@ -36,7 +36,7 @@ DOCSTRINGS = {
 
 
 #: The programs that a page spends its time in, beside the loops.
-BUSY = {"kernels.md": ["conditioned"], "responses.md": ["_answers"]}
+BUSY = {"kernels.md": ["conditioned"], "responses.md": ["answers"]}
 
 
 @pytest.mark.slow

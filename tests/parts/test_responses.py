@@ -241,7 +241,7 @@ def test_one_wild_value_does_not_bend_the_map():
 
 
 @pytest.mark.longest
-@pytest.mark.optimized("_answers")
+@pytest.mark.optimized("answers")
 @pytest.mark.slow
 def test_maxima_give_their_return_levels():
     coords, w = gaussian_field(100, length=0.4, noise=0)

@@ -101,7 +101,7 @@ def test_scores_match_closed_forms():
         assert metrics.extreme_width(*arguments) == pytest.approx(widths[event].mean())
 
 
-@pytest.mark.optimized("_answers")
+@pytest.mark.optimized("answers")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "nnmp"])
 @pytest.mark.parametrize(("tail", "ends"), [("left", (-12, -0.2)), ("right", (-0.2, 12))])

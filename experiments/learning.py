@@ -1,4 +1,4 @@
-"""The learned conditional on training images and on an ensemble of rain."""
+"""The learned conditional on training images and on ensembles, real and simulated."""
 
 import jax.random as jr
 import matplotlib.pyplot as plt
@@ -8,7 +8,7 @@ import optax
 import nnngp
 from nnngp import metrics, zoo
 
-from . import images
+from . import ensembles, images
 from .study import Row, Study
 from .tables import with_mean_ratio
 from .timed import clocked, memory_gb
@@ -26,6 +26,8 @@ KRIGING = {
 RAIN = {20: (0.519, 0.339), 80: (0.422, 0.191)}
 SHARES = 0.01, 0.03, 0.1
 KEY = jr.key(0)
+#: Leaves the network idle, so that the fit is the kriging that the others start from.
+IDLE = nnngp.VI(networks=nnngp.Training(optax.sgd(0.0), steps=1))
 
 
 def learned_from(study: Study, name: str) -> tuple[nnngp.Fit, Row]:
@@ -58,15 +60,14 @@ def maps(study: Study) -> dict[str, Row]:
     return with_mean_ratio(rows)
 
 
-def simulated(study: Study) -> dict[str, Row]:
+def simulated_images(study: Study) -> dict[str, Row]:
     """The score over that of the same fit without its network, by the share of cells sampled."""
 
     def run(name: str) -> Row:
         rng = np.random.default_rng(0)
         training, target = (images.SIMULATED[name](rng, size) for size in ((120, 90), (300, 300)))
         fit = nnngp.fit(zoo.learned(), *images.cells(training), key=KEY)
-        idle = nnngp.VI(networks=nnngp.Training(optax.sgd(0.0), steps=1))
-        kriging = nnngp.fit(zoo.learned(), *images.cells(training), key=KEY, method=idle)
+        kriging = nnngp.fit(zoo.learned(), *images.cells(training), key=KEY, method=IDLE)
         coords, y = images.cells(target)
         order = rng.permutation(len(y))
 
@@ -79,6 +80,26 @@ def simulated(study: Study) -> dict[str, Row]:
         return {f"{share:.0%}": score(fit, share) / score(kriging, share) for share in SHARES}
 
     return {name: study.job(f"simulated {name}", run, name) for name in images.SIMULATED}
+
+
+def simulated_ensembles(study: Study) -> dict[str, Row]:
+    """The log density of 20 new fields over that without the network, in nats a site."""
+
+    def run(name: str, count: int) -> Row:
+        fields = ensembles.KINDS[name](np.random.default_rng(1), count + 20)
+        coords, y, labels = ensembles.rows(fields[:count])
+        fit, kriging = (
+            nnngp.fit(zoo.learned(), coords, y, realization=labels, key=KEY, method=method)
+            for method in (nnngp.VI(), IDLE)
+        )
+        coords, y, labels = ensembles.rows(fields[count:])
+        ours, start = (each.log_prob(coords, y, realization=labels) for each in (fit, kriging))
+        return {f"{count} fields": (ours - start) / len(y)}
+
+    return {
+        name: {k: v for n in (6, 40) for k, v in study.job(f"{name} {n}", run, name, n).items()}
+        for name in ensembles.KINDS
+    }
 
 
 def channels(study: Study) -> dict[str, Row]:
@@ -107,13 +128,12 @@ def channels(study: Study) -> dict[str, Row]:
     return rows
 
 
-def ensemble(study: Study) -> dict[str, Row]:
+def rain(study: Study) -> dict[str, Row]:
     """Minus the log density of the last 18 fields, in nats a site."""
     coords, fields = images.rain(study.data)
 
     def run(count: int) -> Row:
-        labels = np.repeat(np.arange(count), len(coords))
-        data = np.tile(coords, (count, 1)), fields[:count].ravel()
+        *data, labels = ensembles.rows(fields[:count], coords)
         seconds, fit = clocked(nnngp.fit, zoo.learned(), *data, realization=labels, key=KEY)
         cost = {"seconds": seconds, "peak_gb": memory_gb(), "converged": fit.converged}
         fit.save(study.folder / f"rain{count}.nnngp")
@@ -128,4 +148,6 @@ def ensemble(study: Study) -> dict[str, Row]:
 
 
 if __name__ == "__main__":
-    Study("learning", __doc__, needs_data=True).tables(maps, simulated, channels, ensemble)
+    Study("learning", __doc__, needs_data=True).tables(
+        maps, simulated_images, simulated_ensembles, channels, rain
+    )

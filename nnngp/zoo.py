@@ -16,7 +16,6 @@ from ._fits.responses import for_response
 from ._fits.suggestions import is_clearly_better, lie_in_strings, suggest_trend
 from ._inputs.arrays import as_floats, named_columns
 from ._inputs.dates import NUMBERS
-from ._inputs.points import is_geographic
 from ._inputs.rasters import as_raster
 from ._inputs.responses import holds_classes
 from ._inputs.table import read_training
@@ -308,7 +307,7 @@ def suggest(
         schema, rows = read_training(sites, lone, covariates, **unused)
     entry, choices = _by_support(rows.y, offset is not None, trials is not None)
     choices["trend"] = suggest_trend(schema, rows)
-    is_spherical = is_geographic(schema.crs) or schema.training_sites(rows).is_in_degrees()
+    is_spherical = schema.training_sites(rows).is_on_sphere()
     if len(schema.kinds) > 1 and set(schema.kinds) != {NUMBERS}:
         choices.pop("kernel", None)
         if entry is positive:

@@ -19,13 +19,13 @@ from .._process.places import has_pair_kernel
 from .._process.supports import variances_within
 from .._runtime.compiling import in_chunks
 from .._runtime.records import replace
+from .._runtime.seeds import evenly
 from .._runtime.shapes import Column
 from .fitted import Fitted
 from .responses import Responses
 
 _NEGLIGIBLE = 1e-4  # Of the field's variance: so little within a piece changes no area's error.
 _LEVELS = 8  # How many values stand for the scatter within a piece, where that moves its mean.
-_GOLDEN = (5**0.5 - 1) / 2
 _PIECE = -1.0  # Its number among polygons, which no training row has.
 
 
@@ -58,7 +58,7 @@ def predict_pieces(
     is_linear = not has_function and all(map(_is_linear, models))
     count = 1 if is_linear else -(-_LEVELS * pieces.num_places // len(pieces.area))
     piece, level = np.divmod(np.arange(count * len(pieces.area)), count)
-    scores = 0.0 if is_linear else ndtri((level + (piece + 0.5) * _GOLDEN % 1) / count)
+    scores = 0.0 if is_linear else ndtri((level + evenly(piece + 0.5)) / count)
 
     fits = dict(responses.fits)
     rows = {name: own.take(piece) for name, own in rows.items()}

@@ -41,8 +41,10 @@ def build_target(initial: GaussianFit, reference: Sites | None, run: Run) -> Tar
     marginalizes = bool(rank) and model.conditional.is_conjugate and is_whole
     parts = () if initial.is_held else (*COVARIANCE, "conditional")
     whole = Joint(model, data, form, parts, pack(only(initial.origin, parts)), rank, marginalizes)
-    # One stage would hold the pseudo-observations while it moves the kernel that they rest on.
-    is_staged = initial.propagation is not None or data.graph.size >= sizes.TWO_STAGE_SITES
+    # One stage would hold the pseudo-observations while it moves the kernel that they rest on, or
+    # would go back from the latent field's evidence to that of a few noisy neighbors.
+    is_fragile = initial.propagation is not None or initial.follows_evidence
+    is_staged = is_fragile or data.graph.size >= sizes.TWO_STAGE_SITES
     joint = (
         _second_stage(whole, initial.origin) if model.two_stage and parts and is_staged else whole
     )

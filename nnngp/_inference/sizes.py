@@ -1,7 +1,6 @@
 """Every choice that depends on the size of the data. A summary says which way each went."""
 
 from .._geometry.ordering import EXACT_MAXIMIN_SIZE
-from .._observations.base import AbstractObservations
 from .._parts.model import Model
 from .._parts.trends import has_features
 from .._process.places import has_pair_kernel
@@ -24,7 +23,7 @@ TREND_SITES = 4096
 # Rows times directions of the trend's coefficients that stay unknown beside the field.
 DESIGN_VALUES = 2**20
 # With fewer sites, one wild value can decide a Gaussian fit, and priors hold the long range anyway.
-# So `two_stage` is ignored.
+# So `two_stage` is ignored, unless one stage would undo what the first has gained.
 TWO_STAGE_SITES = 250
 # With more sites than this for each parameter, their uncertainty moves coverage by under a point.
 # Below it, and below the second bound, each posterior draw gets parameters of its own.
@@ -35,9 +34,8 @@ FEW_SITES = 200
 SURFACE_SITES = 1_000_000
 PAIR_SURFACE_SITES = 100_000
 
-# Under much noise the latent field's evidence polishes the kernel. Among fewer sites the neighbors
-# miss little, and more determine the kernel anyway.
-EVIDENCE_SITES = range(250, 4097)
+# Under much noise the latent field's evidence polishes the kernel. More sites determine it anyway.
+EVIDENCE_SITES = 4096
 
 # Up to these, the field's posterior is factored densely, and a guide's variances are exact.
 DENSE_SITES = 1500
@@ -70,10 +68,9 @@ def has_few_sites(num_sites: int, num_parameters: int) -> bool:
     return num_sites < min(SITES_PER_PARAMETER * num_parameters, FEW_SITES)
 
 
-def notes(model: Model, rows: AbstractObservations, num_sites: int) -> tuple[str, ...]:
+def notes(model: Model, num_sites: int, is_staged: bool) -> tuple[str, ...]:
     """The choices that the size alone decided, for a model as the user gave it."""
     searched = search_sites(model)
-    is_censored = rows.censoring is not None
     is_gaussian = model.conditional.is_kriging
     found = []
     if model.ordering == "maximin" and num_sites > EXACT_MAXIMIN_SIZE:
@@ -82,7 +79,7 @@ def notes(model: Model, rows: AbstractObservations, num_sites: int) -> tuple[str
         found.append(f"the mode was searched for on a sample of {searched:,} sites")
     if has_features(model.trend) and num_sites > trend_sites(model):
         found.append(f"the trend's variances come from {trend_sites(model):,} sites")
-    if model.two_stage and not is_censored and num_sites < TWO_STAGE_SITES:
+    if model.two_stage and not is_staged and num_sites < TWO_STAGE_SITES:
         found.append(f"both stages were fitted together, as they are under {TWO_STAGE_SITES} sites")
     if num_sites > surface_sites(model):
         found.append("each site is predicted from its neighbors alone")

@@ -14,7 +14,7 @@ from .arrays import as_floats, as_vector, index_of, named_columns, reject_rows, 
 from .axes import default_names, east_and_north, is_latitude, is_longitude, is_north_first
 from .dates import NUMBERS, as_days
 from .layers import as_column
-from .points import crs_text, geometry_of, is_geometry, read_points
+from .points import crs_text, geometry_of, is_geographic, is_geometry, read_points
 
 
 @final
@@ -52,10 +52,12 @@ class Locations:
     def is_north_first(self) -> bool:
         return self.map_names is None and is_north_first(self.axes)
 
-    def is_in_degrees(self) -> bool:
+    def is_on_sphere(self) -> bool:
         """Whether the first two axes are plainly a longitude and a latitude, in either order."""
+        if self.crs:
+            return is_geographic(self.crs)
         names = (self.axes or ())[:2]
-        if self.crs or not (any(map(is_longitude, names)) and any(map(is_latitude, names))):
+        if not (any(map(is_longitude, names)) and any(map(is_latitude, names))):
             return False
         limits = [90 if is_latitude(name) else 360 for name in names]
         return len(names) == 2 and not (np.abs(self.coords[:, :2]) > limits).any()

@@ -5,11 +5,11 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from .._geometry.ordering import ORDERINGS
 from .._inputs.dates import NUMBERS
 from .._inputs.locations import Locations
-from .._inputs.points import is_geographic
 from .._runtime.errors import check_choice, check_count, check_instance
 from .._runtime.records import replace
 from .._runtime.shapes import Array
@@ -23,7 +23,10 @@ from .spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
 from .trends import AbstractTrend, LinearTrend, has_features
 from .warps import AbstractWarp
 
-_ROUND_SCALE, _ROUND_DF = 0.15, 4.0
+# The prior's scale grows with the square of the sites' number, and is widest from this many on.
+_DIRECTED_SITES = 120
+_ROUND_SCALES = 0.15, 1.0
+_ROUND_DF = 4.0
 _FREE_SD = 5.0
 
 
@@ -38,7 +41,7 @@ class Model(AbstractPart):
         space: By default `Euclidean()`; `LonLat()` for a geographic CRS or columns named as
             longitude and latitude, and `Anisotropic(rotate=False)` where one of several axes holds
             dates. A conditional that `serves_any_density` gets `Anisotropic()`, under a prior that
-            favors no direction until the data clearly show one.
+            keeps a few dozen sites from showing a direction by chance.
         num_neighbors: The paper's m.
         ordering: `"maximin"`, `"coordinate"`, `"random"` or `"given"`.
         latent: If false, the response form: the process models `y − Xβ` itself, with the noise
@@ -46,8 +49,7 @@ class Model(AbstractPart):
         two_stage: In the response form, first estimate the kernel, the noise, the space and the
             regression as a Gaussian NNGP, then hold them and estimate the conditional. A variance
             that adapts leaves the kernel's long range loose, which spoils predictions in large
-            gaps; this keeps kriging's. `NUTS` ignores it, and so does a fit to under 250 uncensored
-            sites.
+            gaps; this keeps kriging's. `NUTS` ignores it, and so do most fits to under 250 sites.
         warp: A monotone map of the response, such as `Log()`. The rest models the warped values.
         local: `Local()`, for a scale, range and anisotropy that vary across the map.
         neighbors: `"nearest"`, or `"informative"` for sites along lines or tracks. A kernel over
@@ -174,23 +176,31 @@ def with_space_for(model: Model, sites: Locations) -> Model:
     kinds = sites.kinds
     if model._space_chosen or not isinstance(model.space, Euclidean):  # noqa: SLF001
         return model
-    if is_geographic(sites.crs) or sites.is_in_degrees():
+    if sites.is_on_sphere():
         return replace(model, space=replace(LonLat(), is_latitude_first=sites.is_north_first))
     if len(kinds) > 1 and set(kinds) != {NUMBERS}:
         return replace(model, space=Anisotropic(rotate=False))
     if len(kinds) > 1 and model.conditional.serves_any_density:
-        return replace(model, space=Anisotropic(Parameter(prior=_mostly_round)))
+        # Rounded, so that folds of nearly one size share a compiled program.
+        scale = np.clip(round((len(sites.coords) / _DIRECTED_SITES) ** 2, 1), *_ROUND_SCALES)
+        return replace(model, space=Anisotropic(Parameter(prior=_MostlyRound(float(scale)))))
     return model
 
 
-def _mostly_round(ratios: Array) -> Array:
+@final
+class _MostlyRound(eqx.Module):
     """Student's t in the logarithm of the plane's ratio, and a wide normal in any others.
 
-    A few dozen labels show a direction by chance, which a map then draws as streaks.
+    A few dozen labels show a direction by chance, which a map then draws as streaks. Among a
+    hundred or more, on simulated fields, a direction that is found does as much good as harm.
     """
-    logs = jnp.log(ratios)
-    plane = -(_ROUND_DF + 1) / 2 * jnp.log1p((logs[0] / _ROUND_SCALE) ** 2 / _ROUND_DF)
-    return plane - (logs[1:] ** 2).sum() / (2 * _FREE_SD**2) - logs.sum()
+
+    scale: float
+
+    def __call__(self, ratios: Array) -> Array:
+        logs = jnp.log(ratios)
+        plane = -(_ROUND_DF + 1) / 2 * jnp.log1p((logs[0] / self.scale) ** 2 / _ROUND_DF)
+        return plane - (logs[1:] ** 2).sum() / (2 * _FREE_SD**2) - logs.sum()
 
 
 def only(model: Model, parts: Sequence[str]) -> Model:

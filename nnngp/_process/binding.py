@@ -16,6 +16,7 @@ from .._parts.model import (
     with_space_for,
 )
 from .._parts.packing import map_parameters
+from .._parts.spaces import LonLat
 from .._parts.trends import columns_of_term, trend_terms
 from .._runtime.errors import MissingColumnError
 from .._runtime.records import replace
@@ -34,7 +35,7 @@ def bind(
     """
     model = with_space_for(model, schema.training_sites(rows))
     if model.space.is_spherical:
-        if not getattr(model.space, "is_latitude_first", False):
+        if not (isinstance(model.space, LonLat) and model.space.is_latitude_first):
             check_longitude_first(schema.axes, "coords")
         check_degrees(schema.crs)
     model = bind_kernel(model, rows.table, schema.kinds)

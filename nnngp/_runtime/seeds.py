@@ -13,6 +13,11 @@ def from_key(key: PRNGKeyArray) -> Seed:
     return derive(np.asarray(jr.key_data(key)), 0)
 
 
+def evenly(number: Any) -> Any:
+    """The term of this number in a sequence of which every run is spread evenly from 0 to 1."""
+    return number * (5**0.5 - 1) / 2 % 1
+
+
 def derive(
     seed: np.ndarray, label: int, shape: tuple[int, ...] = ()
 ) -> UInt32[np.ndarray, "*shape 2"]:

@@ -9,7 +9,7 @@ from scipy.integrate import dblquad
 import nnngp
 from nnngp import fixed
 
-from ..support import COORDS, KEY, NEW, Y, known_nngp
+from ..support import COORDS, KEY, NEW, Y, gaussian_field, known_nngp
 
 geopandas = pytest.importorskip("geopandas")
 
@@ -102,3 +102,62 @@ def test_quiet_sites_keep_their_own_means_among_lively_ones():
     np.testing.assert_allclose(found.std, spreads, rtol=0.5)
     moved = fit.predict(COORDS[:12], realization="new", offset=10.0)
     np.testing.assert_allclose(moved.mean, found.mean + 10)
+
+
+@pytest.mark.slow
+def test_polygons_of_many_ranges_scatter_as_the_integral_says():
+    corners = np.indices((4, 4)).reshape(2, -1).T
+    squares = geopandas.GeoSeries(shapely.box(*corners.T, *(corners + 1).T))
+    spread = np.sqrt(variance_of_unit_square(0.05) + 0.05**2)
+    model = known_nngp(10, 0.05, noise=0.05, latent=False)
+    fit = nnngp.fit(model, squares, spread * Y[:16], key=KEY, coefficients=[0.0])
+    assert fit.loo().std.mean() == pytest.approx(spread, rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_few_dozen_labels_show_no_direction_by_chance():
+    def stretch(space):
+        fields = (gaussian_field(40, seed, 0.15, 0.0) for seed in range(4))
+        model = nnngp.zoo.classes(space=space)
+        fits = (nnngp.fit(model, coords, (y > 0).astype(str), key=KEY) for coords, y in fields)
+        return max(abs(np.log(fit.model.space.ratios.value[0])) for fit in fits)
+
+    assert stretch(None) < np.log(1.5) < np.log(3) < stretch(nnngp.Anisotropic())
+
+
+@pytest.mark.slow
+def test_a_few_noisy_rows_along_a_road_keep_their_hot_stretch():
+    """Fifteen neighbors do well under an endless range, which kriging from all rows does not."""
+    along = np.r_[0:500:250, 950:3600:200, 540:900:50]
+    coords = np.array([(a, b) for b in (0, 10, 20, 40, 50, 60) for a in along], float)
+    is_hot, off_center = abs(coords[:, 0] - 700) < 200, abs(coords[:, 1] - 30)
+    y = 2.0 * is_hot + 4 * np.exp(-((off_center / 15) ** 2))
+    y += np.random.default_rng(0).normal(0, 0.5, len(y))
+    coords, y, is_hot = (each[~is_hot | (off_center < 25)] for each in (coords, y, is_hot))
+    found = nnngp.fit(nnngp.zoo.adaptive(), coords, y, key=KEY).predict(coords + 1).mean
+    contrasts = [each[is_hot].mean() - each[~is_hot].mean() for each in (found, y)]
+    assert contrasts[0] > 0.7 * contrasts[1]
+
+
+@pytest.mark.slow
+def test_intervals_hold_at_new_profiles_whose_layers_repeat_their_values():
+    rng = np.random.default_rng(0)
+    places, level = gaussian_field(200, length=0.15, noise=0.9)
+    steps = rng.normal(size=(200, 5)) * (rng.random((200, 5)) < 0.25)
+    y = (level[:, None] + steps.cumsum(1)).round(1).ravel()
+    coords = np.column_stack([1e4 * places.repeat(5, 0), np.tile([5.0, 20, 40, 60, 80], 200)])
+    model = nnngp.zoo.adaptive(space=nnngp.Anisotropic(rotate=False))
+    found = nnngp.fit(model, coords[:500], y[:500], key=KEY).predict(coords[500:])
+    assert nnngp.metrics.scores(found, y[500:])["cover"] > 89
+
+
+@pytest.mark.slow
+def test_each_of_several_responses_keeps_its_climate():
+    rng = np.random.default_rng(0)
+    means = 5 * rng.normal(size=(2, 1, 12))
+    fields = dict(zip("ab", (means + rng.normal(size=(2, 20, 12))).reshape(2, -1), strict=True))
+    model = nnngp.Model(latent=False, climatology=True)
+    members = np.repeat(np.arange(20), 12)
+    fit = nnngp.fit(model, np.tile(COORDS[:12], (20, 1)), fields, realization=members, key=KEY)
+    found = fit.predict(COORDS[:12], realization="new")
+    np.testing.assert_allclose([found[name].mean for name in "ab"], means[:, 0], atol=0.7)

@@ -122,7 +122,7 @@ def _report(
         trace = log_densities(target, np.concatenate(result.positions)).reshape(
             result.positions.shape[:2]
         )
-    notes = sizes.notes(whole.model, whole.data.rows, target.num_sites)
+    notes = sizes.notes(whole.model, target.num_sites, target.joint is not whole)
     if has_varied:
         notes += ("sites are few, so predictions include the parameters' uncertainty",)
     return Report(

@@ -2,13 +2,14 @@
 
 The response form conditions each row on a few noisy others, which then tell little of what all the
 earlier rows know. With noise as large as the signal, its estimates can lie ten nats from the best.
-The latent form loses nothing to noise, but each value costs a sparse factorization.
+The latent form loses nothing to noise, but each value costs a sparse factorization. The `Surface`
+reads all rows at once too, so it would trust a long range that suits only the few neighbors.
 """
 
 import numpy as np
 from jaxtyping import Float
 
-from ..._observations.normal import NormalObservations
+from ..._observations.normal import AbstractNoisyObservations
 from ..._parts.model import only
 from ..._parts.packing import log_prior
 from ..._parts.trends import has_features
@@ -24,18 +25,22 @@ from .posterior import GaussianPosterior
 from .variances import Slope
 
 _NOISY = 0.5  # The noise's share of the typical kriging variance, below which little is lost.
-_TOLERANCE = 0.2  # In nats. The search starts from a mode, and leaves it only for a clear gain.
+_TOLERANCE = 0.2  # In nats.
+_CLEAR_GAIN = 2.0  # The search starts from a mode, and leaves it for no less.
 _MOST_STEPS = 12
 
 _log_prior = compiled(log_prior)
 
 
 def with_latent_evidence(fit: GaussianFit, run: Run) -> GaussianFit:
-    """The fit as it is, unless its neighbors miss much. It keeps the last search's Hessian."""
+    """The fit as it is, unless its neighbors miss much.
+
+    It keeps the last search's Hessian, and any pseudo-observations of censored rows.
+    """
     model, data = fit.model, fit.data
-    is_plain = isinstance(data.rows, NormalObservations) and data.graph.sites.polygon is None
+    is_plain = isinstance(data.rows, AbstractNoisyObservations) and data.graph.sites.polygon is None
     is_costly = has_pair_kernel(model) or has_features(model.trend)
-    if not is_plain or is_costly or data.graph.size not in sizes.EVIDENCE_SITES:
+    if not is_plain or is_costly or data.graph.size > sizes.EVIDENCE_SITES:
         return fit
     if _noise_share(fit) < _NOISY:
         return fit
@@ -60,11 +65,13 @@ def with_latent_evidence(fit: GaussianFit, run: Run) -> GaussianFit:
     steps = iter(range(_MOST_STEPS - 1, -1, -1))
     start = Iterate(joint.start(), objective(joint.start()))
     inverse = damped_inverse(fit.optimum.hessian)[np.ix_(free, free)]
-    parameters = bfgs(objective, start, inverse, free, _TOLERANCE, lambda *_: next(steps) > 0).point
-    value, b = at(parameters)
-    parameters = np.r_[parameters[: len(joint.center)], b]
+    end = bfgs(objective, start, inverse, free, _TOLERANCE, lambda *_: next(steps) > 0)
+    if not end.found.value > start.found.value + _CLEAR_GAIN:
+        return fit
+    value, b = at(end.point)
+    parameters = np.r_[end.point[: len(joint.center)], b]
     optimum = fit.optimum._replace(value=np.asarray(value))
-    return fit.at(joint, parameters)._replace(optimum=optimum)
+    return fit.at(joint, parameters)._replace(optimum=optimum, follows_evidence=True)
 
 
 def _noise_share(fit: GaussianFit) -> float:

@@ -73,6 +73,7 @@ class GaussianFit(NamedTuple):
         problems: Those of updates, which no later stage can mend.
         has_density: Whether the whole model's conditional has one.
         given: The caller's model, if it had a value for every parameter, as that of a fit does.
+        follows_evidence: Whether the latent field's evidence has moved the kernel.
     """
 
     origin: Model
@@ -86,6 +87,7 @@ class GaussianFit(NamedTuple):
     problems: tuple[str, ...] = ()
     has_density: bool = True
     given: Model | None = None
+    follows_evidence: bool = False
 
     @property
     def measured_parts(self) -> tuple[str, ...]:

@@ -270,8 +270,8 @@ class Trainer:
 def _adamw(steps: int) -> "optax.GradientTransformation":
     import optax
 
-    schedule = optax.warmup_cosine_decay_schedule(0.0, 0.002, steps // 20 + 1, steps + 1)
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.05))
+    schedule = optax.warmup_cosine_decay_schedule(0.0, 0.007, steps // 20 + 1, steps + 1)
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.015))
 
 
 def has_idle_layers(model: Model) -> bool:

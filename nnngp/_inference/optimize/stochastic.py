@@ -9,7 +9,7 @@ from ..._geometry.ordering import curve_position
 from ..._runtime.errors import FitError
 from ..._runtime.progress import Run
 from ..._runtime.records import replace
-from ..._runtime.seeds import Seed, derive
+from ..._runtime.seeds import Seed, derive, evenly
 from .. import sizes
 from ..density.batches import Batch, Strata
 from ..density.joint import Joint
@@ -34,7 +34,6 @@ _REGRESSION_RATE = 3.0  # The unit of `b` is a standard error, so it may have fa
 _RISE, _RISE_PER_SITE, _MOST_PER_SITE = 3.0, 0.002, 0.03
 _STILL_RISING = 4.0  # So many times that, and the fit has not converged.
 _STEEP = 0.05  # In nats a site: a parameter's gradient that would show in scores.
-_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread the batches evenly.
 _DIFFERENCE = 1e-3
 _CURVATURE_STEPS = 4
 
@@ -133,7 +132,7 @@ class StochasticAscent:
 
     def _advance(self, ascent: Ascent, optimizer: Optimizer, seed: Seed) -> Ascent:
         def batch_at(step: int) -> Batch:
-            return self.strata.batch(step * _GOLDEN % 1)
+            return self.strata.batch(evenly(step))
 
         return advance(self.joint, ascent, optimizer, batch_at, seed, self.run.placement)
 

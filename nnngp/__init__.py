@@ -65,7 +65,7 @@ from ._parts.row import Row
 from ._parts.spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
 from ._parts.trends import AbstractTrend, LinearTrend
 from ._parts.variances import AbstractVariance, KrigingVariance, RoughnessVariance
-from ._parts.warps import AbstractWarp, BoxCox, Log, Logit
+from ._parts.warps import AbstractWarp, BoxCox, Clipped, Log, Logit
 from ._posterior.effects import Effect
 from ._posterior.summary import Summary
 from ._prediction.areas import Areas
@@ -106,6 +106,7 @@ __all__ = [
     "BoxCox",
     "ClassPrediction",
     "ClassVotes",
+    "Clipped",
     "Comparison",
     "ConditionalLaw",
     "ConvergenceWarning",

@@ -12,13 +12,24 @@ from typing import Any, TypedDict, TypeVar, Unpack, cast, final
 
 import numpy as np
 
+from ._fits.reading import read_tables
+from ._fits.readings import (
+    UNWEIGHED,
+    Reading,
+    reading_of_polygons,
+    readings_of,
+    stated_reading,
+    step_of,
+)
 from ._fits.responses import for_response
-from ._fits.suggestions import is_clearly_better, lie_in_strings, suggest_trend
+from ._fits.suggestions import lie_in_strings, suggest_trend
+from ._fits.trials import winner
 from ._inputs.arrays import as_floats, named_columns
 from ._inputs.dates import NUMBERS
 from ._inputs.rasters import as_raster
 from ._inputs.responses import holds_classes
-from ._inputs.table import read_training
+from ._inputs.table import Rows, Schema
+from ._observations.polygons import PolygonRows
 from ._parts.classes import ClassVotes
 from ._parts.conditionals import Gaussian, StudentT
 from ._parts.covariance import AbstractCovariance, AbstractPairKernel
@@ -26,13 +37,7 @@ from ._parts.kernels import Exponential, Matern32
 from ._parts.learned import AbstractNetwork, Learned
 from ._parts.likelihoods import (
     AbstractLikelihood,
-    Bernoulli,
-    Binomial,
     Direct,
-    Gamma,
-    NegativeBinomial,
-    Poisson,
-    Tweedie,
 )
 from ._parts.local import Local
 from ._parts.low_rank import FIC
@@ -42,12 +47,12 @@ from ._parts.neighbor_mixture import NeighborMixture
 from ._parts.networks import NetworkMean, NetworkVariance
 from ._parts.parameters import Parameter, constant
 from ._parts.spaces import AbstractSpace, Anisotropic
-from ._parts.trends import AbstractTrend
+from ._parts.trends import AbstractTrend, has_features
 from ._parts.variances import RoughnessVariance
-from ._parts.warps import AbstractWarp, BoxCox, Logit
+from ._parts.warps import AbstractWarp, BoxCox
 from ._polygons.reading import has_polygons
 from ._process.roles import space_time_kernel
-from ._runtime.aliases import Coordinates, Covariates, Values
+from ._runtime.aliases import Coordinates, Covariates, Raster, Values
 from ._runtime.errors import DataWarning
 from ._runtime.records import replace
 
@@ -67,9 +72,7 @@ __all__ = [
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 
-# Whole numbers are counts if a tenth of them are this small. Among larger ones, the steps between
-# integers no longer matter, and a learned warp fits counts and measurements alike.
-_SMALL_COUNT = 3
+_LEAST_LOCAL_SITES = 300  # Fewer cannot show that parameters vary across the map.
 
 
 @final
@@ -239,37 +242,23 @@ def suggest(
     covariates: Covariates | None = None,
     offset: Values | None = None,
     trials: Values | None = None,
+    weights: Raster | None = None,
     **options: Unpack[_Options],
 ) -> Model | Any:
-    """A sound model for your data, or a dictionary of them for a frame `y`. Print it to see it.
+    """A sound model for your data, or a dictionary of them for a frame `y`.
 
-    | The values of `y` | The model |
-    |---|---|
-    | Labels: text, a categorical, a raster of classes | `classes()` |
-    | 0 and 1 | `nngp(likelihood=Bernoulli())`, with a two-scale kernel |
-    | Whole numbers, a tenth or more of them from 0 to 3 | `nngp(likelihood=NegativeBinomial())` |
-    | From 0 to 1 | `adaptive(warp=Logit())` |
-    | Not negative | `positive()` |
-    | Any others | `local()` |
-
-    | Also given | The change |
-    |---|---|
-    | `trials` | `nngp(likelihood=Binomial())` |
-    | `offset`, with `y` not negative | A log link: `NegativeBinomial`, `Tweedie` or `Gamma` |
-    | Covariates | `RidgeTrend`, `SmoothTrend`, `GroupTrend` and `GPTrend`, as they suit |
-    | Polygons | `nngp()`, with a log link for counts, and no warp or flexible trend |
-    | Dates | `space_time()`, with a `SeasonalTrend` if they span over a year and a half |
-    | A third axis, such as depth | `space=Anisotropic(rotate=False)`, so it has its own range |
-    | Samples in strings, as in drill holes | `neighbors="informative"` |
-    | Neither covariates nor dates | `Local` stays only if it wins a trial fit on held-out rows |
+    What you state decides first, and then the values. Where those allow several readings, trial
+    fits are compared on left-out rows. The model's `reasons` and the fit's summary say what was
+    chosen and why; the manual's page on choosing a model lists the rules.
 
     Args:
         y: The response. Missing values are ignored.
-        coords: As for `fit`.
+        coords: As for `fit`. Without them no trial is possible.
         covariates: As for `fit`.
         offset: As for `fit`, where you must pass it again. It is taken for a log effort.
         trials: Likewise.
-        options: For the entry that is chosen. They overrule the choices above.
+        weights: Likewise. They tell polygons' totals from their means.
+        options: For the entry that is chosen. They overrule its choices.
 
     Example:
         >>> model = nnngp.zoo.suggest(np.exp(y), coords=coords, covariates={"depth": y**2})
@@ -284,51 +273,101 @@ def suggest(
                 covariates=covariates,
                 offset=for_response(offset, "offset", name, list(columns)),
                 trials=for_response(trials, "trials", name, list(columns)),
+                weights=weights,
                 **options,
             )
             for name, column in columns.items()
         }
     lone = next(iter(columns.values())) if columns else y
     if _is_of_classes(lone):
-        return classes(**options)
-    if has_polygons(coords):
-        values = as_floats(lone, "y")
-        is_count = np.nanmin(values) >= 0 and not np.nansum(values % 1)
-        return nngp(
-            **cast(Any, {"likelihood": Poisson()} if is_count else {"latent": False}) | options
-        )
-    if coords is None and covariates is None:
-        entry, choices = _by_support(as_floats(lone, "y"), offset is not None, trials is not None)
-        return entry(**choices | options)
+        return _because(classes(**options), "`y` holds labels")
+    stated = stated_reading(lone, options.get("likelihood"), options.get("warp"), trials)
+    has_offset = offset is not None
+    if coords is None and covariates is None and weights is None:
+        reading = stated or readings_of(_present(as_floats(lone, "y")), None, has_offset)[0]
+        return _model_of(reading, {}, options, local)
+    if has_polygons(coords) and weights is None:
+        return _for_polygons(as_floats(lone, "y"), None, has_offset, stated, options)
 
     sites = np.arange(len(as_floats(lone, "y"))) if coords is None else coords
-    unused: dict[str, Any] = dict.fromkeys(("offset", "trials", "below", "above", "error_sd"))
+    unused = dict.fromkeys(("offset", "trials", "below", "above", "error_sd"))
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit will say it.
-        schema, rows = read_training(sites, lone, covariates, **unused)
-    entry, choices = _by_support(rows.y, offset is not None, trials is not None)
-    choices["trend"] = suggest_trend(schema, rows)
-    is_spherical = schema.training_sites(rows).is_on_sphere()
+        tables, polygons = read_tables(None, sites, lone, covariates, unused, weights)
+        schema, rows = tables[""]
+        if polygons is not None:
+            return _for_polygons(rows.y, polygons, has_offset, stated, options)
+        located = None if coords is None else rows.coords[rows.usable]
+        readings = [stated] if stated else readings_of(rows.y[rows.usable], located, has_offset)
+        # A trial without the places or the offset would be of another model.
+        can_try = not (coords is None or has_offset)
+        return _for_points(schema, rows, readings, can_try, options)
+
+
+def _for_polygons(
+    y: np.ndarray,
+    polygons: PolygonRows | None,
+    has_offset: bool,
+    stated: Reading | None,
+    options: _Options,
+) -> Model:
+    _present(y)
+    reading = stated or reading_of_polygons(y, has_offset, polygons)
+    likelihood = options.get("likelihood") or reading.likelihood
+    is_additive = likelihood is None or likelihood.is_additive
+    model = nngp(**cast(Any, {"likelihood": likelihood, "latent": not is_additive} | options))
+    is_settled = stated or has_offset or polygons is not None or options.get("likelihood")
+    return _because(model, reading.reason, *([] if is_settled else [UNWEIGHED]))
+
+
+def _for_points(
+    schema: Schema, rows: Rows, readings: list[Reading], can_try: bool, options: _Options
+) -> Model:
+    trend, reasons = (None, []) if "trend" in options else suggest_trend(schema, rows)
+    choices: dict[str, Any] = {"trend": trend}
+    entry = None
     if len(schema.kinds) > 1 and set(schema.kinds) != {NUMBERS}:
-        choices.pop("kernel", None)
-        if entry is positive:
-            choices.setdefault("warp", BoxCox())
-        choices |= options
-        return space_time(**choices)
-    if len(schema.kinds) > 2 and not is_spherical:
-        choices["space"] = Anisotropic(rotate=False)
-    if lie_in_strings(rows.coords[rows.usable]):
-        choices["neighbors"] = "informative"
-    choices |= options
-    if entry is local and "local" not in options:
-        # A trend with features leaves too little of the field for its parameters to vary.
-        is_tried = coords is not None and not schema.design.columns and choices["trend"] is None
-        if (
-            not is_tried
-            or isinstance(choices.get("kernel"), AbstractPairKernel)
-            or not is_clearly_better(local(**choices), adaptive(**choices), schema, rows)
-        ):
-            entry = adaptive
-    return entry(**choices)
+        entry = space_time
+        reasons.append("an axis holds dates, so the kernel is that of stations in time")
+    else:
+        if len(schema.kinds) > 2 and not schema.training_sites(rows).is_on_sphere():
+            choices["space"] = Anisotropic(rotate=False)
+            reasons.append("there are over two axes, so each has a range of its own")
+        if lie_in_strings(rows.coords[rows.usable]):
+            choices["neighbors"] = "informative"
+            reasons.append("the sites lie in strings, so neighbors are taken across them")
+    models = [_model_of(reading, choices, options, adaptive, entry) for reading in readings]
+    won = winner(models, schema, rows, step_of(rows.y[rows.usable])) if can_try else None
+    model = models[won or 0]
+    if won is not None:
+        reasons.insert(0, "on left-out rows no other reading of `y` did clearly better")
+    # A trend with features leaves too little of the field for its parameters to vary.
+    is_plain = model.two_stage and model.warp is None and not schema.design.columns
+    is_plain &= not (isinstance(model.kernel, AbstractPairKernel) or has_features(model.trend))
+    if can_try and is_plain and "local" not in options and rows.usable.sum() >= _LEAST_LOCAL_SITES:
+        varying = replace(model, local=Local())
+        if winner([model, varying], schema, rows):
+            model = varying
+            reasons.append("a kernel that varies across the map did better on left-out rows")
+    return _because(model, *reasons)
+
+
+def _model_of(
+    reading: Reading,
+    choices: dict[str, Any],
+    options: _Options,
+    for_real_values: Callable[..., Model],
+    entry: Callable[..., Model] | None = None,
+) -> Model:
+    """`entry` serves every reading, if it is given."""
+    choices = choices | {"likelihood": reading.likelihood, "warp": reading.warp}
+    if entry is None and reading.likelihood is not None:
+        entry, choices = nngp, choices | {"kernel": _two_scales()}
+    entry = entry or (for_real_values if reading.warp is None else adaptive)
+    return _because(entry(**choices | options), reading.reason)
+
+
+def _because(model: Model, *reasons: str) -> Model:
+    return replace(model, reasons=(*model.reasons, *reasons))
 
 
 def _is_of_classes(y: Any) -> bool:
@@ -337,23 +376,7 @@ def _is_of_classes(y: Any) -> bool:
     return holds_classes(y)
 
 
-def _by_support(
-    values: np.ndarray, has_offset: bool, has_trials: bool
-) -> tuple[Callable[..., Model], dict[str, Any]]:
-    """The entry that suits these values, and its options."""
-    values = values[~np.isnan(values)]
-    if not len(values):
+def _present(values: np.ndarray) -> np.ndarray:
+    if np.isnan(values).all():
         raise ValueError("`y` has no values. Pass the response that you will fit.")
-    if values.min() < 0:
-        return local, {}
-    is_whole = (values == np.floor(values)).all()
-    likelihood: AbstractLikelihood
-    if has_trials:
-        likelihood = Binomial()
-    elif is_whole and (has_offset or np.quantile(values, 0.1) <= _SMALL_COUNT):
-        likelihood = Bernoulli() if values.max() <= 1 else NegativeBinomial()
-    elif has_offset:  # Only under a log link does a log effort multiply the mean.
-        likelihood = Tweedie() if values.min() == 0 else Gamma()
-    else:
-        return positive, {"warp": Logit()} if values.max() <= 1 else {}
-    return nngp, {"likelihood": likelihood, "kernel": _two_scales()}
+    return values[~np.isnan(values)]

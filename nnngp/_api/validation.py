@@ -7,7 +7,7 @@ from typing import final
 import numpy as np
 from jaxtyping import Int
 
-from .._fits.folds import folds_of_groups, folds_of_sites
+from .._fits.folds import folds_of_groups, folds_of_sites, on_the_map
 from .._fits.held_out import errors_of_gaps, mean_scores, score_fold, scores_by_row
 from .._fits.reading import bind_models, read_tables
 from .._inference.method import AbstractMethod
@@ -91,8 +91,9 @@ def cross_validate(
         covariates: As for `fit`. A category absent from a training fold counts as the baseline.
         key: Decides the folds, and goes to each fit.
         folds: How many.
-        blocks: Hold out whole regions, by cutting the sites into this many boxes of equal count.
-            That measures the filling of gaps; random folds, the default, measure interpolation.
+        blocks: Hold out whole regions of the map, at all depths and dates, by cutting the places
+            into this many boxes of equal count. That measures the filling of gaps; random folds,
+            the default, measure interpolation.
         method: As for `fit`.
         offset: As for `fit`.
         trials: As for `fit`.
@@ -119,8 +120,8 @@ def cross_validate(
     chosen = {k: bind_models(m, tables, f"models[{k!r}]", polygons) for k, m in models.items()}
     usable = np.any([rows.usable for _, rows in tables.values()], axis=0)
     fold = np.full(len(usable), -1)
-    rows = next(iter(tables.values()))[1]
-    points = rows.coords[usable]
+    schema, rows = next(iter(tables.values()))
+    points = (rows.coords if blocks is None else on_the_map(rows.coords, schema.kinds))[usable]
     if (fields := rows.table.realization) is not None and blocks is None:
         points = np.column_stack([points, fields[usable]])
     if isinstance(groups, str) and groups == "realization":

@@ -42,7 +42,8 @@ def fit_responses(
     """
 
     def fit_one(name: str, schema: Schema, rows: Rows, seed: Seed, run: Run) -> Fitted:
-        model = bound[name][0]
+        # Programs are compiled for each model, so they must not see its text.
+        model, reasons = replace(bound[name][0], reasons=()), bound[name][0].reasons
         own = (settings or {}).get(name, {})
         held = own.get("coefficients")
         if held is not None and (len(held) != len(schema.terms) or not np.isfinite(held).all()):
@@ -55,7 +56,7 @@ def fit_responses(
             if polygons is not None:
                 beta = posterior.coefficients.mean(0)
                 rows = polygons.linearized(posterior.model, schema.design, rows, beta)
-            return Fitted(schema, posterior, report, rows)
+            return Fitted(schema, posterior, replace(report, notes=reasons + report.notes), rows)
 
         if model.climatology and rows.table.realization is not None:
             return with_right_total(_with_climate(model, rows, once))

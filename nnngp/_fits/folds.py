@@ -1,13 +1,22 @@
 """Which rows are held out together."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._inputs.arrays import as_array, reject_rows
+from .._inputs.dates import NUMBERS
 from .._prediction.areas import read_labels
 from .._runtime.errors import check_count
+
+
+def on_the_map(
+    coords: Float[np.ndarray, "rows axes"], kinds: Sequence[str]
+) -> Float[np.ndarray, "rows plane"]:
+    """The first two axes that hold no dates. Depth and time have other units than a map's."""
+    return coords[:, [axis for axis, kind in enumerate(kinds) if kind == NUMBERS][:2] or [0]]
 
 
 def folds_of_sites(

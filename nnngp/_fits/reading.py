@@ -9,13 +9,14 @@ from .._inputs.responses import warn_of_shares
 from .._inputs.stacks import unstack
 from .._inputs.table import Rows, Schema, read_training
 from .._observations.polygons import PolygonRows
-from .._observations.screening import screen
+from .._observations.screening import screen, with_ends_of
 from .._parts.conditionals import is_bounded
 from .._parts.model import Model
 from .._polygons.reading import check_supported, has_polygons, read_polygons
 from .._process.binding import bind, named_labels
 from .._runtime.aliases import Coordinates, Covariates, Raster, Values
 from .._runtime.errors import FitError, check_instance
+from .readings import check_against_weights
 from .responses import for_response
 from .totals import check_offset
 
@@ -100,8 +101,11 @@ def bind_models(
         with blaming(response):
             if polygons is not None:
                 check_supported(chosen, schema, polygons)
+                check_against_weights(chosen, rows.y, polygons)
             pooled = None if polygons is None else polygons.design
-            own, schema, rows = bound[response] = bind(chosen, schema, rows, pooled)
+            own, schema, rows = bound[response] = bind(
+                chosen, schema, with_ends_of(chosen, rows), pooled
+            )
             if response and own.likelihood.is_direct:
                 raise ValueError(
                     "`y` has several responses, each regressed on the earlier ones, but classes "

@@ -4,31 +4,27 @@ import numpy as np
 from jaxtyping import Float
 
 from .._geometry.neighbors import build_tree
-from .._inference.methods.variational import VI
 from .._inputs.dates import NUMBERS
-from .._inputs.locations import Locations
 from .._inputs.table import Rows, Schema
 from .._parts.flexible_trends import GPTrend, GroupTrend, RidgeTrend, SeasonalTrend, SmoothTrend
-from .._parts.model import Model
 from .._parts.trends import AbstractTrend
-from .._prediction.prediction import crps_by_row
-from .._prediction.request import Options
-from .._process.binding import bind
-from .._runtime.precision import double_precision
-from .._runtime.progress import Run
-from .fitting import fit_responses
+from .._runtime.shapes import Column
 
-_YEARLY_SPAN = 548  # In days. A year and a half shows some of the cycle twice.
-_LEAST_LOCAL_SITES = 300  # Fewer cannot show that parameters vary across the map.
-_MOST_TRIAL_ROWS = 6000
+# In days. Most things follow the sun, so those cycles need no proof; the others do.
+_SOLAR_CYCLES = {"yearly": 365.25, "daily": 1.0}
+_OTHER_CYCLES = {"weekly": 7.0, "tidal": 12.4206 / 24}
+_LEAST_TURNS = 1.5  # So many show some of a cycle twice.
+_LEAST_PHASES = 3  # Of twelve, that the readings must fall in.
+_SIDE_FREQUENCIES = np.r_[-7:-1, 2:8]  # In turns over the whole span.
+_CLEAR_PEAK = 9.0  # The 0.1% point of F with 2 and 24 degrees of freedom.
 # Ten scattered sites are typically 0.7 times as wide as they are long, and seldom under 0.3.
 _STRING_SITES = 10
 _STRING_WIDTH = 0.15
 _PROBES = 2000
 
 
-def suggest_trend(schema: Schema, rows: Rows) -> AbstractTrend | None:
-    """Every flexible term that suits a column. Variances are learned, so a useless term fades."""
+def suggest_trend(schema: Schema, rows: Rows) -> tuple[AbstractTrend | None, list[str]]:
+    """Every flexible term that suits a column, and why. A useless term fades as it is fitted."""
     table = rows.table.take(rows.usable)
     distinct = [len(table.distinct(name)) for name in table.numeric((), "")]
     terms: list[AbstractTrend] = []
@@ -40,11 +36,32 @@ def suggest_trend(schema: Schema, rows: Rows) -> AbstractTrend | None:
         terms.append(GroupTrend())
     if len(schema.design.columns) > 1:
         terms.append(GPTrend())
+    reasons = ["each covariate may act in any way, as far as the data show"] if terms else []
     axes = table.names[len(schema.design.columns) :]
-    for position, kind in enumerate(schema.kinds):
-        if kind != NUMBERS and np.ptp(table.coordinates[:, position]) > _YEARLY_SPAN:
-            terms.append(SeasonalTrend(axes[position]))
-    return sum(terms[1:], terms[0]) if terms else None
+    for axis, kind, days in zip(axes, schema.kinds, table.coordinates.T, strict=True):
+        for name, period in ({} if kind == NUMBERS else _cycles(days, rows.y[rows.usable])).items():
+            terms.append(SeasonalTrend(axis, period=period))
+            cause = "the dates could show one" if name in _SOLAR_CYCLES else "`y` shows one"
+            reasons.append(f"there is a {name} cycle, since {cause}")
+    return sum(terms[1:], terms[0]) if terms else None, reasons
+
+
+def _cycles(days: Column, y: Column) -> dict[str, float]:
+    times, time = np.unique(days, return_inverse=True)
+    means = np.bincount(time, y - y.mean()) / np.bincount(time)
+
+    def is_seen(period: float) -> bool:
+        phases = np.unique(np.round(12 * (times - times[0]) / period) % 12)
+        return np.ptp(times) > _LEAST_TURNS * period and len(phases) >= _LEAST_PHASES
+
+    def stands_out(period: float) -> bool:
+        """Whether the periodogram has a peak there. Its level nearby allows for weather."""
+        frequencies = 1 / period + np.r_[0, _SIDE_FREQUENCIES] / np.ptp(times)
+        peak, *beside = (abs(np.exp(2j * np.pi * f * times) @ means) ** 2 for f in frequencies)
+        return peak > _CLEAR_PEAK * np.mean(beside)
+
+    found = {name: period for name, period in _SOLAR_CYCLES.items() if is_seen(period)}
+    return found | {k: p for k, p in _OTHER_CYCLES.items() if is_seen(p) and stands_out(p)}
 
 
 def lie_in_strings(coords: Float[np.ndarray, "rows axes"]) -> bool:
@@ -61,29 +78,3 @@ def _flatness(clouds: Float[np.ndarray, "clouds sites axes"]) -> Float[np.ndarra
     """Each cloud's width over its length. It is zero on a line."""
     extents = np.linalg.svd(clouds - clouds.mean(1, keepdims=True), compute_uv=False)
     return np.linalg.norm(extents[:, 1:], axis=1) / extents[:, 0]
-
-
-@double_precision
-def is_clearly_better(richer: Model, plain: Model, schema: Schema, rows: Rows) -> bool:
-    """Whether it lowers the CRPS of a held-out quarter of the rows by a standard error."""
-    rng = np.random.default_rng(0)
-    chosen = np.flatnonzero(rows.usable)
-    if len(chosen) < _LEAST_LOCAL_SITES:
-        return False
-    rows = rows.take(np.sort(rng.permutation(chosen)[:_MOST_TRIAL_ROWS]))
-    site = np.unique(rows.coords, axis=0, return_inverse=True)[1]
-    test = rng.permutation(site.max() + 1)[site] % 4 == 0
-    scores = []
-    for model in (plain, richer):
-        run = Run.quiet()
-        fitted = fit_responses(
-            {"": bind(model, schema, rows.take(~test))}, VI(), np.zeros(2, np.uint32), run
-        ).first
-        held = rows.take(test)
-        held = held._replace(design=fitted.schema.design.matrix(held.table))
-        prediction = fitted.predict(
-            Locations(held.coords, None, schema.kinds), held, Options(progress=False)
-        )
-        scores.append(crps_by_row(prediction, held.y))
-    gains = scores[0] - scores[1]
-    return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))

@@ -9,6 +9,7 @@ from .._parts.model import Model
 from .._parts.warps import AbstractWarp, with_default_starts
 from .._process.warping import apply_warp
 from .._runtime.records import replace
+from .._runtime.shapes import Column
 from .base import AbstractObservations
 from .kinds import censoring_of, check_kind_exists
 
@@ -16,6 +17,8 @@ from .kinds import censoring_of, check_kind_exists
 # Gelman et al. (2008) find that real effects on log odds seldom exceed it twofold.
 _SEPARATED_SD = 2.5
 _CUTS_AT_ONCE = 200
+_HAIR = 1e-5  # Of the largest value: the most that packing into 16 bits rounds by.
+_APART = 100.0
 
 
 def screen(model: Model, rows: Rows, has_trials: bool, adapt: bool = True) -> Model:
@@ -36,6 +39,33 @@ def screen(model: Model, rows: Rows, has_trials: bool, adapt: bool = True) -> Mo
             "support, so it has no scale. Model the two sides with `nnngp.Bernoulli()`."
         )
     return model
+
+
+def with_ends_of(model: Model, rows: Rows) -> Rows:
+    """With `on_the_ends` applied, if the model has a point mass or no density beyond an end."""
+    if model.warp is not None and not model.warp.is_logarithm:
+        return rows._replace(y=on_the_ends(rows.y, model.warp.support))
+    if model.likelihood.has_log_link:
+        return rows._replace(y=on_the_ends(rows.y, (0.0, np.inf)))
+    return rows
+
+
+def on_the_ends(y: Column, support: tuple[float, float]) -> Column:
+    """Values that miss an end only by a rounding error are put on it, as dry cells at −1e-9 are.
+
+    Any that lie so little outside show how large such errors are. One that lies inside gives itself
+    away by recurring, much nearer to the end than any other value.
+    """
+    present = y[~np.isnan(y)]
+    for inward, end in zip((1, -1), support, strict=True):
+        gaps = inward * (present - end)
+        nearest = gaps.min(initial=np.inf)
+        if not 0 < abs(nearest) <= _HAIR * np.abs(present).max(initial=0.0):
+            continue
+        is_apart = gaps[gaps > nearest].min(initial=np.inf) > _APART * nearest
+        if nearest < 0 or (is_apart and (gaps == nearest).sum() > 1):
+            y = np.where(np.abs(y - end) <= abs(nearest), end, y)
+    return y
 
 
 def has_exact_values(model: Model, rows: Rows) -> bool:

@@ -28,10 +28,14 @@ _PENALTIES = (30.0, 3.0, 0.3, 0.03)
 _FOLDS = 4
 
 
-def class_shares(data: DataSummary) -> Float[np.ndarray, " classes"]:
-    """Half a row more of each, so that a class which a fold lacks keeps a chance."""
+def weighted_indicators(data: DataSummary) -> Float[np.ndarray, "some classes"]:
     assert data.indicators is not None
-    counts = data.indicators.sum(0) + 0.5
+    return data.indicators if data.weights is None else data.weights[:, None] * data.indicators
+
+
+def class_shares(data: DataSummary) -> Float[np.ndarray, " classes"]:
+    """Of the map. Half a row more of each, so that a class which a fold lacks keeps a chance."""
+    counts = weighted_indicators(data).sum(0) + 0.5
     return counts / counts.sum()
 
 
@@ -62,6 +66,7 @@ class CovariateClassifier(AbstractPart):
 
     @classmethod
     def learn(cls, covariates: np.ndarray, indicators: np.ndarray, shares: np.ndarray) -> Self:
+        """Each row of `indicators` is multiplied by its weight."""
         # In an order that ignores that of the rows.
         order = np.lexsort(covariates.T)
         covariates, indicators = covariates[order], indicators[order]
@@ -150,7 +155,9 @@ class ClassVotes(AbstractConditional):
             return replace(own, covariate_weight=constant(0.0), likeness=constant(0.0))
         return replace(
             own,
-            classifier=CovariateClassifier.learn(data.covariates, data.indicators, shares),
+            classifier=CovariateClassifier.learn(
+                data.covariates, weighted_indicators(data), shares
+            ),
             covariate_weight=Parameter(0.4, lower=0.0, name="covariates_weight"),
             likeness=Parameter(1.0, lower=0.0, name="covariates_likeness"),
         )
@@ -212,7 +219,8 @@ def _ridge(
     def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
         coefficients = basis @ vector.reshape(shape)
         logs = log_softmax(rotated @ vector.reshape(shape) + np.log(shares), axis=1)
-        slope = rotated.T @ (np.exp(logs) - indicators) + penalty * basis.T @ coefficients
+        expected = indicators.sum(1, keepdims=True) * np.exp(logs)
+        slope = rotated.T @ (expected - indicators) + penalty * basis.T @ coefficients
         return penalty * (coefficients**2).sum() / 2 - (indicators * logs).sum(), slope.ravel()
 
     found = minimize(loss, np.zeros(np.prod(shape)), jac=True, method="L-BFGS-B", tol=1e-7)

@@ -58,6 +58,9 @@ class Model(AbstractPart):
         climatology: Where realizations share their sites, learn each site's mean and spread, and
             model what is left. It needs the response form, and no warp.
 
+    Attributes:
+        reasons: Why `zoo.suggest` chose these parts. A fit moves them to its summary.
+
     Example:
         >>> model = nnngp.Model(
         ...     kernel=nnngp.Matern32() + nnngp.Exponential(),
@@ -80,6 +83,7 @@ class Model(AbstractPart):
     two_stage: bool = eqx.field(static=True)
     neighbors: str = eqx.field(static=True)
     climatology: bool = eqx.field(static=True)
+    reasons: tuple[str, ...] = eqx.field(static=True)
     _space_chosen: bool = eqx.field(static=True)
 
     def __init__(
@@ -119,6 +123,7 @@ class Model(AbstractPart):
             None if local is None else check_instance("local", local, Local, "nnngp.Local()")
         )
         self.neighbors = check_choice("neighbors", neighbors, ("nearest", "informative"))
+        self.reasons = ()
         self._space_chosen = space is not None
         self.climatology = check_instance("climatology", climatology, bool, "True")
         if self.likelihood.is_direct:

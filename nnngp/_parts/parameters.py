@@ -193,6 +193,7 @@ class DataSummary:
         indicators: Where the response is a class, those of the same sites.
         shares_sites: Whether there are several realizations, mostly at the same sites.
         nugget: The semivariogram among neighbors, carried on in a line to a distance of zero.
+        weights: Beside `indicators`, how much each site counts: less than one where sites crowd.
     """
 
     spread: float
@@ -210,6 +211,7 @@ class DataSummary:
     indicators: Float[np.ndarray, "some classes"] | None = None
     shares_sites: bool = False
     nugget: float = 0.0
+    weights: Float[np.ndarray, " some"] | None = None
 
 
 class AbstractPart(eqx.Module):

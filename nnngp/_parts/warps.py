@@ -4,13 +4,16 @@ import abc
 import math
 from typing import ClassVar, Self, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime.errors import check_instance
 from .._runtime.records import replace
 from .._runtime.shapes import Column, Scalar
-from .parameters import AbstractPart, Parameter, ParameterLike, as_parameter, constant, fields_of
+from .packing import has_all_values
+from .parameters import AbstractPart, Parameter, ParameterLike, as_parameter, constant
 
 
 class AbstractWarp(AbstractPart):
@@ -34,8 +37,11 @@ class AbstractWarp(AbstractPart):
         >>> nnngp.testing.check(Asinh())
     """
 
-    support: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     is_logarithm: ClassVar[bool] = False
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
 
     @abc.abstractmethod
     def __call__(self, y: Scalar) -> Scalar:
@@ -52,7 +58,7 @@ class AbstractWarp(AbstractPart):
 
 def with_default_starts(warp: AbstractWarp) -> AbstractWarp:
     """A copy with every parameter set, for use where there are no data."""
-    if all(p.value is not None for p in fields_of(warp).values() if isinstance(p, Parameter)):
+    if has_all_values(warp):
         return warp
     low, high = warp.support
     low = low if low > -math.inf else min(high, 2.0) - 4
@@ -130,28 +136,81 @@ class BoxCox(AbstractWarp):
 
 @final
 class Logit(AbstractWarp):
-    """`log((y + margin) / (1 − y + margin))`, for proportions. Exact 0 and 1 are point masses.
+    """`log((x + margin) / (1 − x + margin))` of `x = y / whole`. Both ends are point masses.
 
     Args:
-        margin: Not negative. By default it is learned if there is an exact 0 or 1, and is
-            otherwise zero.
+        margin: Not negative. By default it is learned if a value lies on an end, and is otherwise
+            zero.
+        whole: One for proportions, and 100 for percent.
     """
 
     margin: Parameter
-    support: ClassVar[tuple[float, float]] = (0.0, 1.0)
+    whole: float = eqx.field(static=True)
 
-    def __init__(self, margin: ParameterLike = None) -> None:
+    def __init__(self, margin: ParameterLike = None, *, whole: float = 1.0) -> None:
+        if not 0 < whole < math.inf:
+            raise ValueError(f"`whole` is {whole!r}. Pass a positive number, such as 100.")
         self.margin = as_parameter(margin, "warp_margin", lower=0.0)
+        self.whole = float(whole)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, self.whole
 
     def __call__(self, y: Scalar) -> Scalar:
-        return jnp.log(y + self.margin.value) - jnp.log(1 - y + self.margin.value)
+        share = y / self.whole
+        return jnp.log(share + self.margin.value) - jnp.log(1 - share + self.margin.value)
 
     def inverse(self, z: Scalar) -> Scalar:
-        return (1 + 2 * self.margin.value) * jax.nn.sigmoid(z) - self.margin.value
+        return self.whole * ((1 + 2 * self.margin.value) * jax.nn.sigmoid(z) - self.margin.value)
 
     def adapt(self, y: Column) -> Self:
-        on_ends = ((y == 0) | (y == 1)).any()
+        on_ends = np.isin(y, self.support).any()
         return replace(self, margin=_margin(self.margin, "warp_margin", 0.1, on_ends))
+
+
+@final
+class Clipped(AbstractWarp):
+    """For values that pile up on a floor or a ceiling, as those of a saturated sensor do.
+
+    Each bound is a point mass, and no prediction passes it. If you want the values beyond, mark
+    those rows with `below=` or `above=` instead.
+
+    Args:
+        low: The floor.
+        high: The ceiling.
+        warp: That of the values between; by default they stay as they are.
+
+    Example:
+        >>> model = nnngp.zoo.adaptive(warp=nnngp.Clipped(high=255, warp=nnngp.BoxCox()))
+    """
+
+    low: float = eqx.field(static=True)
+    high: float = eqx.field(static=True)
+    warp: AbstractWarp | None
+
+    def __init__(
+        self, low: float = -math.inf, high: float = math.inf, warp: AbstractWarp | None = None
+    ) -> None:
+        if warp is not None:
+            least, most = check_instance("warp", warp, AbstractWarp, "nnngp.BoxCox()").support
+            low, high = max(low, least), min(high, most)
+        if not low < high:
+            raise ValueError(f"`low` is {low!r} and `high` {high!r}. Pass a `low` below `high`.")
+        self.low, self.high, self.warp = float(low), float(high), warp
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def __call__(self, y: Scalar) -> Scalar:
+        return y if self.warp is None else self.warp(y)
+
+    def inverse(self, z: Scalar) -> Scalar:
+        return z if self.warp is None else self.warp.inverse(z)
+
+    def adapt(self, y: Column) -> Self:
+        return self if self.warp is None else replace(self, warp=self.warp.adapt(y))
 
 
 def _usual_powers(power: Scalar) -> Scalar:

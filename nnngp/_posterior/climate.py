@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.neighbors import build_tree
+from .._geometry.neighbors import build_tree, nearest
 from .._inputs.table import Rows
 from .._runtime.records import replace
 from .._runtime.shapes import Column
@@ -48,12 +48,12 @@ class Climate(eqx.Module):
         means = np.bincount(site, y[is_shared]) / counts
         gaps = y[is_shared] - means[site]
         squares = np.bincount(site, gaps**2)
-        floor = 1e-6 * y.var()  # For a site that never varies.
+        floor = _unseen_variance(places[is_known], site, y[is_shared], squares / (counts - 1))
         others = counts[site] - 1
         left_means = means[site] - gaps / others
         left_squares = np.maximum(squares[site] - gaps**2 * counts[site] / others, 0.0)
         logs = np.log(squares / (counts - 1) + floor)
-        left_logs = np.log(left_squares / (others - 1) + floor)
+        left_logs = np.log(left_squares / (others - 1) + floor[site])
         # The jackknife's error of one site's log variance is noisy, but is much the same at all.
         errors = np.full(len(counts), _jackknife(left_logs, site).mean())
         logs, left_logs = _shrunk(logs, left_logs, site, errors)
@@ -84,6 +84,25 @@ def rescaled(rows: Rows, center: Column, spread: Column) -> Rows:
     error = None if rows.error is None else rows.error / spread
     y = (rows.y - rows.offset - center) / spread
     return rows._replace(y=y, offset=np.zeros(len(y)), error=error)
+
+
+def _unseen_variance(
+    places: Points, site: np.ndarray, y: Column, variances: Float[np.ndarray, " sites"]
+) -> Float[np.ndarray, " sites"]:
+    """What a site whose members tie may yet do, as open water beside the ice does.
+
+    After n equal values, the next differs with a chance of 1 / (n + 2), by Laplace's rule. It is
+    taken to differ as much as values do at the nearest sites that vary. Measured by its own spread
+    alone, such a value would lie thousands of standard deviations out.
+    """
+    counts = np.bincount(site)
+    pairs, repeats = np.unique(np.column_stack([site, y]), axis=0, return_counts=True)
+    most = np.zeros(len(counts))
+    np.maximum.at(most, pairs[:, 0].astype(int), repeats)
+    tied = (most - 1) / (counts - 1)
+    varies = np.flatnonzero(tied <= max(0.5, tied.min()))
+    near = nearest(build_tree(places[varies]), places, min(_NEAREST, len(varies)))
+    return tied * variances[varies[near]].mean(1) / (counts + 2) + 1e-6 * y.var()
 
 
 def _jackknife(left_out: Column, site: np.ndarray) -> Float[np.ndarray, " sites"]:

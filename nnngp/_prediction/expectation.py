@@ -34,8 +34,8 @@ _REAL = (-np.inf, np.inf)
 class Link(eqx.Module):
     """A warp from the response's mean to the signal, as a table.
 
-    It is linear between its nodes, and beyond them, in the logarithm of a positive mean or the log
-    odds of a share. So the usual links are exact.
+    It is linear between its nodes, and beyond them, in the logarithm of the mean's distance from a
+    bound, or in its log odds between two. So the usual links are exact.
     """
 
     signals: Float[AnyArray, "*batch nodes"]
@@ -47,9 +47,12 @@ class Link(eqx.Module):
 
     def inverse(self, signal: Scalar) -> Scalar:
         value = _interpolate(signal, self.signals, self.means)
-        if self.support == _UNIT:
-            return jax.nn.sigmoid(value)
-        return jnp.exp(value) if self.support == _POSITIVE else value
+        low, high = self.support
+        if np.isfinite(high - low):
+            return low + (high - low) * jax.nn.sigmoid(value)
+        if np.isfinite(high):
+            return high - jnp.exp(-value)
+        return low + jnp.exp(value) if np.isfinite(low) else value
 
 
 def mean_transform(posterior: Posterior) -> Transform | None:
@@ -90,7 +93,7 @@ def mean_transform(posterior: Posterior) -> Transform | None:
 def _support(model: Model) -> tuple[float, float]:
     if model.warp is not None:
         low, high = model.warp.support
-        return _REAL if low < 0 else _UNIT if high <= 1 else _POSITIVE
+        return float(low), float(high)
     if model.likelihood.has_logit_link:
         return _UNIT
     is_positive = is_discrete(model.likelihood) or is_for_amounts(model.likelihood)
@@ -113,15 +116,20 @@ def _means(
         noisy = signal + jnp.sqrt(response.variance()) * _NOISE
         return _NOISE_WEIGHTS @ jax.vmap(lambda z: transform.inverse(z))(noisy)
 
-    found = _straightened(jax.vmap(mean)(signals), support)
-    # A share this near to one has no digits left.
-    return jnp.where(found > 20, jnp.nan, found) if support == _UNIT else found
+    means = jax.vmap(mean)(signals)
+    ends = np.array(support)
+    # A mean this near to a bound has no digits left.
+    is_lost = (jnp.abs(means[:, None] - ends) < _LEAST_RISE * np.abs(ends)).any(1)
+    return jnp.where(is_lost, jnp.nan, _straightened(means, support))
 
 
 def _straightened(mean: Array, support: tuple[float, float]) -> Array:
-    if support == _UNIT:
-        return jnp.log(mean) - jnp.log1p(-mean)
-    return jnp.log(mean) if support == _POSITIVE else mean
+    logs = [
+        sign * jnp.log(sign * (mean - end))
+        for sign, end in zip((1, -1), support, strict=True)
+        if np.isfinite(end)
+    ]
+    return sum(logs[1:], logs[0]) if logs else mean
 
 
 def _interpolate(x: Scalar, nodes: AnyArray, values: AnyArray) -> Scalar:

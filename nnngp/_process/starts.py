@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry.crowding import declustering_weights
 from .._geometry.graph import Graph
 from .._parts.likelihoods import classes_of
 from .._parts.model import Model
@@ -36,9 +37,10 @@ def summarize(model: Model, graph: Graph, field: Float[np.ndarray, " sites"]) ->
     spread = float(np.sqrt(np.mean(field**2)))
     steps = field[index] - field[neighbors[:, 0]]
     some = np.unique(np.linspace(0, len(field) - 1, _SAMPLED_SITES).astype(int))
-    indicators = None
+    indicators = weights = None
     if count := len(classes_of(model.likelihood)):  # The codes of classes have no scale or order.
         indicators = 1.0 * (field[some, None] == np.arange(count))
+        weights = declustering_weights(sites.take(some).scaled())
         spread = 1.0
         steps = 1.0 * (np.r_[steps, 1.0] != 0)
     places = None if sites.realization is None else np.unique(sites.points, axis=0)
@@ -46,6 +48,7 @@ def summarize(model: Model, graph: Graph, field: Float[np.ndarray, " sites"]) ->
     return DataSummary(
         covariates=graph.covariates[some],
         indicators=indicators,
+        weights=weights,
         shares_sites=is_shared,
         nugget=_nugget(distances, (field[index, None] - field[neighbors]) ** 2 / 2),
         spread=spread,

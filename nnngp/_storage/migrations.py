@@ -230,6 +230,8 @@ def _added_in_6(held: Callable[[Any], Parameter]) -> dict[str, Fields]:
         "conditional/learned": {"trust": held(np.ones(4))},
         "trend/smooth": {"margin": held(0.0)},
         "space/lon_lat": {"is_latitude_first": False},
+        "warp/logit": {"whole": 1.0},
+        "model/model": {"reasons": {"tuple": []}},
     }
 
 

@@ -94,7 +94,7 @@ CLASSES = {
     "model/model": _entry(
         Model,
         "kernel conditional likelihood space warp local num_neighbors ordering latent two_stage "
-        "neighbors space_chosen=_space_chosen trend climatology",
+        "neighbors space_chosen=_space_chosen trend climatology reasons",
     ),
     "model/held": _entry(Held, "module"),
     "model/parameter": _entry(Parameter, "value fixed prior lower upper name"),
@@ -165,7 +165,8 @@ CLASSES = {
     "space/lon_lat": _entry(spaces.LonLat, "ratios is_latitude_first"),
     "warp/log": _entry(warps.Log),
     "warp/box_cox": _entry(warps.BoxCox, "power shift unit anchor"),
-    "warp/logit": _entry(warps.Logit, "margin"),
+    "warp/logit": _entry(warps.Logit, "margin whole"),
+    "warp/clipped": _entry(warps.Clipped, "low high warp"),
     "network/graph": _entry(
         networks.GraphNetwork, "message mix hidden reply output reweight spacing"
     ),

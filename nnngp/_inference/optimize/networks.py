@@ -198,10 +198,12 @@ class Trainer:
     def _with_trust(self, joint: Joint, trained: Approximation) -> Approximation:
         """Each entry of any `trust` as low as the held-out sites allow, and none above the last.
 
-        They are few, so an entry is lowered until they speak against that by a standard error.
+        Far neighbors lie outside the held-out patch, where the network may know the image by heart.
+        So the last entry is lowered until the sites speak against that by a standard error, and the
+        earlier ones by ever less.
         """
         entries = np.flatnonzero(_trust_mask(joint))
-        for position in range(len(entries)):
+        for position, errors in enumerate(np.linspace(0, 1, len(entries))):
             parameters = np.asarray(trained.parameters)
             is_moved = np.isin(np.arange(len(parameters)), entries[position:])
             trials = [
@@ -210,7 +212,7 @@ class Trainer:
             ]
             scores = [self._scores(joint, each) for each in trials]
             best = max(scores, key=np.mean)
-            trained = next(t for t, s in zip(trials, scores, strict=True) if not _beats(best, s, 1))
+            trained = trials[[_beats(best, each, errors) for each in scores].index(False)]
         return trained
 
     def _optimizer(self, joint: Joint) -> Optimizer:
@@ -270,8 +272,11 @@ class Trainer:
 def _adamw(steps: int) -> "optax.GradientTransformation":
     import optax
 
-    schedule = optax.warmup_cosine_decay_schedule(0.0, 0.007, steps // 20 + 1, steps + 1)
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.015))
+    # A short training needs long steps to get anywhere, and a long one is unsettled by them.
+    rate = float(np.clip(50 / steps, 0.002, 0.007))
+    schedule = optax.warmup_cosine_decay_schedule(0.0, rate, steps // 20 + 1, steps + 1)
+    adamw = optax.adamw(schedule, weight_decay=1e-4 / rate)
+    return optax.chain(optax.clip_by_global_norm(1.0), adamw)
 
 
 def has_idle_layers(model: Model) -> bool:

@@ -12,6 +12,7 @@ from .._posterior.posterior import Posterior, Report
 from .._runtime.compiling import cut
 
 _MOST_LEVERAGE = 0.98  # A row that alone decides a coefficient would have no prediction.
+_MOST_THROUGH_VARIANCES = 0.3
 _ROWS_AT_ONCE = 2048
 
 
@@ -23,6 +24,9 @@ def without_own_row(
     With `P = Σ⁻¹ − Σ⁻¹ Z C Zᵀ Σ⁻¹`, a row's left-out residual is `(P y)ᵢ / Pᵢᵢ`. A flexible trend
     can have a leverage near one, which magnifies any mismatch. So the coefficients and their
     covariance `C` are solved for again, under the very `Σ` that gives the residual.
+
+    The row has also helped to choose the variances. That leverage is taken to be the same for all
+    rows, as in generalized cross-validation.
     """
     found = np.zeros((2, len(rows.y)))
     if not (len(wanted) and report.covariance.any()):
@@ -43,13 +47,14 @@ def without_own_row(
     covariance = np.linalg.pinv(information, 1e-10, hermitian=True)
     step = covariance @ (gram[:-1, -1] - posterior.coefficients.mean(0)[features] @ basis[features])
     diagonal = precision.diagonal(sparse.eye_array(len(rows.y), format="csr"))
+    through_variances = min(report.effective_parameters / len(rows.y), _MOST_THROUGH_VARIANCES)
     for index in cut(precision.nearby_together(wanted), _ROWS_AT_ONCE):
         some = precision.rows(index)
         read = np.unique(some.indices)
         contrasts = some[:, read] @ columns(read) / diagonal[index, None]
         design, residual = contrasts[:, :-1], contrasts[:, -1]
         leverage = diagonal[index] * ((design @ covariance) * design).sum(1)
-        growth = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE))
+        growth = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)) / (1 - through_variances)
         found[0, index] = residual - growth * (residual - design @ step)
         found[1, index] = (growth - 1) / diagonal[index]
     return found

@@ -37,10 +37,14 @@ class Regression(NamedTuple):
         """That of the prior on `b`."""
         return self.basis.T @ (self.ridge[:, None] * self.basis)
 
+    def prior_slope(self) -> np.ndarray:
+        """The gradient of its logarithm, at a `b` of zero."""
+        return -(self.ridge * self.beta) @ self.basis
+
     def posterior(self, gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of `b` and its precision, from the Gram matrix of the design and residual."""
         information = gram[:-1, :-1] + self.precision()
-        slope = gram[:-1, -1] - (self.ridge * self.beta) @ self.basis
+        slope = gram[:-1, -1] + self.prior_slope()
         return np.linalg.lstsq(information, slope, rcond=1e-14)[0], information
 
     def with_features(self, count: int) -> "Regression":

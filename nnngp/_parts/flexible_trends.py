@@ -37,6 +37,7 @@ _SMOOTH_MARGIN = 0.15  # In ranks. Cosines are level at the ends of their span.
 _PRIOR_SLOPE = 6.0
 _MOST_DRIFT = 3.0
 _DENSE_LABELS = 1000  # In all. Columns that would pass it are solved for by sparse algebra.
+_INDUCING_STEP = 64
 _GP_LABELS = 32  # A column with more has too few rows for each label to learn an interaction.
 
 
@@ -306,6 +307,9 @@ class GPTrend(AbstractTrend):
         distinct = np.unique(sample.matrix([*encoder.columns, *labelled]), axis=0)
         count = encoder.size + len(labelled)
         inducing = rng.permutation(distinct)[: self.num_inducing * (count > 0)]
+        # Copies change no projection, and let tables of nearly one size share their programs.
+        size = min(-(-len(inducing) // _INDUCING_STEP) * _INDUCING_STEP, self.num_inducing)
+        inducing = np.resize(inducing, (size, inducing.shape[1]))
         codes = inducing[:, len(encoder.columns) :].T
         levels = [(owner, code) for owner, column in enumerate(codes) for code in np.unique(column)]
         return replace(

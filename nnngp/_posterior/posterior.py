@@ -136,9 +136,11 @@ class Report(eqx.Module):
         diagnostics: Under NUTS, `r_hat`, `ess_bulk` and `ess_tail` by quantity, and `diverging`.
         parameter_covariance: That of the reported parameters, on the unconstrained scale.
         bound: A lower bound on the log likelihood, if the method gave one.
-        notes: The choices that the size of the data decided.
+        notes: Why the model was suggested, and the choices that the size of the data decided.
         has_density: Whether the conditional has one.
         statistics: As in `Result`, as are `history` and `bound_error`.
+        effective_parameters: Beside a flexible trend, how many variances and ranges the rows have
+            decided, where they and not the priors did so.
     """
 
     method: str
@@ -155,3 +157,4 @@ class Report(eqx.Module):
     statistics: dict[str, np.ndarray]
     history: dict[str, dict[str, np.ndarray]]
     bound_error: float | None
+    effective_parameters: float

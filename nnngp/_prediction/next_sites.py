@@ -8,9 +8,11 @@ promising ones are then worked out exactly.
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.linalg import blas
 
 from .._geometry.graph import Graph, order_of
 from .._geometry.levels import levels
+from .._geometry.ordering import curve_position
 from .._geometry.sites import Sites
 from .._inputs.table import Rows
 from .._posterior.posterior import Posterior
@@ -42,24 +44,26 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
     if count > len(usable):
         raise ValueError(f"`count` is {count}, but there are {len(usable)} candidates. Pass fewer.")
     usable = usable[order_of(sites.take(usable), "maximin")]
-    candidates = sites.take(usable)
-    factor, unit = _innovations(training.posterior, candidates, rows.design[usable, 1:])
+    factor, unit, layout = _innovations(
+        training.posterior, sites.take(usable), rows.design[usable, 1:]
+    )
+    usable = usable[layout]
     noise = float(np.median(training.left_out.variance)) / unit**2
     # Under a climate the field is standardized, so each site counts by its spread.
     spreads = np.ones(len(usable))
     if (climate := training.posterior.climate) is not None:
-        spreads = climate.at(candidates.absolute()[0])[1]
+        spreads = climate.at(sites.take(usable).absolute()[0])[1]
         spreads /= spreads.max()
     rng = np.random.default_rng(seed)
-    probes = rng.standard_normal((len(usable), _PROBES)) / np.sqrt(_PROBES)
-    draws = np.ascontiguousarray(factor.solve(probes), np.float32)
+    probes = rng.standard_normal((len(usable), _PROBES), np.float32) / _PROBES**0.5
+    draws = factor.solve(probes)
     probes *= spreads[:, None]
-    products = np.ascontiguousarray(factor.covariance_times(probes), np.float32)
+    products = factor.covariance_times(probes)
     taken = np.zeros((len(usable), count), order="F")  # `C` has lost `taken takenᵀ`.
     chosen: list[int] = []
     for step in range(count):
         short = _shortlist(draws, products, noise, chosen)
-        units = np.zeros((len(usable), len(short)))
+        units = np.zeros((len(usable), len(short)), np.float32)
         units[short, np.arange(len(short))] = 1.0
         columns = factor.covariance_times(units) - taken[:, :step] @ taken[short, :step].T
         variances = np.maximum(columns[short, np.arange(len(short))], 0.0) + noise
@@ -68,18 +72,24 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
         taken[:, step] = columns[:, best] / np.sqrt(variances[best])
         # Both sets of probes follow the covariance down; the draws, by kriging on a noisy sample.
         measured = draws[short[best]] + np.sqrt(noise / _PROBES) * rng.standard_normal(_PROBES)
-        column = taken[:, step, None].astype(np.float32)
-        draws -= column * (measured / np.sqrt(variances[best])).astype(np.float32)
-        products -= column * (taken[:, step] @ probes).astype(np.float32)
+        column = taken[:, step].astype(np.float32)
+        _lower(draws, column, measured / np.sqrt(variances[best]))
+        _lower(products, column, column @ probes)
     return usable[chosen]
+
+
+def _lower(probes: np.ndarray, column: np.ndarray, row: np.ndarray) -> None:
+    """By their outer product, in place: a copy for a million sites costs more than the sum."""
+    blas.sger(-1.0, row, column, a=probes.T, overwrite_a=True)
 
 
 def _innovations(
     posterior: Posterior, new: Sites, covariates: np.ndarray
-) -> tuple[Triangular, float]:
+) -> tuple[Triangular, float, Int[np.ndarray, " new"]]:
     """`R`, for new sites in their order. The training sites are known, and drop out of it.
 
-    Its unit, which is returned too, is the field's own, so single precision can hold the probes.
+    Its unit, which is returned too, is the field's own, so single precision will do.
+    So is the layout of its rows, along a curve, so that neighbors lie together in memory.
     """
     assert posterior.errors is not None
     old = posterior.graph
@@ -100,7 +110,10 @@ def _innovations(
     is_new = neighbors >= old.size
     among_new = np.where(is_new, neighbors - old.size, -1)
     matrix = innovation_matrix(among_new, is_new * weights, np.sqrt(variances) / unit)
-    return Triangular(matrix, levels(neighbors, old.size)), unit
+    layout = np.argsort(curve_position(new.scaled()), kind="stable")
+    place = np.argsort(layout)
+    by_level = [np.sort(place[level]) for level in levels(neighbors, old.size)]
+    return Triangular(matrix.astype(np.float32)[layout][:, layout], by_level), unit, layout
 
 
 def _shortlist(

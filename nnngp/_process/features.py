@@ -21,6 +21,7 @@ from .._runtime.threads import in_threads
 
 _DONORS = 32
 _CHUNK = 512
+_WIDE = 256
 _SAMPLED_ROWS = 4096  # Enough for a median, a quantile or a feature's size.
 
 
@@ -92,7 +93,9 @@ def adapt_trend(trend: AbstractTrend, table: Table, spread: float) -> AbstractTr
     unit = with_terms(trend, [replace(term, scale=constant(1.0)) for term in terms])
     sample = table.sample(_SAMPLED_ROWS, np.random.default_rng(0))
     blocks = in_chunks(
-        lambda values: _by_term(unit, table.names, values), sample.matrix(), size=512
+        lambda values: _by_term(unit, table.names, values),
+        sample.matrix(),
+        size=_chunk(table.names),
     )
     share = spread / 2 / np.sqrt(max(sum(block.shape[1] > 0 for block in blocks), 1))
     for number, (term, block) in enumerate(zip(terms, blocks, strict=True)):
@@ -132,7 +135,8 @@ def features_of(
     trend: AbstractTrend, rows: Row
 ) -> tuple[Float[np.ndarray, "rows features"], Column]:
     """The same for rows without gaps."""
-    size = _CHUNK if len(rows.values) < 2**17 else 2 * _CHUNK  # Then it is worth a second program.
+    size = _chunk(rows.names)
+    size *= 1 + (len(rows.values) >= 2**17)  # Then it is worth a second program.
     return in_chunks(lambda some: _features(trend, rows.names, some), rows.values, size=size)
 
 
@@ -140,15 +144,16 @@ def features_gradient(
     trend: AbstractTrend, parameters: np.ndarray, rows: Row, slopes: tuple[np.ndarray, ...]
 ) -> np.ndarray:
     """The gradient in the trend's parameters, of a function with these slopes in `features_of`."""
-    spare = -len(rows.values) % _CHUNK
+    size = _chunk(rows.names)
+    spare = -len(rows.values) % size
     values = np.pad(rows.values, ((0, spare), (0, 0)), mode="edge")
     slopes = tuple(np.concatenate([x, np.zeros((spare, *x.shape[1:]))]) for x in slopes)
 
     def work(start: int) -> np.ndarray:
-        some = (x[start : start + _CHUNK] for x in (values, *slopes))
+        some = (x[start : start + size] for x in (values, *slopes))
         return np.asarray(_features_gradient(parameters, trend, rows.names, *some))
 
-    return sum(in_threads(work, range(0, len(values), _CHUNK), True), np.zeros(len(parameters)))
+    return sum(in_threads(work, range(0, len(values), size), True), np.zeros(len(parameters)))
 
 
 def gap_variance(
@@ -180,7 +185,7 @@ def trend_values(
     def combine(some: np.ndarray) -> np.ndarray:
         return np.asarray(_features(trend, names, some)[0]) @ coefficients
 
-    return in_chunks(combine, values, size=512)
+    return in_chunks(combine, values, size=_chunk(names))
 
 
 def indicator_effects(trend: AbstractTrend) -> tuple[LabelEffects, ...]:
@@ -194,6 +199,11 @@ def indicator_effects(trend: AbstractTrend) -> tuple[LabelEffects, ...]:
                 if len(zeros):
                     found.append(LabelEffects(name, seen.value, zeros, zeros, float(scale)))
     return tuple(found)
+
+
+def _chunk(names: tuple[str, ...]) -> int:
+    """A spectrum has few rows and many columns, so padding it would be most of the work."""
+    return _CHUNK if len(names) < _WIDE else _CHUNK // 16
 
 
 @compiled

@@ -96,7 +96,7 @@ class Triangular:
         self._backward = [(sites, transposed[sites], scales[sites]) for sites in levels[::-1]]
 
     def solve(self, columns: Columns, transposed: bool = False) -> Columns:
-        found = np.zeros(columns.shape)
+        found = np.zeros_like(columns)
         for sites, rows, scales in self._backward if transposed else self._forward:
             # The level's own entries are still zero, so the diagonal adds nothing.
             found[sites] = scales * (columns[sites] - rows @ found)

@@ -189,6 +189,8 @@ def _to_6(content: Any, arrays: Arrays) -> Any:
         if name in ("data/sites", "data/rows") and fields["nodes"] is not None:
             unblurred = np.insert(arrays[fields["nodes"]["array"]], -1, 0.0, axis=2)
             return fields | {"nodes": _stored(unblurred, arrays)}
+        if name == "fit/report":
+            return fields | {"effective_parameters": 0.0}
         if name == "fit/posterior":
             fields["surface"] = _surface(fields.pop("mean"), fields["graph"], arrays)
             fields["model"] = _with_added(fields["model"], _added_in_6(constant))

@@ -89,7 +89,7 @@ CLASSES = {
     "fit/report": _entry(
         Report,
         "method problems trace covariance rows chains diagnostics parameter_covariance bound notes "
-        "has_density statistics history bound_error",
+        "has_density statistics history bound_error effective_parameters",
     ),
     "model/model": _entry(
         Model,

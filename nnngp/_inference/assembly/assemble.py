@@ -7,7 +7,7 @@ from jaxtyping import Bool, Int
 from scipy.linalg import block_diag
 
 from ..._parts.model import only
-from ..._parts.packing import named_mask, network_mask
+from ..._parts.packing import named_mask, network_mask, part_mask
 from ..._posterior.posterior import Posterior, Report
 from ..._runtime.errors import FitError
 from ..._runtime.precision import to_numpy
@@ -21,7 +21,7 @@ from .completion import complete, log_densities
 from .diagnostics import diagnose
 from .few_sites import varied_parameters, with_parameters
 from .keeping import posterior_of
-from .laplace import parameter_information, with_coefficients
+from .laplace import effective_number, parameter_information, with_coefficients
 from .smoothing import smoothed
 from .surface import surface_of
 from .totals import check_linked_total
@@ -114,7 +114,12 @@ def _report(
     unknown = only(whole.model, whole.parts)
     named = named_mask(unknown)[~network_mask(unknown)]
     parameters = parameters[np.ix_(named, named)]
+    effective = 0.0
     if trend is not None:
+        is_kernel = part_mask(unknown, "kernel", "space", "likelihood")[named_mask(unknown)]
+        effective = effective_number(
+            np.r_[np.diag(parameters)[is_kernel], np.diag(trend.covariance)]
+        )
         covariance += trend.held @ trend.held.T
         parameters = block_diag(parameters, trend.covariance)
     trace = result.trace
@@ -140,4 +145,5 @@ def _report(
         statistics=result.statistics or {},
         history={"initial": stage_table(target.initial_fit.optimum.trace)} | (result.history or {}),
         bound_error=result.bound_error,
+        effective_parameters=effective,
     )

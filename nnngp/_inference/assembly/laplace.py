@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from ..._parts.packing import PRIOR_SD
 from ..density.forms import LatentForm
 from ..method import Result
 from ..optimize.curvature import covariance_factor, invert
@@ -47,6 +48,15 @@ def parameter_information(
         entries = entries[known[: len(entries)]]
         fill(entries, curvature[np.ix_(known, known)])
     return information
+
+
+def effective_number(variances: Float[np.ndarray, " parameters"]) -> float:
+    """Each parameter counts by the share of its prior variance that it has lost (MacKay, 1992).
+
+    One is taken off, since a factor on all the variances moves no mean.
+    """
+    shares = 1 - variances[variances > 0] / PRIOR_SD**2
+    return max(float(shares.clip(0).sum()) - 1, 0.0)
 
 
 def with_coefficients(target: Target, result: Result, draws: Draws) -> Draws:

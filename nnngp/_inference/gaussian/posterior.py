@@ -130,7 +130,9 @@ class GaussianPosterior:
         precision[:size, :size] += (innovations.T @ innovations).toarray()
         precision[size:, size:] += self.data.regression.precision()
         factor = np.linalg.cholesky(precision)
-        return cho_solve((factor, True), weighted @ self.rows.value), factor
+        slope = weighted @ self.rows.value
+        slope[size:] += self.data.regression.prior_slope()
+        return cho_solve((factor, True), slope), factor
 
     def _mean(self, solve: Callable[[np.ndarray], np.ndarray]) -> Mean:
         incidence, regression = self.data.incidence, self.data.regression

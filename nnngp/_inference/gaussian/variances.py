@@ -82,10 +82,7 @@ def evidence_of(joint: Joint, data: Data, rows: Row, count: int) -> Callable[[np
         joint, Placement(), joint.start(), size, None, max(count, _WIDE)
     )
     regression = data.regression.with_features(count)
-    prior, shrinkage = (
-        regression.precision(),
-        (regression.ridge * regression.beta) @ regression.basis,
-    )
+    prior, shrinkage = regression.precision(), -regression.prior_slope()
     is_trend = joint.mask("trend")
 
     def evidence(parameters: np.ndarray) -> Slope:

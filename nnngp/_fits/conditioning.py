@@ -17,7 +17,7 @@ from .._inputs.table import (
     with_realizations,
     with_response,
 )
-from .._observations.screening import has_exact_values, with_ends_of
+from .._observations.screening import has_exact_values, on_ends_of
 from .._parts.flexible_trends import with_labels_of
 from .._parts.trends import LinearTrend
 from .._parts.warps import AbstractWarp
@@ -62,7 +62,7 @@ def read_rows(
     if schema.classes is None and classes is not None:
         response = as_numbers(classes, response)
     model = fitted.posterior.model
-    rows = with_ends_of(model, with_response(rows, sites, response, columns))
+    rows = with_response(rows, sites, on_ends_of(model, response), columns)
     rows = rows._replace(table=with_label_columns(model, rows.table))
     linear = schema.design.linear
     check_complete(model, schema.design.columns if linear is None else linear, rows)

@@ -9,7 +9,7 @@ from .._inputs.responses import warn_of_shares
 from .._inputs.stacks import unstack
 from .._inputs.table import Rows, Schema, read_training
 from .._observations.polygons import PolygonRows
-from .._observations.screening import screen, with_ends_of
+from .._observations.screening import on_ends_of, screen
 from .._parts.conditionals import is_bounded
 from .._parts.model import Model
 from .._polygons.reading import check_supported, has_polygons, read_polygons
@@ -102,10 +102,9 @@ def bind_models(
             if polygons is not None:
                 check_supported(chosen, schema, polygons)
                 check_against_weights(chosen, rows.y, polygons)
+            rows = rows._replace(y=on_ends_of(chosen, rows.y))
             pooled = None if polygons is None else polygons.design
-            own, schema, rows = bound[response] = bind(
-                chosen, schema, with_ends_of(chosen, rows), pooled
-            )
+            own, schema, rows = bound[response] = bind(chosen, schema, rows, pooled)
             if response and own.likelihood.is_direct:
                 raise ValueError(
                     "`y` has several responses, each regressed on the earlier ones, but classes "

@@ -59,11 +59,17 @@ def stated_reading(
 
 
 def readings_of(
-    y: Column, coords: Float[np.ndarray, "rows axes"] | None, has_offset: bool
+    y: Column, coords: Float[np.ndarray, "rows axes"] | None, has_offset: bool, has_noise: bool
 ) -> list[Reading]:
-    """The likeliest first, and then any that left-out rows should be asked about."""
-    y = on_the_ends(y, (0.0, np.inf))
-    if y.min() < 0:
+    """The likeliest first, and then any that left-out rows should be asked about.
+
+    Args:
+        has_noise: Whether the caller chose a likelihood that scatters around the signal.
+    """
+    y = on_the_ends(on_the_ends(y, (0.0, 1.0)), (0.0, _PERCENT))
+    if has_offset and has_noise:  # It is added to the signal, which a warp would undo.
+        return [Reading("`likelihood` and `offset` are given")]
+    if has_noise or y.min() < 0:
         return _measurements(y)
     if has_offset:
         return [_with_effort(y)]

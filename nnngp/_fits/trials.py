@@ -7,7 +7,7 @@ import numpy as np
 from .._inference.methods.variational import VI
 from .._inputs.locations import Locations
 from .._inputs.table import Rows, Schema
-from .._observations.screening import with_ends_of
+from .._observations.screening import on_ends_of
 from .._parts.model import Model
 from .._prediction.prediction import Prediction
 from .._prediction.request import Options
@@ -54,7 +54,7 @@ def winner(models: Sequence[Model], schema: Schema, rows: Rows, step: float = 0.
 
 def _scores(model: Model, schema: Schema, rows: Rows, test: np.ndarray, step: float) -> Column:
     """The CRPS, as twice the mean quantile loss. It is infinite where the fit fails."""
-    rows = with_ends_of(model, rows)
+    rows = rows._replace(y=on_ends_of(model, rows.y))
     try:
         prediction = _predicted(model, schema, rows.take(~test), rows.take(test))
     except (FitError, ValueError):  # The fit of the chosen model will name any cause in the data.

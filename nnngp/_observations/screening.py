@@ -41,13 +41,11 @@ def screen(model: Model, rows: Rows, has_trials: bool, adapt: bool = True) -> Mo
     return model
 
 
-def with_ends_of(model: Model, rows: Rows) -> Rows:
-    """With `on_the_ends` applied, if the model has a point mass or no density beyond an end."""
+def on_ends_of(model: Model, y: Column) -> Column:
+    """`on_the_ends` of the model's support. Under a logarithm, tiny values are meant."""
     if model.warp is not None and not model.warp.is_logarithm:
-        return rows._replace(y=on_the_ends(rows.y, model.warp.support))
-    if model.likelihood.has_log_link:
-        return rows._replace(y=on_the_ends(rows.y, (0.0, np.inf)))
-    return rows
+        return on_the_ends(y, model.warp.support)
+    return on_the_ends(y, (0.0, np.inf)) if model.likelihood.has_log_link else y
 
 
 def on_the_ends(y: Column, support: tuple[float, float]) -> Column:

@@ -11,6 +11,7 @@ from .._distributions.crps import crps
 from .._distributions.outcomes import nearest_turn
 from .._inputs.arrays import as_floats, as_levels, as_vector, central, check_length, check_order
 from .._inputs.locations import Locations
+from .._observations.screening import on_ends_of
 from .._runtime.aliases import Numbers
 from .._runtime.errors import FitError, name_rows
 from .._runtime.precision import double_precision
@@ -94,8 +95,10 @@ def read_values(prediction: Prediction, values: Any, name: str) -> Float[np.ndar
     sites = internals_of(prediction).sites
     check_order(new_coords=sites.pairing, **{name: values})
     found = as_vector(sites.column(values), name, len(prediction.mean))
-    is_circular = internals_of(prediction).stream.locator.is_circular
-    return nearest_turn(found, prediction.mean) if is_circular else found
+    locator = internals_of(prediction).stream.locator
+    if locator.is_circular:
+        return nearest_turn(found, prediction.mean)
+    return on_ends_of(locator.posterior.model, found)
 
 
 def point_mass(prediction: Prediction, y: np.ndarray) -> np.ndarray:

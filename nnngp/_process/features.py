@@ -112,6 +112,12 @@ def adapt_trend(trend: AbstractTrend, table: Table, spread: float) -> AbstractTr
     return with_terms(trend, terms)
 
 
+def feature_counts(trend: AbstractTrend, names: tuple[str, ...]) -> list[int]:
+    """Of each term."""
+    blocks = _by_term.shapes(trend, names, np.zeros((1, len(names))))
+    return [block.shape[1] for block in blocks]
+
+
 def row_features(trend: AbstractTrend, row: Row) -> tuple[Float[Array, " features"], Array]:
     """The features, scaled so that their coefficients are standard normal, and what they miss."""
     blocks = []

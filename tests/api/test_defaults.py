@@ -114,6 +114,7 @@ def test_polygons_of_many_ranges_scatter_as_the_integral_says():
     assert fit.loo().std.mean() == pytest.approx(spread, rel=0.15)
 
 
+@pytest.mark.longest
 @pytest.mark.slow
 def test_a_few_dozen_labels_show_no_direction_by_chance():
     def stretch(space):

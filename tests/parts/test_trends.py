@@ -9,9 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
+from scipy.stats import multivariate_normal
 
 import nnngp
 from nnngp import fixed, metrics, zoo
+from nnngp._inference.assembly.trend_scales import under_scales
+from nnngp._inference.optimize.likelihood import Evaluation
+from nnngp._observations.regression import without_regression
 from nnngp._parts import flexible_trends
 from nnngp.sklearn import SpatialRegressor
 
@@ -260,3 +264,17 @@ def test_suggest_shows_the_trend_that_it_chose():
 def test_a_column_that_does_not_suit_is_named(trend, message):
     with pytest.raises(ValueError, match=message):
         fit_half(zoo.nngp(trend=trend))
+
+
+def test_a_draw_of_the_scales_has_the_dense_evidence():
+    rng = np.random.default_rng(0)
+    features, y, b, logs = rng.normal(size=(9, 4)), *np.split(rng.normal(size=17), [9, 13])
+    information = features.T @ features + np.eye(4)
+    here = Evaluation(0.0, features.T @ y - information @ b, 0.0, information, np.zeros((0, 0)))
+    there = under_scales(here, without_regression(0).with_features(4), b, logs)
+    found = [at.value + at.gradient @ at.regression_step() / 2 for at in (here, there)]
+    exact = [
+        multivariate_normal.logpdf(y, cov=np.eye(9) + features * np.exp(2 * each) @ features.T)
+        for each in (0.0, logs)
+    ]
+    assert found[1] - found[0] == pytest.approx(exact[1] - exact[0])

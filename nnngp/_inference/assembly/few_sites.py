@@ -3,7 +3,7 @@
 By Laplace's approximation they are normal around their mode, with the inverse of their information
 as covariance. Each draw of them is a step from the mode. A normal density falls by half the step's
 squared length in standard units; where the true one falls much faster, the step is shortened. The
-coefficients and the field then follow each draw.
+coefficients and the field then follow each draw. The scales of a flexible trend are drawn too.
 """
 
 import numpy as np
@@ -12,8 +12,10 @@ from scipy.linalg import solve_triangular
 
 from ..._parts.model import only
 from ..._parts.packing import named_mask
+from ..._parts.trends import has_features
 from ..._process.sparse import kriging_weights
 from ..._runtime.progress import Run
+from ..._runtime.records import replace
 from ..._runtime.seeds import Seed, antithetic_normals
 from .. import sizes
 from ..density.joint import Joint
@@ -24,6 +26,7 @@ from ..optimize.likelihood import Evaluation, RestrictedLikelihood
 from ..target import Target
 from .completion import Draws
 from .laplace import covers_all
+from .trend_scales import rescaled, scale_errors, under_scales
 
 _SHORTENINGS = 8
 
@@ -55,7 +58,9 @@ def with_parameters(
     """The draws with the chosen parameters' uncertainty; and the covariance of `b`."""
     whole = target.whole
     known = chosen[~whole.network_mask()][: len(information)]
-    noise = _balanced(int(chosen.sum()))
+    errors = scale_errors(target.initial_fit)
+    count = int(chosen.sum())
+    noise, for_scales = np.hsplit(_balanced(count + errors.shape[1]), [count])
     steps = np.zeros((len(noise), len(chosen)))
     steps[:, chosen] = (
         noise @ np.linalg.cholesky(damped_inverse(information[np.ix_(known, known)])).T
@@ -68,13 +73,15 @@ def with_parameters(
         joint = target.initial_fit.joint()
         mode = joint.start()
         source, destination = (each.mask(*_covariance_parts(target)) for each in (whole, joint))
-    expected = (noise[:, source[chosen]] ** 2).sum(1) / 2
-    steps[:, source], found = _shorten(
-        joint, mode, destination, steps[:, source], expected, target.progress
+    expected = ((noise[:, source[chosen]] ** 2).sum(1) + (for_scales**2).sum(1)) / 2
+    logs = for_scales @ errors.T
+    shares, found = _shorten(
+        joint, mode, destination, steps[:, source], logs, expected, target.progress
     )
+    steps[:, source] *= shares[:, None]
     parameters = draws.parameters[0] + steps
     if whole.form.size:
-        return _redraw_field(target, draws, parameters, seed)
+        return _redraw_field(target, draws, parameters, shares[:, None] * logs, seed)
     return _shift_regression(whole, joint, draws, parameters, found)
 
 
@@ -90,10 +97,12 @@ def _shift_regression(
     assert draws.loadings is not None
     change = np.linalg.lstsq(whole.data.regression.basis, joint.data.regression.basis)[0]
     shifts = np.array([at.regression_step() for at in found]) @ change.T
-    shifts -= shifts.mean(0)
+    if not has_features(whole.model.trend):  # A regression keeps the estimates that it reports.
+        shifts -= shifts.mean(0)
     parameters[:, len(whole.center) :] += shifts
     factors = np.array([change @ covariance_factor(at.information) for at in found])
-    covariance = (factors @ factors.mT).mean(0) + shifts.T @ shifts / len(shifts)
+    gaps = shifts - shifts.mean(0)
+    covariance = (factors @ factors.mT).mean(0) + gaps.T @ gaps / len(gaps)
     field = draws.field - shifts @ draws.loadings.T
     inducing = np.zeros((len(parameters), 0))
     return Draws(parameters, field, inducing, draws.loadings, factors), covariance
@@ -111,29 +120,34 @@ def _shorten(
     mode: np.ndarray,
     entries: np.ndarray,
     steps: np.ndarray,
+    logs: Float[np.ndarray, "draws terms"],
     expected: np.ndarray,
     run: Run,
 ) -> tuple[np.ndarray, list[Evaluation]]:
-    """The steps, shortened where the density falls faster than `expected`; and its values."""
+    """The share of each step at which the density falls as `expected`; and its values there.
+
+    `logs` are the same draws' steps in the trend's scales.
+    """
     likelihood = RestrictedLikelihood(joint, run.placement, mode, joint.data.graph.size)
     peak = likelihood.once(mode).value
-    found = []
-    for step, fair in zip(steps, expected, strict=True):
+    regression, b = joint.data.regression, mode[likelihood.b]
+    shares, found = np.ones(len(steps)), []
+    for draw, fair in enumerate(expected):
         for _ in range(_SHORTENINGS):
             parameters = mode.copy()
-            parameters[entries] += step
-            at = likelihood.once(parameters)
+            parameters[entries] += shares[draw] * steps[draw]
+            at = under_scales(likelihood.once(parameters), regression, b, shares[draw] * logs[draw])
             slope = at.gradient[likelihood.b]
             fall = peak - at.value - slope @ invert(np.nan_to_num(at.information)) @ slope / 2
             if fall < 1.5 * fair + 1:
                 break
-            step *= max(np.sqrt(fair / fall), 0.3)
+            shares[draw] *= max(np.sqrt(fair / fall), 0.3)
         found.append(at)
-    return steps, found
+    return shares, found
 
 
 def _redraw_field(
-    target: Target, draws: Draws, parameters: np.ndarray, seed: Seed
+    target: Target, draws: Draws, parameters: np.ndarray, logs: np.ndarray, seed: Seed
 ) -> tuple[Draws, np.ndarray]:
     """Carry each draw of the field, by the map between two normal posteriors, to its parameters."""
     assert draws.factors is not None and draws.loadings is not None
@@ -143,25 +157,27 @@ def _redraw_field(
     count = len(whole.center)
     center = draws.parameters[0]
 
-    def posterior(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def posterior(parameters: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of `(w, b)`, and the Cholesky factor of their precision."""
         model = whole.read(parameters)[0]
         prior = kriging_weights(model, data.graph)
-        return GaussianPosterior(model, prior, data, target.progress).dense()
+        own = replace(data, regression=rescaled(data.regression, logs))
+        return GaussianPosterior(model, prior, own, target.progress).dense()
 
     b = antithetic_normals(seed, len(draws.field), data.num_free) @ draws.factors[0].T
     both = np.hstack([draws.field - b @ draws.loadings.T, center[count:] + b])
     middle = both.mean(0)
-    base, factor = posterior(center)
+    base, factor = posterior(center, 0 * logs[0])
     white = (both - middle) @ factor
     which = np.arange(len(both)) // 2 % len(parameters)
     for number, own in enumerate(parameters):
-        mean, factor = posterior(own)
+        mean, factor = posterior(own, logs[number])
         both[which == number] = (
             middle + mean - base + solve_triangular(factor.T, white[which == number].T).T
         )
-    both[:, size:] += center[count:] - both[:, size:].mean(0)
-    b = both[:, size:] - center[count:]
+    b = both[:, size:] - both[:, size:].mean(0)
+    if not has_features(whole.model.trend):
+        both[:, size:] = center[count:] + b
     found = Draws(
         np.hstack([parameters[which, :count], both[:, size:]]), both[:, :size], draws.inducing
     )

@@ -10,7 +10,7 @@ from ..._observations.data import Data
 from ..._observations.pseudo import AbstractPseudoObservations
 from ..._parts.model import Model
 from ..._parts.trends import has_features
-from ..._process.features import Imputer, features, gap_variance, indicator_effects
+from ..._process.features import Imputer, feature_counts, features, gap_variance, indicator_effects
 from ..._runtime.compiling import cut
 from ..._runtime.progress import Run
 from ..._runtime.records import replace
@@ -97,7 +97,7 @@ def _with_features(
     """
     size = len(data.rows.y)
     chunks = cut(np.arange(size), _ROWS_AT_ONCE)
-    count = features(model.trend, imputer, table.take(slice(1)))[0].shape[1]
+    count = sum(feature_counts(model.trend, table.names))
     kept = features(model.trend, imputer, table) if size * count <= _CACHED_VALUES else None
     design = data.rows.design
 

@@ -18,7 +18,7 @@ from ..._observations.data import Data
 from ..._parts.model import Model, only
 from ..._parts.packing import named_mask, part_mask
 from ..._parts.row import Row
-from ..._process.features import features_gradient, features_of
+from ..._process.features import feature_counts, features_gradient, features_of
 from ..._process.search import is_selective, with_selected_neighbors
 from ..._runtime.devices import Placement
 from ..._runtime.errors import FitError
@@ -124,7 +124,7 @@ def _maximize(
     """Its Hessian is that of the trend's reported parameters, if their errors are wanted."""
     unknown = only(joint.model, joint.parts)
     named, is_trend = named_mask(unknown), part_mask(unknown, "trend")
-    count = features_of(joint.model.trend, replace(rows, values=rows.values[:1]))[0].shape[1]
+    count = sum(feature_counts(joint.model.trend, rows.names))
     evidence = evidence_of(joint, data, rows, count)
     first = Iterate(start, evidence(start))
     if not np.isfinite(first.found.value):

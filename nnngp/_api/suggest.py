@@ -17,7 +17,7 @@ from .._fits.readings import (
     step_of,
 )
 from .._fits.responses import for_response
-from .._fits.suggestions import lie_in_strings, suggest_trend
+from .._fits.suggestions import kernel_across_polygons, lie_in_strings, suggest_trend
 from .._fits.trials import winner
 from .._inputs.arrays import as_floats, named_columns
 from .._inputs.dates import NUMBERS
@@ -30,7 +30,6 @@ from .._parts.local import Local
 from .._parts.model import Model
 from .._parts.spaces import Anisotropic
 from .._parts.trends import has_features
-from .._polygons.reading import has_polygons
 from .._runtime.aliases import Coordinates, Covariates, Raster, Values
 from .._runtime.errors import DataWarning
 from .._runtime.records import replace
@@ -90,10 +89,10 @@ def suggest(
     has_noise = options.get("likelihood") is not None
     read = functools.partial(readings_of, has_offset=has_offset, has_noise=has_noise)
     if coords is None and covariates is None and weights is None:
-        reading = stated or read(_present(as_floats(lone, "y")), None)[0]
-        return _model_of(reading, {}, options, local)
-    if has_polygons(coords) and weights is None:
-        return _for_polygons(as_floats(lone, "y"), None, has_offset, stated, options)
+        values = as_floats(lone, "y")
+        if np.isnan(values).all():
+            raise ValueError("`y` has no values. Pass the response that you will fit.")
+        return _model_of(stated or read(values[~np.isnan(values)], None)[0], {}, options, local)
 
     sites = np.arange(len(as_floats(lone, "y"))) if coords is None else coords
     unused = dict.fromkeys(("offset", "trials", "below", "above", "error_sd"))
@@ -101,7 +100,7 @@ def suggest(
         tables, polygons = read_tables(None, sites, lone, covariates, unused, weights)
         schema, rows = tables[""]
         if polygons is not None:
-            return _for_polygons(rows.y, polygons, has_offset, stated, options)
+            return _for_polygons(schema, rows, polygons, has_offset, stated, options)
         located = None if coords is None else rows.coords[rows.usable]
         readings = [stated] if stated else read(rows.y[rows.usable], located)
         # A trial without the places or the offset would be of another model.
@@ -110,20 +109,24 @@ def suggest(
 
 
 def _for_polygons(
-    y: np.ndarray,
-    polygons: PolygonRows | None,
+    schema: Schema,
+    rows: Rows,
+    polygons: PolygonRows,
     has_offset: bool,
     stated: Reading | None,
     options: Options,
 ) -> Model:
-    _present(y)
     if (given := options.get("likelihood")) is not None:
         stated = Reading("`likelihood` is given", given)
-    reading = stated or reading_of_polygons(y, has_offset, polygons)
+    reading = stated or reading_of_polygons(rows.y, has_offset, polygons)
     is_latent = reading.likelihood is not None and not reading.likelihood.is_additive
     model = nngp(**cast(Any, {"likelihood": reading.likelihood, "latent": is_latent} | options))
-    is_settled = stated or has_offset or polygons is not None
-    return _because(model, reading.reason, *([] if is_settled else [UNWEIGHED]))
+    reasons = [reading.reason]
+    if is_latent and "kernel" not in options:
+        model = replace(model, kernel=kernel_across_polygons(model, schema, rows))
+        reasons.append("what varies within a polygon or two is left to the likelihood's scatter")
+    is_settled = stated or has_offset or polygons.is_weighted
+    return _because(model, *reasons, *([] if is_settled else [UNWEIGHED]))
 
 
 def _for_points(
@@ -181,9 +184,3 @@ def _is_of_classes(y: Any) -> bool:
     if (raster := as_raster(y)) is not None:
         return any("flag_values" in layer.attrs for layer in raster.layers().values())
     return holds_classes(y)
-
-
-def _present(values: np.ndarray) -> np.ndarray:
-    if np.isnan(values).all():
-        raise ValueError("`y` has no values. Pass the response that you will fit.")
-    return values[~np.isnan(values)]

@@ -30,6 +30,7 @@ _BY_CHANCE = 1e-3  # What is less likely than this is taken for a feature of the
 _LEAST_PILE = 0.01  # Of the rows. Fewer on a bound hardly move a prediction.
 _BESIDE_A_PILE = 3  # How many distinct values it is compared with.
 _CLEAR_NATS = 2.0
+_CASES_NATS = 1.0
 _PROBES = 2000
 
 UNWEIGHED = "no `weights` were seen, so the fit checks this reading against any that it is given"
@@ -93,8 +94,7 @@ def _presence() -> Reading:
     return Reading("`y` is read as presence, since it has only two states", Bernoulli())
 
 
-def reading_of_polygons(y: Column, has_offset: bool, polygons: PolygonRows | None) -> Reading:
-    """`polygons` are needed only if they have weights."""
+def reading_of_polygons(y: Column, has_offset: bool, polygons: PolygonRows) -> Reading:
     given = on_the_ends(y, (0.0, np.inf))
     y = given[~np.isnan(given)]
     if y.min() >= 0 and has_offset:
@@ -103,7 +103,7 @@ def reading_of_polygons(y: Column, has_offset: bool, polygons: PolygonRows | Non
         return Reading("`y` is read as each polygon's mean, since some values are negative")
     if _may_be_counts(y):
         return _with_log_link(y, "`y` is read as each polygon's count, since some are small")
-    if polygons is None:
+    if not polygons.is_weighted:
         is_total = _is_whole(y)
         cause = f"it holds {'whole numbers' if is_total else 'fractions'}"
     else:
@@ -137,6 +137,8 @@ def _grows_with_weights(y: Column, polygons: PolygonRows) -> bool:
     logs, sizes = np.log(y[is_used]), np.log(np.bincount(polygons.owner, polygons.weights)[is_used])
     with np.errstate(divide="ignore", invalid="ignore"):
         nats = len(logs) / 2 * np.log(logs.var() / (logs - sizes).var())
+    # Whole numbers that could be cases among the people start with the odds in their favor.
+    nats += _CASES_NATS * (_is_whole(y[is_used]) and (logs <= sizes).all())
     if not abs(nats) > _CLEAR_NATS:
         raise ValueError(
             "`y` may be each polygon's total or its mean, and the `weights` vary too little to "

@@ -7,6 +7,9 @@ from .._geometry.neighbors import build_tree
 from .._inputs.dates import NUMBERS
 from .._inputs.table import Rows, Schema
 from .._parts.flexible_trends import GPTrend, GroupTrend, RidgeTrend, SeasonalTrend, SmoothTrend
+from .._parts.kernels import Matern32
+from .._parts.model import Model, with_space_for
+from .._parts.parameters import Parameter
 from .._parts.trends import AbstractTrend
 from .._runtime.shapes import Column
 
@@ -21,6 +24,7 @@ _CLEAR_PEAK = 9.0  # The 0.1% point of F with 2 and 24 degrees of freedom.
 _STRING_SITES = 10
 _STRING_WIDTH = 0.15
 _PROBES = 2000
+_LEAST_RANGE = 1.5  # In the distances between the centers of neighboring polygons.
 
 
 def suggest_trend(schema: Schema, rows: Rows) -> tuple[AbstractTrend | None, list[str]]:
@@ -62,6 +66,19 @@ def _cycles(days: Column, y: Column) -> dict[str, float]:
 
     found = {name: period for name, period in _SOLAR_CYCLES.items() if is_seen(period)}
     return found | {k: p for k, p in _OTHER_CYCLES.items() if is_seen(p) and stands_out(p)}
+
+
+def kernel_across_polygons(model: Model, schema: Schema, rows: Rows) -> Matern32:
+    """One whose range spans more than a polygon.
+
+    Totals cannot tell a shorter range from their own scatter. Taken for a field, that scatter would
+    fill the map with peaks, each higher than its polygon's mean can show.
+    """
+    space = with_space_for(model, schema.training_sites(rows)).space
+    centers = np.unique(space.embed(rows.coords[rows.usable], "coords"), axis=0)
+    width = np.median(build_tree(centers).query(centers, 2)[0][:, 1])
+    shortest = float(f"{_LEAST_RANGE * width:.2g}")  # So that folds share a compiled program.
+    return Matern32(range=Parameter(2 * shortest, lower=shortest))
 
 
 def lie_in_strings(coords: Float[np.ndarray, "rows axes"]) -> bool:

@@ -133,6 +133,16 @@ def test_weights_tell_a_polygons_total_from_its_mean_or_it_is_refused():
         nnngp.fit(zoo.suggest(incomes, coords=squares), squares, incomes, weights=raster, key=KEY)
 
 
+@pytest.mark.slow
+def test_districts_that_scatter_on_their_own_give_a_flat_map():
+    squares, raster, people = districts()
+    rng = np.random.default_rng(1)
+    cases = rng.poisson(0.05 * people * rng.gamma(6, 1 / 6, 36))
+    model = zoo.suggest(cases, coords=squares, weights=raster)
+    fit = nnngp.fit(model, squares, cases, weights=raster, key=KEY)
+    np.testing.assert_allclose(fit.predict(6 * NEW, target="mean").mean, 0.05, rtol=0.3)
+
+
 @pytest.mark.parametrize(
     ("step", "period", "expected"),
     [("h", 1.0, [1.0]), ("h", 0.5175, [1.0, 0.5175]), ("D", 7.0, [7.0]), ("D", np.inf, [])],

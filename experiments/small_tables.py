@@ -62,7 +62,8 @@ def simulated(study: Study) -> dict[str, Row]:
 
     rows = {}
     for size, effect in itertools.product(SIZES, EFFECTS):
-        seeds = range(_REPEATS * list(EFFECTS).index(effect), 10**6)[:_REPEATS]
+        first = _REPEATS * list(EFFECTS).index(effect)
+        seeds = range(first, first + _REPEATS)
         row = average([study.job(f"{effect} {size} {k}", run, effect, size, k) for k in seeds])
         rows[f"{size} rows, {effect}"] = row | {"loo": np.sqrt(row["loo"] / row["mse"])}
     return rows | {"mean": average(list(rows.values()))}

@@ -38,7 +38,6 @@ from .posterior import GaussianPosterior
 
 _ROUNDS = 40
 _LEAST_ROUNDS = 4
-_FEW_LIMITS = 0.1
 _FRESH_HESSIANS = (4, 12, 20, 28)  # Later rounds that take one. Between them, secants correct it.
 _LONGEST_STEP = 0.6  # Pseudo-observations hold only near the parameters that they were made under.
 # In nats: the gain that a Newton step may still expect. Its Hessian holds the pseudo-observations
@@ -91,9 +90,6 @@ class _Search(NamedTuple):
 
 def settle(fit: GaussianFit, run: Run, polish: bool) -> GaussianFit:
     """Alternate sweeps over the rows with Newton steps of the parameters."""
-    assert isinstance(fit.data.rows, AbstractPseudoObservations)
-    # Where few rows are limits, the search that follows is exact with theirs held.
-    polish &= bool(np.mean(np.asarray(fit.data.rows.pseudo_variance) > 0) > _FEW_LIMITS)
     propagation = fit.propagation or _begin(fit)
     zeros = np.zeros(len(fit.joint().start()))
     guess = fit.optimum.hessian

@@ -177,7 +177,8 @@ def _measurements(y: Column) -> list[Reading]:
     floor = low if low != 0 and _has_pile(-y) else -np.inf
     ceiling = high if _has_pile(y) else np.inf
     if piles := [f"{end:g}" for end in (floor, ceiling) if np.isfinite(end)]:
-        reason = f"{reading.reason}; it piles up at {' and at '.join(piles)}, which it never passes"
+        where = " and at ".join(piles)
+        reason = f"{reading.reason}; it stops at {where}, unless the rows there are censored"
         reading = Reading(reason, warp=Clipped(floor, ceiling, reading.warp))
     is_near = low >= 0 and 0 <= _PERCENT - high < y.std() and np.isinf(ceiling)
     return [reading, percent] if is_near else [reading]

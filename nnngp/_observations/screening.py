@@ -6,7 +6,7 @@ from jaxtyping import Float
 from .._inputs.arrays import reject_rows
 from .._inputs.table import Rows
 from .._parts.model import Model
-from .._parts.warps import AbstractWarp, with_default_starts
+from .._parts.warps import AbstractWarp, Clipped, with_default_starts
 from .._process.warping import apply_warp
 from .._runtime.records import replace
 from .._runtime.shapes import Column
@@ -17,7 +17,7 @@ from .kinds import censoring_of, check_kind_exists
 # Gelman et al. (2008) find that real effects on log odds seldom exceed it twofold.
 _SEPARATED_SD = 2.5
 _CUTS_AT_ONCE = 200
-_HAIR = 1e-5  # Of the largest value: the most that packing into 16 bits rounds by.
+_HAIR = 1e-5  # Of the values' range: the most that packing into 16 bits rounds by.
 _APART = 100.0
 
 
@@ -45,7 +45,14 @@ def on_ends_of(model: Model, y: Column) -> Column:
     """`on_the_ends` of the model's support. Under a logarithm, tiny values are meant."""
     if model.warp is not None and not model.warp.is_logarithm:
         return on_the_ends(y, model.warp.support)
-    return on_the_ends(y, (0.0, np.inf)) if model.likelihood.has_log_link else y
+    if not model.likelihood.has_log_link:
+        return y
+    moved = on_the_ends(y, (0.0, np.inf))
+    try:
+        model.likelihood.check(moved, None)
+    except ValueError:  # So are they where there can be no zero, as under Gamma.
+        return y
+    return moved
 
 
 def on_the_ends(y: Column, support: tuple[float, float]) -> Column:
@@ -55,10 +62,11 @@ def on_the_ends(y: Column, support: tuple[float, float]) -> Column:
     away by recurring, much nearer to the end than any other value.
     """
     present = y[~np.isnan(y)]
+    span = np.ptp(present) if len(present) else 0.0
     for inward, end in zip((1, -1), support, strict=True):
         gaps = inward * (present - end)
         nearest = gaps.min(initial=np.inf)
-        if not 0 < abs(nearest) <= _HAIR * np.abs(present).max(initial=0.0):
+        if not 0 < abs(nearest) <= _HAIR * span:
             continue
         is_apart = gaps[gaps > nearest].min(initial=np.inf) > _APART * nearest
         if nearest < 0 or (is_apart and (gaps == nearest).sum() > 1):
@@ -74,6 +82,14 @@ def has_exact_values(model: Model, rows: Rows) -> bool:
 
 def _checked_warp(warp: AbstractWarp, rows: Rows, adapt: bool) -> AbstractWarp:
     y = rows.y
+    if adapt and isinstance(warp, Clipped) and rows.censoring is not None:
+        # Rows that are marked as lying beyond a bound show that it is only a detection limit.
+        is_open = [
+            (rows.censoring * side > 0)[y == end].any()
+            for side, end in zip((-1, 1), warp.support, strict=True)
+        ]
+        low, high = np.where(is_open, (-np.inf, np.inf), warp.support)
+        warp = Clipped(low, high, warp.warp)
     low, high = warp.support
     name = type(warp).__name__
     cause = f"is outside the support of {name}, from {low:g} to {high:g},"

@@ -174,7 +174,7 @@ class Clipped(AbstractWarp):
     """For values that pile up on a floor or a ceiling, as those of a saturated sensor do.
 
     Each bound is a point mass, and no prediction passes it. If you want the values beyond, mark
-    those rows with `below=` or `above=` instead.
+    those rows with `below=` or `above=`, which lifts the bound.
 
     Args:
         low: The floor.

@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import nnngp
 from nnngp import metrics, zoo
+from nnngp._observations.screening import on_ends_of
 
 from ..support import COORDS, KEY, NEW, Y, dense_posterior, gaussian_field, known_nngp
 
@@ -102,6 +103,22 @@ def test_a_hair_from_zero_is_zero(dry):
     np.testing.assert_array_equal(found.mean, expected.mean)
     new = np.resize(off, 25)
     assert metrics.scores(found, new) == metrics.scores(expected, np.resize(rain, 25))
+
+
+@pytest.mark.slow
+def test_a_pile_that_is_marked_as_censored_is_no_floor():
+    limit = np.quantile(Y, 0.3)
+    y = Y.clip(limit)
+    model = zoo.suggest(y, coords=COORDS)
+    assert model.warp.support[0] == limit
+    fit = nnngp.fit(known_nngp(10, latent=False, warp=model.warp), COORDS, y, below=y > Y, key=KEY)
+    assert fit.predict(COORDS[[Y.argmin()]]).mean[0] < limit - 0.1
+
+
+def test_tiny_values_stay_where_there_can_be_no_zero():
+    y = np.r_[1e-9, 1e-9, 1.0, 2.0]
+    for likelihood, first in ((nnngp.Gamma(), 1e-9), (nnngp.Tweedie(), 0.0)):
+        assert on_ends_of(zoo.nngp(likelihood=likelihood), y)[0] == first
 
 
 def districts():

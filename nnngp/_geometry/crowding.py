@@ -6,7 +6,10 @@ from jaxtyping import Float
 from .neighbors import build_tree
 
 _NEAREST = 8
-_CROWDED_SHARE = 0.1  # Of the map. Elsewhere sites count in full, or chance would weigh them.
+# Sites count in full unless they are twice as dense as at the edge of the map's densest tenth.
+# Scattered ones seldom are, so chance does not weigh them.
+_CROWDED_SHARE = 0.1
+_DENSER = 2.0
 
 
 def declustering_weights(points: Float[np.ndarray, "sites axes"]) -> Float[np.ndarray, " sites"]:
@@ -17,4 +20,4 @@ def declustering_weights(points: Float[np.ndarray, "sites axes"]) -> Float[np.nd
     reach = build_tree(places).query(places, _NEAREST + 1)[0][:, -1]
     areas = reach ** min(points.shape[1], 2) / counts
     usual = np.quantile(areas, _CROWDED_SHARE, weights=areas * counts, method="inverted_cdf")
-    return np.minimum(areas / usual, 1.0)[place]
+    return np.minimum(_DENSER * areas / usual, 1.0)[place]

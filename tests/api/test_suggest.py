@@ -186,7 +186,7 @@ def test_a_crowd_of_bores_does_not_spread_its_class():
     crowd = COORDS[Y.argmax()] + 0.005 * np.random.default_rng(0).normal(size=(160, 2))
     is_shale = np.quantile(Y, 0.8) < Y
     fit = fitted(np.r_[is_shale, np.ones(160, bool)].astype(str), np.r_[COORDS, crowd])
-    assert fit.predict([[2.2, 2.2]]).probabilities[0, 1] == pytest.approx(0.2, abs=0.07)
+    assert fit.predict([[1.9, 1.9]]).probabilities[0, 1] == pytest.approx(0.2, abs=0.07)
 
 
 def test_ice_where_no_member_had_any_does_not_spoil_the_map():

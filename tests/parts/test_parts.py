@@ -65,6 +65,7 @@ MEMBERS = [
     nnngp.Log(),
     nnngp.BoxCox(),
     nnngp.Logit(),
+    nnngp.Clipped(high=5.0, warp=nnngp.BoxCox()),
     nnngp.VecchiaGuide(),
     nnngp.MeanFieldGuide(),
     nnngp.LowRankGuide(2),

@@ -75,5 +75,5 @@ def with_latent_evidence(fit: GaussianFit, run: Run) -> GaussianFit:
 
 
 def _noise_share(fit: GaussianFit) -> float:
-    noise = fit.data.measure(fit.model).variance
+    noise = np.asarray(fit.data.measure(fit.model).variance)
     return float(np.median(noise / kriging_weights(fit.model, fit.data.graph, noise)[1]))

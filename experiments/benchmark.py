@@ -96,12 +96,14 @@ def releases(study: Study) -> dict[str, Row]:
 
 def suggested(study: Study) -> dict[str, Row]:
     """With the cache off, beside the checkout given as `--baseline`, if there is one."""
+    jobs = [("suggested", name) for name in ("ames", "california", "ozone")]
+    jobs += [("soil", name) for name in ("MWP.36", "SM.40", "BB.51", "G.104")]
     rows = {}
-    for name in ("ames", "california", "ozone"):
-        job = fresh, "suggested", name, study.data
-        rows[name] = study.job(f"ours suggested {name}", *job)
+    for kind, name in jobs:
+        job = fresh, kind, name, study.data
+        rows[name] = study.job(f"ours {kind} {name}", *job)
         if study.baseline:
-            old = study.job(f"baseline suggested {name}", *job, checkout=study.baseline)
+            old = study.job(f"baseline {kind} {name}", *job, checkout=study.baseline)
             rows[name] = beside(rows[name], old)
     return rows
 

@@ -175,6 +175,22 @@ def suggested(name: str, folder: str) -> Row:
     return tables.ours(split)
 
 
+def soil(name: str, folder: str) -> Row:
+    """Organic carbon under `suggest`: the mean time of the published folds after the first."""
+    import pandas as pd
+
+    from .small_tables import suggested
+
+    rows = pd.read_csv(Path(folder) / "soils" / f"{name}.csv")
+    coords, x = rows[["x", "y"]], rows.iloc[:, 6:]
+
+    def fold(test: np.ndarray) -> None:
+        suggested(coords[~test], rows.SOC[~test], x[~test]).predict(coords[test], x[test])
+
+    seconds = [clocked(fold, rows.fold.to_numpy() == k)[0] for k in rows.fold.unique()]
+    return {"seconds": np.mean(seconds[1:])}
+
+
 def draws(cells: int, count: int) -> Row:
     """Areas over a grid, from a fit to 3,000 sites. Compiling is left out."""
     import jax.random as jr
@@ -222,10 +238,5 @@ def raster(side: int) -> Row:
 if __name__ == "__main__":
     job, arguments, checkout = json.loads(sys.argv[1])
     sys.path[:0] = [checkout] if checkout else []
-    print(
-        json.dumps(
-            {f.__name__: f for f in (ours, gpboost, counts, table, suggested, draws, raster)}[job](
-                *arguments
-            )
-        )
-    )
+    jobs = ours, gpboost, counts, table, suggested, soil, draws, raster
+    print(json.dumps({each.__name__: each for each in jobs}[job](*arguments)))

@@ -84,7 +84,9 @@ def suggest(
     lone = next(iter(columns.values())) if columns else y
     if _is_of_classes(lone):
         return _because(classes(**options), "`y` holds labels")
-    stated = stated_reading(lone, options.get("likelihood"), options.get("warp"), trials)
+    state = functools.partial(
+        stated_reading, lone, options.get("likelihood"), options.get("warp"), trials
+    )
     has_offset = offset is not None
     has_noise = options.get("likelihood") is not None
     read = functools.partial(readings_of, has_offset=has_offset, has_noise=has_noise)
@@ -92,13 +94,15 @@ def suggest(
         values = as_floats(lone, "y")
         if np.isnan(values).all():
             raise ValueError("`y` has no values. Pass the response that you will fit.")
-        return _model_of(stated or read(values[~np.isnan(values)], None)[0], {}, options, local)
+        reading = state(is_areal=False) or read(values[~np.isnan(values)], None)[0]
+        return _model_of(reading, {}, options, local)
 
     sites = np.arange(len(as_floats(lone, "y"))) if coords is None else coords
     unused = dict.fromkeys(("offset", "trials", "below", "above", "error_sd"))
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit will say it.
         tables, polygons = read_tables(None, sites, lone, covariates, unused, weights)
         schema, rows = tables[""]
+        stated = state(is_areal=polygons is not None)
         if polygons is not None:
             return _for_polygons(schema, rows, polygons, has_offset, stated, options)
         located = None if coords is None else rows.coords[rows.usable]
@@ -116,8 +120,6 @@ def _for_polygons(
     stated: Reading | None,
     options: Options,
 ) -> Model:
-    if (given := options.get("likelihood")) is not None:
-        stated = Reading("`likelihood` is given", given)
     reading = stated or reading_of_polygons(rows.y, has_offset, polygons)
     is_latent = reading.likelihood is not None and not reading.likelihood.is_additive
     model = nngp(**cast(Any, {"likelihood": reading.likelihood, "latent": is_latent} | options))

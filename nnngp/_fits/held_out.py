@@ -17,14 +17,15 @@ from .._runtime.records import replace
 from .._runtime.seeds import Seed
 from .._runtime.shapes import Column
 from .conditioning import log_density
+from .fitted import Fitted
 from .fitting import fit_responses
 from .reading import Bound
 
 
-def score_fold(
+def predict_fold(
     bound: Bound, test: np.ndarray, method: AbstractMethod, seed: Seed, polygons: PolygonRows | None
-) -> dict[str, tuple[dict[str, Column], bool]]:
-    """For each response, the scores of this fold's rows, and whether the fit converged."""
+) -> dict[str, tuple[Fitted, Rows, Prediction | ClassPrediction]]:
+    """For each response, the fit to the other folds, this fold's rows, and their prediction."""
     training = {}
     new = {}
     for name, (model, schema, rows) in bound.items():
@@ -54,15 +55,22 @@ def score_fold(
     predicted = fitted.predict(
         Locations(rows.coords, None, schema.kinds), new, Options(progress=False)
     )
+    return {
+        name: (fitted.fits[name], rows, predicted[name] if name else predicted)
+        for name, rows in held.items()
+    }
+
+
+def score_fold(
+    bound: Bound, test: np.ndarray, method: AbstractMethod, seed: Seed, polygons: PolygonRows | None
+) -> dict[str, tuple[dict[str, Column], bool]]:
+    """For each response, the scores of this fold's rows, and whether the fit converged."""
     found = {}
-    for name, rows in new.items():
-        fit = fitted.fits[name]
-        scores = (
-            {} if np.isnan(rows.y).all() else _score(predicted[name] if name else predicted, rows)
-        )
+    for name, (fit, rows, prediction) in predict_fold(bound, test, method, seed, polygons).items():
+        scores = {} if np.isnan(rows.y).all() else _score(prediction, rows)
         fields = bound[name][2].table.realization
         if not (name or fields is None or np.isin(fields[test], fields[~test]).any()):
-            joint = log_density(fit, fit.schema, held[name].pruned())
+            joint = log_density(fit, fit.schema, rows.pruned())
             scores["joint_log_score"] = np.full(test.sum(), -joint / test.sum())
         found[name] = scores, not fit.report.problems
     return found

@@ -46,13 +46,17 @@ class Reading(NamedTuple):
 
 
 def stated_reading(
-    y: Any, likelihood: AbstractLikelihood | None, warp: AbstractWarp | None, trials: Any
+    y: Any,
+    likelihood: AbstractLikelihood | None,
+    warp: AbstractWarp | None,
+    trials: Any,
+    is_areal: bool,
 ) -> Reading | None:
-    """That which the arguments or the type of `y` settle. Noise leaves the warp open."""
+    """That which the arguments or the type of `y` settle. At points, noise leaves the warp open."""
+    if likelihood is not None and (is_areal or not likelihood.has_identity_link):
+        return Reading("`likelihood` is given", likelihood)
     if warp is not None:
         return Reading("`warp` is given", warp=warp)
-    if likelihood is not None and not likelihood.has_identity_link:
-        return Reading("`likelihood` is given", likelihood)
     if trials is not None:
         return Reading("`trials` is given, so `y` counts successes", Binomial())
     is_boolean = str(getattr(y, "dtype", "")).lower().startswith("bool")

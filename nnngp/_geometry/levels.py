@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 from .neighbors import ordered_neighbors
 
 _ROWS_AT_ONCE = 16384
+_REGION = 2**16  # The values of so many sites stay in the processor's cache.
 
 
 def with_earlier_sites(
@@ -42,3 +43,22 @@ def levels(neighbors: Int[np.ndarray, "new count"], num_old: int) -> list[np.nda
     order = np.argsort(depth[num_old:-1], kind="stable")
     cuts = np.flatnonzero(np.diff(depth[num_old:][order])) + 1
     return np.split(order, cuts) if len(order) else []
+
+
+def levels_by_region(
+    neighbors: Int[np.ndarray, "sites count"], place: Int[np.ndarray, " sites"]
+) -> list[np.ndarray]:
+    """Such levels, for one region after another. Those of a whole map read memory at random.
+
+    The first sites span the map and come before all regions. A site waits for any neighbor that
+    lies in a later region.
+
+    Args:
+        place: Each site's rank along a space-filling curve.
+    """
+    region = np.r_[np.where(np.arange(len(place)) < _REGION, 0, 1 + place // _REGION), 0]
+    parts = []
+    for level in levels(neighbors, 0):
+        region[level] = own = np.maximum(region[level], region[neighbors[level]].max(1))
+        parts += [(number, level[own == number]) for number in np.unique(own)]
+    return [part for _, part in sorted(parts, key=lambda each: each[0])]

@@ -165,10 +165,6 @@ class AbstractObservations(eqx.Module):
     def take(self, index: AnyArray | slice) -> Self:
         return jax.tree.map(lambda column: column[index], self)
 
-    def with_input_variance(self, more: AnyArray) -> Self:
-        known = self.input_variance
-        return replace(self, input_variance=more if known is None else known + more)
-
     def for_density(self) -> Self:
         """Without what no density reads, so that it is not copied to the devices."""
         return replace(self, source=None, residual=None)

@@ -52,6 +52,10 @@ class Data(eqx.Module):
     def with_offset(self, offset: Float[AnyArray, " rows"]) -> Self:
         return self.with_rows(base=self.rows.base + offset)
 
+    def with_input_variance(self, more: Float[AnyArray, " rows"]) -> Self:
+        known = self.rows.input_variance
+        return self.with_rows(input_variance=more if known is None else known + more)
+
     def with_regression(self, rows: Rows, regression: Regression) -> Self:
         """With the trend of the caller's usable `rows`, in place of any other."""
         source = self.rows.source

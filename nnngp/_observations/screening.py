@@ -6,7 +6,7 @@ from jaxtyping import Float
 from .._inputs.arrays import reject_rows
 from .._inputs.table import Rows
 from .._parts.model import Model
-from .._parts.warps import AbstractWarp, Clipped, with_default_starts
+from .._parts.warps import AbstractWarp, with_default_starts
 from .._process.warping import apply_warp
 from .._runtime.records import replace
 from .._runtime.shapes import Column
@@ -82,14 +82,8 @@ def has_exact_values(model: Model, rows: Rows) -> bool:
 
 def _checked_warp(warp: AbstractWarp, rows: Rows, adapt: bool) -> AbstractWarp:
     y = rows.y
-    if adapt and isinstance(warp, Clipped) and rows.censoring is not None:
-        # Rows that are marked as lying beyond a bound show that it is only a detection limit.
-        is_open = [
-            (rows.censoring * side > 0)[y == end].any()
-            for side, end in zip((-1, 1), warp.support, strict=True)
-        ]
-        low, high = np.where(is_open, (-np.inf, np.inf), warp.support)
-        warp = Clipped(low, high, warp.warp)
+    if adapt and rows.censoring is not None:
+        warp = warp.opened(y[rows.censoring < 0], y[rows.censoring > 0])
     low, high = warp.support
     name = type(warp).__name__
     cause = f"is outside the support of {name}, from {low:g} to {high:g},"

@@ -30,6 +30,11 @@ def map_parameters(function: Callable[[Parameter], Parameter], model: Part) -> P
     )
 
 
+def without_priors(model: Part) -> Part:
+    """For what reads only values. A prior is code, which a saved fit cannot hold."""
+    return map_parameters(lambda parameter: replace(parameter, prior=None), model)
+
+
 def pack(model: Any) -> Float[np.ndarray, " size"]:
     return np.concatenate(
         [np.zeros(0)] + [unconstrain(p).ravel() for p, _ in free_parameters(model)]

@@ -55,6 +55,10 @@ class AbstractWarp(AbstractPart):
         """A copy with starting values that suit these responses, all within the support."""
         return self
 
+    def opened(self, below: Column, above: Column) -> Self:
+        """A copy for rows that are censored at these limits. Few warps need to change."""
+        return self
+
 
 def with_default_starts(warp: AbstractWarp) -> AbstractWarp:
     """A copy with every parameter set, for use where there are no data."""
@@ -211,6 +215,11 @@ class Clipped(AbstractWarp):
 
     def adapt(self, y: Column) -> Self:
         return self if self.warp is None else replace(self, warp=self.warp.adapt(y))
+
+    def opened(self, below: Column, above: Column) -> Self:
+        """Rows that are marked as lying beyond a bound show that it is only a detection limit."""
+        low = -math.inf if self.low in below else self.low
+        return type(self)(low, math.inf if self.high in above else self.high, self.warp)
 
 
 def _usual_powers(power: Scalar) -> Scalar:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy.integrate import cumulative_trapezoid
 from scipy.special import logsumexp, softmax
 
 from .._geometry.graph import Graph, sums_by
@@ -143,7 +142,9 @@ def _quantiles(
     mean = (mass * grid).sum(1, keepdims=True)
     spread = np.sqrt((mass * (grid - mean) ** 2).sum(1, keepdims=True))
     levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
-    cdfs = cumulative_trapezoid(mass, axis=1, initial=0)
+    cdfs = (
+        mass.cumsum(1) - (mass + mass[:, :1]) / 2
+    )  # The trapezoid rule; SciPy's is slow to import.
     found = np.array([np.interp(levels * cdf[-1], cdf, _NODES) for cdf in cdfs])
     found -= found.mean(1, keepdims=True)
     return mean + spread * found / found.std(1, keepdims=True)

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy.linalg import blas
 
 from .._geometry.graph import Graph, order_of
-from .._geometry.levels import levels
+from .._geometry.levels import levels_by_region
 from .._geometry.ordering import curve_position
 from .._geometry.sites import Sites
 from .._inputs.table import Rows
@@ -59,7 +59,7 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
     draws = factor.solve(probes)
     probes *= spreads[:, None]
     products = factor.covariance_times(probes)
-    taken = np.zeros((len(usable), count), order="F")  # `C` has lost `taken takenᵀ`.
+    taken = np.zeros((len(usable), count), np.float32, order="F")  # `C` has lost `taken takenᵀ`.
     chosen: list[int] = []
     for step in range(count):
         short = _shortlist(draws, products, noise, chosen)
@@ -67,12 +67,12 @@ def best_sites(training: Stream, rows: Rows, count: int, seed: Seed) -> Int[np.n
         units[short, np.arange(len(short))] = 1.0
         columns = factor.covariance_times(units) - taken[:, :step] @ taken[short, :step].T
         variances = np.maximum(columns[short, np.arange(len(short))], 0.0) + noise
-        best = np.argmax(spreads**2 @ columns**2 / variances)
+        best = np.argmax(np.einsum("s,sk,sk->k", spreads**2, columns, columns) / variances)
         chosen.append(short[best])
         taken[:, step] = columns[:, best] / np.sqrt(variances[best])
         # Both sets of probes follow the covariance down; the draws, by kriging on a noisy sample.
         measured = draws[short[best]] + np.sqrt(noise / _PROBES) * rng.standard_normal(_PROBES)
-        column = taken[:, step].astype(np.float32)
+        column = taken[:, step]
         _lower(draws, column, measured / np.sqrt(variances[best]))
         _lower(products, column, column @ probes)
     return usable[chosen]
@@ -112,7 +112,7 @@ def _innovations(
     matrix = innovation_matrix(among_new, is_new * weights, np.sqrt(variances) / unit)
     layout = np.argsort(curve_position(new.scaled()), kind="stable")
     place = np.argsort(layout)
-    by_level = [np.sort(place[level]) for level in levels(neighbors, old.size)]
+    by_level = [np.sort(place[level]) for level in levels_by_region(among_new, place)]
     return Triangular(matrix.astype(np.float32)[layout][:, layout], by_level), unit, layout
 
 
@@ -126,9 +126,13 @@ def _shortlist(
     variances = np.einsum("sp,sp->s", draws, draws).astype(float) + noise
     gains = np.einsum("sp,sp->s", products, products) / variances
     gains[chosen] = -1.0
+    # A discount at most halves a gain, so the weakest candidates need none.
+    count = min(_SHORTLIST, len(gains) - len(chosen))
+    pool = np.flatnonzero(gains >= np.partition(gains, -count)[-count] / 2)
+    draws, variances, gains = draws[pool], variances[pool], gains[pool]
     found = []
-    for _ in range(min(_SHORTLIST, len(gains) - len(chosen))):
-        found.append(best := int(np.argmax(gains)))
+    for _ in range(count):
+        found.append(pool[best := np.argmax(gains)])
         gains *= 1 - (draws @ draws[best]).astype(float) ** 2 / (variances * variances[best]) / 2
         gains[best] = -1.0
     return found

@@ -10,14 +10,15 @@ from jaxtyping import Float
 
 from .._inputs.columns import NO_LABEL, Table
 from .._parts.flexible_trends import group_terms
-from .._parts.packing import unpack
+from .._parts.packing import unpack, without_priors
 from .._parts.parameters import constant
 from .._parts.row import Row
 from .._parts.trends import AbstractTrend, trend_terms, with_terms
-from .._runtime.compiling import compiled, in_chunks
+from .._runtime.compiling import compiled, cut, in_chunks, pad
 from .._runtime.records import replace
 from .._runtime.shapes import Array, Column
 from .._runtime.threads import in_threads
+from .kriging import block_size
 
 _DONORS = 32
 _CHUNK = 512
@@ -90,13 +91,9 @@ class LabelEffects(NamedTuple):
 def adapt_trend(trend: AbstractTrend, table: Table, spread: float) -> AbstractTrend:
     """Each term adapted to a table without gaps, with a scale that gives it a part of `spread`."""
     terms = [term.adapt(table) for term in trend_terms(trend)]
-    unit = with_terms(trend, [replace(term, scale=constant(1.0)) for term in terms])
+    ones = [replace(term, scale=replace(term.scale, value=np.ones(()))) for term in terms]
     sample = table.sample(_SAMPLED_ROWS, np.random.default_rng(0))
-    blocks = in_chunks(
-        lambda values: _by_term(unit, table.names, values),
-        sample.matrix(),
-        size=_chunk(table.names),
-    )
+    blocks = _by_term(with_terms(trend, ones), Row(table.names, sample.matrix()))[0]
     share = spread / 2 / np.sqrt(max(sum(block.shape[1] > 0 for block in blocks), 1))
     for number, (term, block) in enumerate(zip(terms, blocks, strict=True)):
         if not np.isfinite(block).all():
@@ -114,19 +111,12 @@ def adapt_trend(trend: AbstractTrend, table: Table, spread: float) -> AbstractTr
 
 def feature_counts(trend: AbstractTrend, names: tuple[str, ...]) -> list[int]:
     """Of each term."""
-    blocks = _by_term.shapes(trend, names, np.zeros((1, len(names))))
-    return [block.shape[1] for block in blocks]
+    return [block.shape[1] for block in _by_term(trend, Row(names, np.zeros((1, len(names)))))[0]]
 
 
 def row_features(trend: AbstractTrend, row: Row) -> tuple[Float[Array, " features"], Array]:
     """The features, scaled so that their coefficients are standard normal, and what they miss."""
-    blocks = []
-    variance = jnp.zeros(())
-    for term in trend_terms(trend):
-        block = jnp.ravel(term(row)).astype(float)
-        blocks.append(term.scale.value * block)
-        missed = term.unexplained_variance(block) + term.variance_beyond_range(row)
-        variance += term.scale.value**2 * missed
+    blocks, variance = _row_by_term(trend, row)
     return jnp.concatenate(blocks), variance
 
 
@@ -141,25 +131,25 @@ def features_of(
     trend: AbstractTrend, rows: Row
 ) -> tuple[Float[np.ndarray, "rows features"], Column]:
     """The same for rows without gaps."""
-    size = _chunk(rows.names)
-    size *= 1 + (len(rows.values) >= 2**17)  # Then it is worth a second program.
-    return in_chunks(lambda some: _features(trend, rows.names, some), rows.values, size=size)
+    blocks, variance = _by_term(trend, rows)
+    return np.hstack(blocks), variance
 
 
 def features_gradient(
     trend: AbstractTrend, parameters: np.ndarray, rows: Row, slopes: tuple[np.ndarray, ...]
 ) -> np.ndarray:
     """The gradient in the trend's parameters, of a function with these slopes in `features_of`."""
-    size = _chunk(rows.names)
-    spare = -len(rows.values) % size
-    values = np.pad(rows.values, ((0, spare), (0, 0)), mode="edge")
-    slopes = tuple(np.concatenate([x, np.zeros((spare, *x.shape[1:]))]) for x in slopes)
+    count = len(rows.values)
+    size = min(_chunk(rows.names), block_size(count))
 
-    def work(start: int) -> np.ndarray:
-        some = (x[start : start + size] for x in (values, *slopes))
+    def work(index: np.ndarray) -> np.ndarray:
+        padded = pad(index, size)
+        by_entry, by_variance = (each[padded] for each in slopes)
+        by_entry[len(index) :] = by_variance[len(index) :] = 0.0
+        some = rows.values[padded], by_entry, by_variance
         return np.asarray(_features_gradient(parameters, trend, rows.names, *some))
 
-    return sum(in_threads(work, range(0, len(values), size), True), np.zeros(len(parameters)))
+    return sum(in_threads(work, cut(np.arange(count), size), True), np.zeros(len(parameters)))
 
 
 def gap_variance(
@@ -189,7 +179,7 @@ def trend_values(
     """The features times the coefficients, a chunk at a time, for rows without gaps."""
 
     def combine(some: np.ndarray) -> np.ndarray:
-        return np.asarray(_features(trend, names, some)[0]) @ coefficients
+        return features_of(trend, Row(names, some))[0] @ coefficients
 
     return in_chunks(combine, values, size=_chunk(names))
 
@@ -212,22 +202,38 @@ def _chunk(names: tuple[str, ...]) -> int:
     return _CHUNK if len(names) < _WIDE else _CHUNK // 16
 
 
+def _by_term(trend: AbstractTrend, rows: Row) -> tuple[list[np.ndarray], Column]:
+    """One program serves the start, the fit and its predictions."""
+    trend = without_priors(trend)
+    size = _chunk(rows.names)
+    size *= 1 + (len(rows.values) >= 2**17)  # Then it is worth a second program.
+    return in_chunks(lambda some: _features(trend, rows.names, some), rows.values, size=size)
+
+
+def _row_by_term(trend: AbstractTrend, row: Row) -> tuple[list[Array], Array]:
+    blocks = []
+    variance = jnp.zeros(())
+    for term in trend_terms(trend):
+        block = jnp.ravel(term(row)).astype(float)
+        blocks.append(term.scale.value * block)
+        missed = term.unexplained_variance(block) + term.variance_beyond_range(row)
+        variance += term.scale.value**2 * missed
+    return blocks, variance
+
+
 @compiled
-def _features(trend: AbstractTrend, names: tuple[str, ...], values: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda each: row_features(trend, Row(names, each)))(values)
+def _features(
+    trend: AbstractTrend, names: tuple[str, ...], values: Array
+) -> tuple[list[Array], Array]:
+    return jax.vmap(lambda each: _row_by_term(trend, Row(names, each)))(values)
 
 
 @compiled
 def _features_gradient(
     parameters: Array, trend: AbstractTrend, names: tuple[str, ...], values: Array, *slopes: Array
 ) -> Array:
-    back = jax.vjp(lambda x: _features(unpack(trend, x), names, values), parameters)[1]
-    return back(slopes)[0]
+    def of(parameters: Array) -> tuple[Array, Array]:
+        blocks, variance = _features(unpack(trend, parameters), names, values)
+        return jnp.hstack(blocks), variance
 
-
-@compiled
-def _by_term(trend: AbstractTrend, names: tuple[str, ...], values: Array) -> list[Array]:
-    def blocks(each: Array) -> list[Array]:
-        return [jnp.ravel(term(Row(names, each))).astype(float) for term in trend_terms(trend)]
-
-    return jax.vmap(blocks)(values)
+    return jax.vjp(of, parameters)[1](slopes)[0]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._parts.packing import without_priors
 from .._parts.warps import AbstractWarp
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.precision import is_traced
@@ -16,6 +17,7 @@ def apply_warp(warp: AbstractWarp, y: Either) -> tuple[Either, Either]:
     """The warped values and the warp's slopes, which are zero at the ends of the support."""
     if is_traced((warp, y)):
         return cast(tuple[Either, Either], _apply(warp, y))
+    warp = without_priors(warp)  # So a fit and its predictions share the program.
     return in_chunks(lambda part: _apply(warp, part), np.asarray(y))
 
 

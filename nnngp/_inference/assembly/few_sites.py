@@ -21,7 +21,7 @@ from .. import sizes
 from ..density.joint import Joint
 from ..gaussian.posterior import GaussianPosterior
 from ..method import Result
-from ..optimize.curvature import covariance_factor, damped_inverse, invert
+from ..optimize.curvature import covariance_factor, damped_inverse
 from ..optimize.likelihood import Evaluation, RestrictedLikelihood
 from ..target import Target
 from .completion import Draws
@@ -137,8 +137,9 @@ def _shorten(
             parameters = mode.copy()
             parameters[entries] += shares[draw] * steps[draw]
             at = under_scales(likelihood.once(parameters), regression, b, shares[draw] * logs[draw])
-            slope = at.gradient[likelihood.b]
-            fall = peak - at.value - slope @ invert(np.nan_to_num(at.information)) @ slope / 2
+            fall = np.inf
+            if np.isfinite(at.value):
+                fall = peak - at.value - at.gradient[likelihood.b] @ at.regression_step() / 2
             if fall < 1.5 * fair + 1:
                 break
             shares[draw] *= max(np.sqrt(fair / fall), 0.3)

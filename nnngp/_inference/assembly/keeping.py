@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 
 from ..._observations.data import Data
 from ..._parts.model import Model
-from ..._parts.packing import map_parameters
+from ..._parts.packing import without_priors
 from ..._posterior.posterior import SMOOTHING, Posterior, RegressionError
 from ..._process.density import reads_neighbors_rows
 from ..._process.warping import apply_warp
@@ -24,9 +24,7 @@ def posterior_of(
     in_data: np.ndarray,
 ) -> Posterior:
     trend = target.initial_fit.trend
-    # Priors are code, which a saved fit cannot hold, and prediction has no use for them.
-    without_priors = map_parameters(lambda p: replace(p, prior=None), target.whole.model)
-    whole = replace(target.whole, model=without_priors)
+    whole = replace(target.whole, model=without_priors(target.whole.model))
     model, b = whole.read(parameters)
     basis = data.regression.basis
     held = basis[:, :0] if trend is None else trend.held

@@ -29,6 +29,7 @@ from ..._runtime.records import replace
 from ..._runtime.shapes import Array
 from .. import sizes
 from ..density.batches import sample_of, whole
+from ..density.joint import Joint
 from ..optimize.curvature import damped_inverse, invert, secant_update
 from ..optimize.likelihood import RestrictedLikelihood
 from ..optimize.quasi_newton import expected_gain
@@ -237,12 +238,19 @@ def _round(fit: GaussianFit, last: _Search, run: Run) -> tuple[GaussianFit, _Sea
     has_overshot = slope @ last.step < 0
     reach = last.reach / 2 if has_overshot else min(2 * last.reach, _LONGEST_STEP)
     step = inverse @ slope
-    step /= max(1.0, np.abs(step).max(initial=0) / reach)
+    step /= max(1.0, np.abs(_units(joint) * step).max(initial=0) / reach)
     sampling = likelihood.inflation * sample_of(joint.data.graph.size, size).weight.max()
     gain = expected_gain(slope, inverse) + pending
     trace = np.r_[last.trace, found.log_density]
     counters = map(np.asarray, (gain, found.move, reach, sampling))
     return fit.at(joint, start + step), _Search(inverse, step, slope, trace, *counters)
+
+
+def _units(joint: Joint) -> np.ndarray:
+    """How far a unit step in each entry counts. A coefficient's counts as it moves the signals."""
+    rows = joint.data.rows
+    moves = np.sqrt(np.mean(rows.design**2, axis=0) / (np.mean(rows.residual**2) or 1.0))
+    return np.r_[np.ones(len(joint.center)), np.minimum(moves, 1.0)]
 
 
 @compiled

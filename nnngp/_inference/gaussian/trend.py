@@ -63,7 +63,7 @@ class Trend(AbstractUpdate):
         if number > 0 and np.isnan(table.covariates).any():
             coefficients = fit.data.regression.beta[len(found.linear.beta) :]
             gaps = gap_variance(fit.model.trend, found.imputer, table, coefficients)
-            data = replace(data, rows=data.rows.with_input_variance(gaps))
+            data = data.with_input_variance(gaps)
         # The coefficients get a new basis, in which the last Hessian does not hold.
         fit = fit._replace(data=data, trend=found, optimum=Optimum.unfinished(np.zeros(0)))
         if number < self.variance_rounds and not fit.is_held:
@@ -115,7 +115,7 @@ def _with_features(
         columns, unexplained[rows] = at(rows)
         plain = plain + columns.T @ columns
     if unexplained.any():
-        data = replace(data, rows=data.rows.with_input_variance(unexplained))
+        data = data.with_input_variance(unexplained)
     precision = RowPrecision(model, data, sample)
     regression = data.regression.with_features(count)
     mean, information = regression.posterior(

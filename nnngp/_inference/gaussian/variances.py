@@ -33,7 +33,7 @@ from ..optimize.search import MAX_STEPS, Optimum
 from .fit import GaussianFit
 from .precision import RowPrecision
 
-_TOLERANCE_PER_SITE = 5e-4  # In nats for a step. So little does not show in any score.
+_TOLERANCE_PER_SITE = 1e-3  # In nats for a step. So little does not show in any score.
 # With few sites a column's variance can creep along a plateau and then gain some nats. Steps are
 # cheap there, so below this many sites the tolerance falls with the square of their number.
 _PATIENT_SITES = 1000
@@ -78,6 +78,8 @@ def _thinned(model: Model, data: Data) -> Data:
 def evidence_of(joint: Joint, data: Data, rows: Row, count: int) -> Callable[[np.ndarray], Slope]:
     """A function of the parameters of `joint`, which holds the regression that `data` has free."""
     size = data.graph.size
+    # A later round may give the rows such a variance, and should find its program compiled.
+    joint = replace(joint, data=joint.data.with_input_variance(np.zeros(len(data.rows.y))))
     likelihood = RestrictedLikelihood(
         joint, Placement(), joint.start(), size, None, max(count, _WIDE)
     )
@@ -89,9 +91,7 @@ def evidence_of(joint: Joint, data: Data, rows: Row, count: int) -> Callable[[np
         model = joint.read(parameters)[0]
         found, unexplained = features_of(model.trend, rows)
         columns = np.hstack([data.rows.design, found])
-        precision = RowPrecision(
-            model, replace(data, rows=data.rows.with_input_variance(unexplained))
-        )
+        precision = RowPrecision(model, data.with_input_variance(unexplained))
         both = np.column_stack([columns, precision.residual])
         gram = precision.gram(lambda some: both[some])
         factor, failure = lapack.dpotrf(gram[:-1, :-1] + prior, lower=True, clean=True)
@@ -151,6 +151,8 @@ def _maximize(
     chosen = named & is_trend & wants_errors
     return Optimum.unfinished(reached.point)._replace(
         value=np.asarray(reached.found.value),
-        hessian=hessian_block(lambda x: evidence(x).gradient, reached.point, chosen),
+        hessian=hessian_block(
+            lambda x: evidence(x).gradient, reached.point, chosen, here=reached.found.gradient
+        ),
         problem=np.array([_STILL_RISING] if reached.problems else [], str),
     )

@@ -37,11 +37,12 @@ def hessian_block(
     point: Float[np.ndarray, " size"],
     chosen: Bool[np.ndarray, " size"],
     step: float = _DIFFERENCE,
+    here: np.ndarray | None = None,
 ) -> Matrix:
     """Minus the Hessian in the chosen entries."""
     if not chosen.any():
         return np.zeros((0, 0))
-    changes = gradient_changes(gradient, point, unit_vectors(chosen), step=step)[:, chosen]
+    changes = gradient_changes(gradient, point, unit_vectors(chosen), here, step)[:, chosen]
     return (changes + changes.T) / 2
 
 

@@ -218,7 +218,7 @@ def _evaluate(
         data = joint.data
         columns: AnyArray = data.rows.design
         if effects is not None and unexplained is not None:
-            data = replace(data, rows=data.rows.with_input_variance(unexplained))
+            data = data.with_input_variance(unexplained)
             data = data.with_offset(effects.mean)
             columns = jnp.hstack([columns, effects.deviations])
         own = replace(joint, data=data)

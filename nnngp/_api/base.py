@@ -8,7 +8,7 @@ import numpy as np
 from .._fits.areas import predict_pieces, target_of_areas
 from .._fits.responses import Responses
 from .._inputs.arrays import check_indexes, repeated
-from .._polygons.pieces import discretize, fill_blocks, warn_of_missing_pieces
+from .._polygons.pieces import check_whole, discretize, fill_blocks
 from .._prediction.areas import Areas
 from .._prediction.base import draw_areas, internals_of
 from .._prediction.chain import JointPrediction
@@ -156,7 +156,8 @@ class AbstractFit(Generic[Predicted]):
         Args:
             polygons: A `GeoSeries` or `GeoDataFrame`, whose index gives the labels. For a fit in
                 space and time, it has a column of dates.
-            covariates: A raster, if the fit had covariates. Every cell counts, but for nodata.
+            covariates: A raster, if the fit had covariates. Every cell counts by the share that the
+                polygon covers. A mean skips nodata.
             key: A JAX random key.
             statistic: `"mean"`, or `"sum"` for the integral over the polygon: in the squared unit
                 of the fit's CRS, or in km² on the sphere. Where a projection distorts areas, as Web
@@ -190,7 +191,7 @@ class AbstractFit(Generic[Predicted]):
         )
         prediction, pieces = predict_pieces(responses, *found, pieces, of is not None, options)
         if statistic == "sum":
-            warn_of_missing_pieces(pieces, internals_of(prediction).predicted)
+            check_whole(pieces, internals_of(prediction).predicted)
         settings = statistic, of, num_draws, progress
         return draw_areas(prediction, pieces.index, pieces.area, key, pieces.weights, *settings)
 

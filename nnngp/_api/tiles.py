@@ -15,9 +15,9 @@ from .._inputs.arrays import as_levels
 from .._inputs.dates import NUMBERS
 from .._inputs.rasters import Raster, as_raster, is_grid_mapping
 from .._prediction.base import layers_of
-from .._prediction.exports import to_dataset
+from .._prediction.exports import to_dataset, with_bounds
 from .._prediction.request import Options
-from .._runtime.errors import DataWarning, import_extra, warn
+from .._runtime.errors import check_memory, import_extra, naming
 from .._runtime.progress import progress_bar
 
 _CELLS_AT_ONCE = 2**18  # About 50 MB of work, whatever the size of the caller's chunks.
@@ -66,13 +66,21 @@ def predict_raster(fit: Responses, given: Any, job: Job, progress: bool | None) 
     as_levels(job.levels)
     if not raster.is_plain:
         return _predict_curved(fit, raster, job, progress)
-    if raster.time is not None and (
-        schema.kinds[-1] != NUMBERS or raster.data.sizes[raster.time] > 1
-    ):
+    if raster.time is not None and schema.kinds[-1] != NUMBERS:
         return _predict_cube(fit, raster, job, progress)
+    if schema.design.columns or _layer_names(job):
+        raster.check_one_date("raster")
     xarray = import_extra("xarray", "geo")
     x, y = dims = raster.dims
-    found = raster.layers()
+    if not raster.data.chunksizes:
+        size = raster.data.sizes[x] * raster.data.sizes[y]
+        request = f"`raster`, of {size:,} cells,"
+        floats = _num_maps(fit, job) * max(len(fit.names), 1) + len(schema.design.columns)
+        check_memory(
+            request, float(size) * floats, "Open it with `chunks=`, which makes this lazy."
+        )
+    with naming("raster"):
+        found, crs = raster.layers(), raster.crs_beside(schema.crs)
     columns = list(schema.design.columns)
     named = _layer_names(job)
     if absent := [name for name in named if name not in found]:
@@ -80,7 +88,7 @@ def predict_raster(fit: Responses, given: Any, job: Job, progress: bool | None) 
             f"`offset` or `trials` names {absent}, but `raster` has {list(found)}. Name one of "
             "those."
         )
-    if raster.serves_alone(list(found), columns, schema.design.by_name):
+    if raster.serves_alone(list(found), columns, schema.design.by_name, "raster"):
         found = dict(zip(columns, found.values(), strict=True))
     if columns and set(columns) <= set(found):
         found = {name: found[name] for name in columns + named}
@@ -90,7 +98,6 @@ def predict_raster(fit: Responses, given: Any, job: Job, progress: bool | None) 
         for k, c in raster.data.coords.items()
         if not c.ndim and not is_grid_mapping(c)
     }
-    crs = raster.crs_beside(schema.crs)
     attributes = {name: layer.attrs for name, layer in found.items()}
     tile = functools.partial(
         _predict_tile, job=job, attributes=attributes, dims=dims, scalars=scalars, crs=crs
@@ -114,7 +121,9 @@ def predict_raster(fit: Responses, given: Any, job: Job, progress: bool | None) 
         result = tile(fit, layers[x].values, layers[y].values, *values, progress=progress)
     ticks = {dim: layers[dim].variable for dim in (y, x)}
     labels = job.levels, job.thresholds, fit.names
-    return to_dataset(result, ticks, *labels, crs or schema.crs, True, schema.classes or ())
+    return to_dataset(
+        result, ticks, *labels, crs or schema.crs, True, schema.classes or (), raster.bounds()
+    )
 
 
 def _num_maps(fit: Responses, job: Job) -> int:
@@ -124,16 +133,6 @@ def _num_maps(fit: Responses, job: Job) -> int:
 def _predict_cube(fit: Responses, raster: Raster, job: Job, progress: bool | None) -> Any:
     """A map for each date."""
     time = raster.time
-    if fit.first.schema.kinds[-1] == NUMBERS:
-        warn(
-            f"`raster` has {raster.data.sizes[time]} dates, but the fit has none, so each date is "
-            "a covariate of its own. For a map of one date, select it with `.sel`.",
-            DataWarning,
-        )
-        numbered = raster.data.assign_coords(
-            {time: raster.data[time].values.astype("M8[ns]").astype(int)}
-        )
-        return predict_raster(fit, numbered, job, progress)
     maps = [
         predict_raster(fit, raster.data.isel({time: k}), job, progress)
         for k in range(raster.data.sizes[time])
@@ -141,7 +140,7 @@ def _predict_cube(fit: Responses, raster: Raster, job: Job, progress: bool | Non
     cube = import_extra("xarray", "geo").concat(
         maps, raster.data[time].variable, data_vars="all", coords="minimal", compat="override"
     )
-    return cube.transpose(..., time, *raster.dims[::-1])
+    return with_bounds(cube.transpose(..., time, *raster.dims[::-1]), raster.bounds())
 
 
 def _predict_curved(fit: Responses, raster: Raster, job: Job, progress: bool | None) -> Any:

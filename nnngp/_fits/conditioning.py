@@ -10,6 +10,7 @@ from .._inference.methods.variational import VI
 from .._inputs.arrays import check_indexes
 from .._inputs.design import check_rank
 from .._inputs.stacks import unstack
+from .._inputs.suspects import check_covariates
 from .._inputs.table import (
     Rows,
     Schema,
@@ -58,6 +59,7 @@ def read_rows(
     rows = schema.read(
         sites, points, covariates, columns["offset"], columns["trials"], "covariates"
     )
+    check_covariates(rows.table, rows.usable, "covariates")
     response, classes = read_response(sites, y, False, schema.classes)
     if schema.classes is None and classes is not None:
         response = as_numbers(classes, response)

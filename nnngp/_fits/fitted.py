@@ -9,8 +9,8 @@ import numpy as np
 
 from .._inputs.axes import check_longitude_first, is_north_first
 from .._inputs.locations import Locations
+from .._inputs.suspects import check_covariates
 from .._inputs.table import Rows, Schema, in_realizations
-from .._inputs.unfamiliar import warn_if_extrapolating, warn_if_unseen
 from .._posterior.expansion import standardized
 from .._posterior.posterior import Posterior, Report
 from .._posterior.training import training_data
@@ -117,9 +117,10 @@ class Fitted:
             trials = 1 if schema.has_trials else None
         if target != "latent":
             rows = schema.read(sites, points, covariates, offset, trials)
-            if self.rows is not None and self.rows.table.support is None:  # Polygons show means.
-                warn_if_extrapolating(rows, self.rows, self._ranges, schema.design.columns)
-                warn_if_unseen(rows, self.rows)
+            # A polygon's row shows only means.
+            has_ranges = self.rows is not None and self.rows.table.support is None
+            ranges = self._ranges if has_ranges else None
+            check_covariates(rows.table, rows.usable, "new_covariates", ranges)
             return self._with_new_label(rows)
         # Only a part that reads the covariates or the trend will miss them.
         offset = (np.nan if offset is None else offset) if schema.has_offset else None

@@ -58,9 +58,9 @@ def fit_responses(
                 rows = polygons.linearized(posterior.model, schema.design, rows, beta)
             return Fitted(schema, posterior, replace(report, notes=reasons + report.notes), rows)
 
-        if model.climatology and rows.table.realization is not None:
-            return with_right_total(_with_climate(model, rows, once))
-        return with_right_total(once(model, rows))
+        has_climate = model.climatology and rows.table.realization is not None
+        fitted = _with_climate(model, rows, once) if has_climate else once(model, rows)
+        return with_right_total(fitted, held is None and "earlier" not in own)
 
     def fit_given(name: str, earlier: Earlier, given: list[str], run: Run) -> Fitted:
         """Where an earlier response is uncertain, a second fit weighs each row by how much."""

@@ -23,7 +23,7 @@ def with_total_corrected(fitted: Fitted) -> Fitted:
     if (transform := posterior.transform()) is None:
         return fitted
     if fitted.rows is not None:
-        return with_right_total(fitted)
+        return with_right_total(fitted, False)
     if posterior.model.latent or posterior.regression is None or fitted.schema.has_offset:
         return fitted
     # In the response form, a site's loadings are its design in the regression's basis.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from .._inputs.arrays import check_indexes, named_columns
-from .._inputs.responses import warn_of_shares
+from .._inputs.responses import check_not_shares
 from .._inputs.stacks import unstack
 from .._inputs.table import Rows, Schema, read_training
 from .._observations.polygons import PolygonRows
@@ -61,9 +61,9 @@ def read_tables(
         own = {k: for_response(v, k, name, list(responses)) for k, v in columns.items()}
         with blaming(name):
             tables[name] = read_training(
-                coords, values, covariates, quiet=True, labels=labels, **own
+                coords, values, covariates, True, labels, _has_direct(models), **own
             )
-    warn_of_shares({name: rows.y for name, (_, rows) in tables.items()})
+    check_not_shares({name: rows.y for name, (_, rows) in tables.items()})
     return tables, None
 
 

@@ -38,7 +38,7 @@ _REMEDY = (
 )
 
 
-def with_right_total(fitted: Fitted) -> Fitted:
+def with_right_total(fitted: Fitted, is_estimated: bool) -> Fitted:
     """The fit with its tail stretched, and with a problem reported if its total is still off."""
     rows = fitted.training_rows("fit")
     usable = np.flatnonzero(rows.usable)
@@ -52,7 +52,9 @@ def with_right_total(fitted: Fitted) -> Fitted:
         levels = np.broadcast_to(LEVELS, (len(rows.y), len(LEVELS)))
         return stream.evaluate(quantile, levels).T[usable[chosen]]
 
-    return with_stretched_tail(fitted, rows.y[usable], rows.coords[usable], warped, (low, high))
+    return with_stretched_tail(
+        fitted, rows.y[usable], rows.coords[usable], warped, (low, high), is_estimated
+    )
 
 
 def with_stretched_tail(
@@ -61,12 +63,14 @@ def with_stretched_tail(
     coords: Float[np.ndarray, "rows axes"],
     warped: Callable[[np.ndarray], np.ndarray],
     known: tuple[float, float],
+    is_estimated: bool = False,
 ) -> Fitted:
     """The same, from what it needs of the rows.
 
     Args:
         warped: Gives some of the rows' left-out quantiles at `LEVELS`, before the warp is undone.
         known: The range in which every row's value is known.
+        is_estimated: As for `total_problems`.
     """
     posterior = fitted.posterior
     warp = posterior.model.warp
@@ -81,8 +85,8 @@ def with_stretched_tail(
             values = in_chunks(lambda some: unwarp(transform, some), quantiles, size=256)
         return weights * (values.clip(*known) @ _WEIGHTS)
 
-    problems = total_problems(means(posterior), observed, _REMEDY)
-    if known[1] == np.inf and _is_stretched(posterior, fitted.schema.has_offset, bool(problems)):
+    is_off = bool(total_problems(means(posterior), observed, _REMEDY, False))
+    if known[1] == np.inf and _is_stretched(posterior, fitted.schema.has_offset, is_off):
         assert warp is not None
         start = apply_warp(warp, np.quantile(y, [_TAIL_LEVEL]))[0][0]
 
@@ -93,7 +97,7 @@ def with_stretched_tail(
         posterior = stretched(
             correction(lambda x: means(stretched(x)), observed, *np.log(_FACTORS))
         )
-        problems = total_problems(means(posterior), observed, _REMEDY)
+    problems = total_problems(means(posterior), observed, _REMEDY, is_estimated)
     report = replace(fitted.report, problems=fitted.report.problems + problems)
     return Fitted(fitted.schema, posterior, report, fitted.rows)
 

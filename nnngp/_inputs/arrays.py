@@ -17,7 +17,7 @@ def named_columns(table: Any, name: str) -> dict[str, Any] | None:
     if isinstance(table, Mapping):
         labels = list(table)
     elif hasattr(table, "columns"):
-        labels = list(table.columns)
+        labels = list(table.column_names if hasattr(type(table), "column_names") else table.columns)
     else:
         return None
     if len(set(map(str, labels))) < len(labels):
@@ -34,6 +34,11 @@ def select_columns(columns: dict[str, Any], wanted: Sequence[str], name: str) ->
     return [columns[label] for label in wanted]
 
 
+def type_of(column: Any) -> Any:
+    """Arrow's arrays have another name for their `dtype`."""
+    return column.dtype if hasattr(column, "dtype") else getattr(column, "type", None)
+
+
 def as_array(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
     if hasattr(values, "toarray"):
         raise TypeError(f"`{name}` is sparse. Pass `{name}.toarray()`.")
@@ -47,7 +52,7 @@ def as_array(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
     except ValueError as error:
         raise ValueError(f"`{name}` has rows of different lengths. Make them equal.") from error
     # NumPy would turn the numbers in a mixed list into text.
-    return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+    return np.asarray(values, dtype=object) if array.dtype.kind in "UST" else array
 
 
 def as_objects(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
@@ -55,7 +60,8 @@ def as_objects(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
     listed = getattr(values, "to_list", getattr(values, "tolist", None))
     if listed is not None and not isinstance(values, np.ndarray) and np.ndim(values) == 1:
         return np.fromiter(listed(), object, len(values))
-    return as_array(values, name).astype(object)
+    array = as_array(values, name)  # NumPy would turn dates in nanoseconds into integers.
+    return (array.astype("M8[us]") if array.dtype.kind == "M" else array).astype(object)
 
 
 def is_missing(value: Any) -> bool:
@@ -80,7 +86,7 @@ def as_floats(values: Any, name: str) -> Float[np.ndarray, "..."]:
         if texts := [value for value in flat if isinstance(value, str | bytes)]:
             # One odd cell makes a whole column text, and that is the one to show.
             example = next((text for text in texts if not _is_plain_number(text)), texts[0])
-            raise TypeError(
+            raise ValueError(
                 f"`{name}` holds text, such as {example!r}, where numbers are needed. "
                 "Convert it, for example with `pandas.to_numeric`."
             )

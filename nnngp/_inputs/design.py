@@ -12,9 +12,8 @@ from .._runtime.records import replace
 from .arrays import as_array, as_vector, named_columns, reject_rows, select_columns
 from .columns import Table
 from .dates import DATES, NUMBERS, ZONED, as_days
-from .labels import Classes, encode, holds_labels, learn_categories, read_labels
+from .labels import Classes, encode, holds_labels, is_number, learn_categories, read_labels
 from .points import is_geometry
-from .suspects import warn_of_fill_values
 
 FLEXIBLE = "`trend=nnngp.RidgeTrend() + nnngp.GroupTrend()`"
 
@@ -128,12 +127,13 @@ class Design(eqx.Module):
                 found = _as_numbers(column, name, len(used))
                 if (kind := self.kinds[position]) and not np.isnan(found).all():
                     _check_kind(_kind(column, name), kind, name)
-                warn_of_fill_values(np.where(used, found, np.nan), name)
             else:
                 found, unseen = encode(read_labels(column, name, len(used), levels), levels)
+                # A new label is ordinary, but numbers in place of names are their codes.
+                is_linear |= any(map(is_number, unseen)) and not any(map(is_number, levels))
             if is_linear and levels is not None:
                 cause = f"has the unseen categories {sorted(unseen)[:10]}"
-                remedy = f"Use one of {list(levels)[:20]}, or refit with a GroupTrend."
+                remedy = f"Use one of {list(levels)[:20]}. Only a GroupTrend takes new names."
                 reject_rows(used & (found >= len(levels)), name, cause, remedy)
             if is_linear and constant is not None:
                 cause = f"was always {constant:g} in training, but differs"
@@ -220,7 +220,7 @@ def _kind(column: Any, name: str) -> str:
 
 def _check_kind(found: str, expected: str, name: str) -> None:
     if {found, expected} == {DATES, ZONED}:
-        raise TypeError(
+        raise ValueError(
             f"`{name}` has {found}, but the fit had {expected}, so they may be hours apart. Pass "
             "the same, with `.dt.tz_localize`."
         )

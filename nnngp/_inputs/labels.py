@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._runtime.errors import DataWarning, warn
-from .arrays import as_array, as_objects, check_length, is_missing
+from .arrays import as_array, as_objects, check_length, is_missing, type_of
 
 _NUMBER = r"[-+−]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?"
 _UNIT = r"%|‰|°[cf]?|pp[mb]|[kcmµμun]?[mgl](?:/\w+|[²³23])?|ft|ha|€|\$|£"
@@ -48,7 +47,7 @@ class Labels(NamedTuple):
 def holds_labels(column: Any, name: str, expected: bool = False) -> bool:
     """Whether it is of a categorical type, or is text.
 
-    Text that seems to mean something else objects, unless the model has `expected` labels there.
+    Text that seems to mean something else is refused, unless the model has `expected` labels there.
     """
     if is_declared(column) or (expected and _are_long_numbers(column, name)):
         return True
@@ -63,16 +62,16 @@ def holds_labels(column: Any, name: str, expected: bool = False) -> bool:
         for text, count in Counter(present).items():
             counts[_tidy(text)] += count
         del counts[""]
-        _check_text(counts, name)
-        _check_breaks(set(present), name)
+        _check_text(counts, set(present), name)
     return True
 
 
 def read_labels(column: Any, name: str, length: int, known: Sequence[str] = ()) -> Labels:
     """`known` are a fit's categories, which decide whether classes go by name or by code."""
     if isinstance(column, Classes):
-        by_code = bool(known) and not set(known) & set(column.names.values())
-        names = {} if by_code else column.names
+        spelled = dict(zip(as_meanings(known), known, strict=True))
+        names = {code: spelled.get(text, text) for code, text in column.names.items()}
+        names = names if not known or set(known) & set(names.values()) else {}
         column = np.array([names.get(code, code) for code in column.codes.tolist()], object)
     values = as_objects(column, name).ravel()
     check_length(name, len(values), length)
@@ -83,22 +82,33 @@ def read_labels(column: Any, name: str, length: int, known: Sequence[str] = ()) 
 
 
 def learn_categories(column: Any, name: str, used: np.ndarray) -> tuple[str, ...]:
-    """The categories among the `used` rows, each under its commonest spelling, sorted."""
+    """The categories among the `used` rows, sorted."""
     texts, positions = read_labels(column, name, len(used))
-    counts = np.bincount(positions[used & (positions >= 0)], minlength=len(texts))
-    key = _tidy if is_declared(column) else _loose
-    spellings: dict[str, Counter[str]] = {}
-    for text, count in sorted(zip(texts, counts.tolist(), strict=True)):
-        if count:
-            spellings.setdefault(key(text), Counter())[_tidy(text)] += count
-    if merged := [list(group) for group in spellings.values() if len(group) > 1]:
-        warn(
-            f"`{name}` has labels that differ only by case or punctuation, such as {merged[0]}. "
-            "They count as one category. Spell them alike, or to keep them apart, give the column "
-            "a categorical type.",
-            DataWarning,
+    seen = np.unique(positions[used & (positions >= 0)])
+    categories = sorted({_tidy(texts[position]) for position in seen})
+    first: dict[str, str] = {}
+    for text in () if is_declared(column) else categories:
+        if (other := first.setdefault(_loose(text), text)) != text:
+            raise ValueError(
+                f"`{name}` has the labels {other!r} and {text!r}, which differ only by case or "
+                "punctuation. If they are one, spell them alike, as with `.str.lower()`. If not, "
+                "give the column a categorical type."
+            )
+    return tuple(categories)
+
+
+def as_meanings(labels: Sequence[str]) -> list[str]:
+    """As distinct words in the letters that `flag_meanings` allows (CF 3.5)."""
+    words: list[str] = []
+    for label in labels:
+        plain = "".join(
+            c for c in unicodedata.normalize("NFKD", label) if not unicodedata.combining(c)
         )
-    return tuple(sorted(group.most_common(1)[0][0] for group in spellings.values()))
+        word = re.sub(r"[^A-Za-z0-9_.+@-]+", "_", plain)
+        while word != label and (word in labels or word in words):
+            word += "_"
+        words.append(word)
+    return words
 
 
 def encode(labels: Labels, categories: Sequence[str]) -> tuple[np.ndarray, list[str]]:
@@ -107,13 +117,13 @@ def encode(labels: Labels, categories: Sequence[str]) -> tuple[np.ndarray, list[
     tidy = {_tidy(text): code for text, code in exact.items()}
     loose = {_loose(text): code for text, code in exact.items()}
     # A file reader turns "007" into 7. That is the same label, unless both spellings were seen.
-    spellings = Counter(map(_as_whole, categories))
-    whole = {_as_whole(text): k for text, k in exact.items() if spellings[_as_whole(text)] == 1}
+    spellings = Counter(map(_plainly, categories))
+    whole = {_plainly(text): k for text, k in exact.items() if spellings[_plainly(text)] == 1}
     unseen: list[str] = []
     codes = []
     for text in labels.texts:
         code = exact.get(text, tidy.get(_tidy(text), loose.get(_loose(text))))
-        code = whole.get(_as_whole(text)) if code is None else code
+        code = whole.get(_plainly(text)) if code is None else code
         if code is None:
             code = loose[_loose(text)] = len(categories) + len(unseen)
             unseen.append(text)
@@ -134,53 +144,42 @@ def is_quantity(text: str) -> bool:
 
 
 def is_declared(column: Any) -> bool:
-    kind = str(getattr(column, "dtype", "")).lower()
-    return isinstance(column, Classes) or kind.startswith(("categor", "enum"))
+    kind = str(type_of(column)).lower()
+    return isinstance(column, Classes) or kind.startswith(("categor", "enum", "dictionary"))
 
 
-def _check_text(counts: Counter[str], name: str) -> None:
+def _check_text(counts: Counter[str], texts: set[str], name: str) -> None:
+    """`counts` are by tidy text, and `texts` as they were given."""
+
     def most(test: Any) -> str | None:
         """An example, if the test holds for most rows."""
         passing = [text for text in counts if test(text)]
-        if 2 * sum(counts[text] for text in passing) <= counts.total():
-            return None
-        return min(passing, key=is_number)
+        is_most = 2 * sum(counts[text] for text in passing) > counts.total()
+        return min(passing, key=is_number) if is_most else None
 
-    keep = "or to a categorical type if the values are labels."
-    # Whole numbers that recur may well be the codes of stations or observers.
-    is_code = all(map(str.isdigit, counts)) and 2 * len(counts) <= counts.total()
-    if not is_code and (example := most(is_number)):
-        raise TypeError(
-            f"`{name}` holds numbers as text, such as {example!r}. Convert it to numbers, {keep}"
-        )
+    if all(map(str.isdigit, counts)) and any(text[0] == "0" != text for text in counts):
+        return  # Only a code is padded with zeros.
     numbers = sum(map(is_number, counts))
-    is_numeric = numbers > 4 and 2 * numbers > len(counts)
-    if is_code and (example := most(is_number)):
-        cause = f"holds numbers as text, such as {example!r}"
-        remedy = "Convert it to numbers,"
-    elif example := most(_DATE.fullmatch):
-        cause = f"holds dates as text, such as {example!r}"
-        remedy = "Convert it with `pandas.to_datetime`,"
-    elif example := most(is_quantity) or (min(counts, key=is_number) if is_numeric else None):
-        cause = f"holds measurements as text, such as {example!r}"
-        remedy = "Convert it to numbers, with half the limit for a value below one,"
-    elif example := next((text for text in counts if text.lower() in _NO_VALUE), None):
-        cause = f"has the label {example!r}, which looks like a missing value"
-        remedy = "Replace it with None,"
-    else:
-        return
-    warn(
-        f"`{name}` {cause}, and each distinct text becomes a category. {remedy} {keep}", DataWarning
-    )
-
-
-def _check_breaks(texts: set[str], name: str) -> None:
-    if broken := sorted(text for text in texts if re.search(r"[\t\r\n]", text.strip())):
-        warn(
-            f"`{name}` has a label with a tab or a line break in it, {broken[0]!r}, so two cells "
-            "may have run together. Correct it, or give the column a categorical type.",
-            DataWarning,
-        )
+    odd = min(counts, key=is_number) if numbers > 4 and 2 * numbers > len(counts) else None
+    for example, cause, remedy in (
+        (most(_DATE.fullmatch), "dates as text", "Convert it with `pandas.to_datetime`"),
+        (most(is_quantity) or odd, "numbers as text", "Convert it to numbers, without units"),
+        (
+            next((text for text in counts if text.lower() in _NO_VALUE), None),
+            "a label that may mean a missing value",
+            "Replace that with None",
+        ),
+        (
+            min((text for text in texts if re.search(r"[\t\r\n]", text.strip())), default=None),
+            "a label with a tab or a line break, where two cells may have run together",
+            "Correct it",
+        ),
+    ):
+        if example:
+            raise ValueError(
+                f"`{name}` holds {cause}, such as {example!r}. {remedy}, or give the column a "
+                "categorical type if its values are labels."
+            )
 
 
 def as_text(value: Any) -> str:
@@ -190,7 +189,10 @@ def as_text(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
-def _as_whole(text: str) -> str:
+def _plainly(text: str) -> str:
+    """A whole number or a date, without the zeros that only some of its spellings have."""
+    if found := re.fullmatch(r"(\d{4}-\d\d-\d\d)(?:[ T]([\d:.]+))?", text.strip()):
+        return f"{found[1]} {(found[2] or '').rstrip('0:.')}"
     found = re.fullmatch(r"0*(\d+)(?:\.0*)?", text.strip())
     return text if found is None else found[1]
 
@@ -200,10 +202,9 @@ def _are_long_numbers(column: Any, name: str) -> bool:
     values = (v for v in as_objects(column, name).flat if isinstance(v, int | float))
     long = next((value for value in values if abs(value) >= 2**53), None)
     if isinstance(long, float):
-        warn(
+        raise ValueError(
             f"`{name}` holds labels such as {long:.0f} as floats, which keep only 15 digits, so "
-            "some may have merged. Read the column as text.",
-            DataWarning,
+            "some may have merged. Read the column as text."
         )
     return long is not None
 

@@ -8,13 +8,17 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._runtime.errors import DataWarning, warn
+from .._runtime.errors import DataWarning, check_memory, naming, warn
 from . import rasters
 from .arrays import as_floats, as_vector, index_of, named_columns, reject_rows, select_columns
 from .axes import default_names, east_and_north, is_latitude, is_longitude, is_north_first
-from .dates import NUMBERS, as_days
+from .dates import DATES, NUMBERS, ZONED, as_days
 from .layers import as_column
+from .lookup import find_cells, read_cells
 from .points import crs_text, geometry_of, is_geographic, is_geometry, read_points
+from .steps import find_steps
+
+_FLOATS_PER_CELL = 12.0  # Its coordinates, its row and its moments.
 
 
 @final
@@ -29,6 +33,7 @@ class Locations:
         index: That of a pandas object.
         pairing: The index that other arguments must follow: that one, or else the covariates'.
         grid: For a raster, an empty array with its dimensions and coordinates.
+        bounds: For a raster, as `Raster.bounds` gives them.
         has_data: For a raster, which cells are not nodata.
         map_names: For points and rasters, which always begin with x, a name for each axis.
     """
@@ -42,6 +47,7 @@ class Locations:
     grid: Any = None
     has_data: Bool[np.ndarray, " rows"] | None = None
     map_names: tuple[str, ...] | None = None
+    bounds: dict[str, Any] | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -66,52 +72,44 @@ class Locations:
         """The first two axes, with x first as a GIS has it."""
         return self.coords[:, 1::-1] if self.is_north_first else self.coords[:, :2]
 
-    def column(self, given: Any) -> Any:
+    def column(self, given: Any, name: str) -> Any:
         """A raster of one layer at these sites. Anything else passes as it is."""
         if (raster := rasters.as_raster(given, self.axes)) is None:
             return given
-        columns = self.sample(raster)[0]
-        return next(iter(columns.values())) if len(columns) == 1 else given
+        columns = self.sample(raster, name)[0]
+        if len(columns) != 1:
+            raise ValueError(f"`{name}` has the layers {list(columns)[:10]}. Pass one of them.")
+        return next(iter(columns.values()))
 
     def sample(
-        self, raster: rasters.Raster, wanted: Sequence[str] = ()
+        self, raster: rasters.Raster, name: str, wanted: Sequence[str] = ()
     ) -> tuple[dict[str, Any], Bool[np.ndarray, " rows"]]:
         """A raster's layers at these sites, and which sites it covers. The others get NaN."""
-        grid = self.grid
+        if set(self.kinds) == {NUMBERS}:
+            raster.check_one_date(name)
+        with naming(name):
+            return self._sample(raster, wanted)
+
+    def _sample(
+        self, raster: rasters.Raster, wanted: Sequence[str]
+    ) -> tuple[dict[str, Any], np.ndarray]:
+        grid, time = self.grid, raster.time
+        dated = [axis for axis, kind in enumerate(self.kinds) if kind != NUMBERS]
+        shared = [*raster.axes, *([time] if time and dated else [])]
         is_own = grid is not None and raster.crs in (None, self.crs)
-        is_own = is_own and all(
-            name in grid.coords and np.array_equal(grid[name], raster.data[name])
-            for name in (*raster.axes, *filter(None, [raster.time]))
-        )
-        days = next(
-            (self.coords[:, k] for k, kind in enumerate(self.kinds) if kind != NUMBERS), None
-        )
-        if is_own:
-            further = [dim for dim in grid.dims if dim not in raster.dims]
-        else:
-            further = [raster.time] if raster.time and days is not None else []
-        if raster.time and raster.time not in further and raster.data.sizes[raster.time] > 1:
-            warn(
-                f"A raster has {raster.data.sizes[raster.time]} dates, but the sites have none, so "
-                "each date becomes a column of its own. Give `coords` a column of dates, or select "
-                "one date with `.sel`.",
-                DataWarning,
-            )
-        layers = raster.layers(*further)
-        if wanted and set(wanted) <= set(layers):
-            layers = {name: layers[name] for name in wanted}
-        if is_own:
-            flat = {k: as_column(v, rasters.flatten(v, grid)) for k, v in layers.items()}
+        if is_own and all(
+            k in grid.coords and np.array_equal(grid[k], raster.data[k]) for k in shared
+        ):
+            layers = raster.layers(*grid.dims)
+            names = wanted if wanted and set(wanted) <= set(layers) else layers
+            flat = {k: as_column(layers[k], rasters.flatten(layers[k], grid), k) for k in names}
             return flat, np.ones(len(self.coords), bool)
-        if further:
-            rasters.warn_of_zones(self.kinds, raster.data[raster.time])
-        cells, inside = rasters.find_cells(raster, self.plane(), self.crs, days)
-        variable = importlib.import_module("xarray").Variable
-        columns = {}
-        for name, layer in layers.items():
-            values = layer.isel({dim: variable("site", cells[dim]) for dim in layer.dims}).values
-            columns[name] = as_column(layer, np.where(inside, values, np.nan))
-        return columns, inside
+        cells, inside = find_cells(raster, self.plane(), self.crs)
+        if time and dated:
+            bounds, days = raster.bounds().get(time), self.coords[:, dated[0]]
+            cells[time], is_held = find_steps(raster.data[time], bounds, days, self.kinds)
+            inside &= is_held
+        return read_cells(raster, cells, inside, set(wanted)), inside
 
 
 def read_locations(
@@ -122,7 +120,8 @@ def read_locations(
         return given
     dimension = None if kinds is None else len(kinds)
     if (raster := rasters.as_raster(given, axes)) is not None:
-        sites = _from_raster(raster, name, axes, kinds)
+        with naming(name):
+            sites = _from_raster(raster, name, axes, kinds)
     elif hasattr(given, "data_vars"):
         sites = _from_stations(given, name, axes)
     elif (geometry := geometry_of(given)) is not None and not _has_columns(given, axes):
@@ -138,7 +137,7 @@ def read_locations(
         raise _bad_shape(name, sites.coords.shape, dimension)
     for axis, (found, expected) in enumerate(zip(sites.kinds, kinds or (), strict=False)):
         if found != expected and len(sites.coords):
-            raise TypeError(
+            raise ValueError(
                 f"`{name}` has {found} on axis {axis}, but the fit had {expected}. Pass the same."
             )
     reject_rows(np.isinf(sites.coords).any(1), name, "is infinite", "Correct or drop these rows.")
@@ -236,12 +235,18 @@ def _from_raster(
     order = [dim for dim in (*further[::-1], *raster.dims[::-1]) if dim in data.dims]
     ticks = {k: data[k].variable for k in (*order, *raster.axes) if k in data.coords}
     empty = np.broadcast_to(np.nan, [data.sizes[dim] for dim in order])
+    remedy = "Pass a part of it, or give `predict_raster` one that is in chunks."
+    check_memory(f"`{name}`, of {empty.size:,} cells,", _FLOATS_PER_CELL * empty.size, remedy)
     grid = importlib.import_module("xarray").DataArray(empty, ticks, order)
     sites = _from_columns([rasters.flatten(data[k], grid) for k in names], names, name)
-    if kinds is not None and len(kinds) == len(names):  # xarray holds every date in UTC, unmarked.
-        for axis in (axis for axis in further if data[axis].dtype.kind == "M"):
-            rasters.warn_of_zones(kinds, data[axis])
-        found = (b if NUMBERS not in (a, b) else a for a, b in zip(sites.kinds, kinds, strict=True))
-        sites = dataclasses.replace(sites, kinds=tuple(found))
-    present = rasters.has_data(raster.layers(*order), grid)
-    return dataclasses.replace(sites, crs=raster.crs, grid=grid, has_data=present, map_names=names)
+    if kinds is not None and len(kinds) == len(names):
+        if ZONED in kinds and DATES in sites.kinds:
+            warn(f"`{name}` has {DATES}, unlike the fit. As in CF, they are in UTC.", DataWarning)
+        read = (b if NUMBERS not in (a, b) else a for a, b in zip(sites.kinds, kinds, strict=True))
+        sites = dataclasses.replace(sites, kinds=tuple(read))
+    # A cell is nodata if every layer is.
+    found = [rasters.flatten(layer.notnull(), grid) for layer in raster.layers(*order).values()]
+    present = np.any(found, axis=0) if found else np.ones(grid.size, bool)
+    return dataclasses.replace(
+        sites, crs=raster.crs, grid=grid, has_data=present, map_names=names, bounds=raster.bounds()
+    )

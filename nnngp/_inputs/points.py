@@ -53,6 +53,20 @@ def is_geographic(crs: str | None) -> bool:
     return crs is not None and import_extra("pyproj", "geo").CRS(crs).is_geographic
 
 
+@functools.lru_cache(16)
+def is_true_degrees(crs: str | None) -> bool:
+    """Whether it is geographic, and its pole is not rotated."""
+    return is_geographic(crs) and not import_extra("pyproj", "geo").CRS(crs).is_derived
+
+
+def check_kilometres(crs: str, axes: tuple[str, str]) -> None:
+    if (unit := import_extra("pyproj", "geo").CRS(crs).axis_info[0].unit_name) != "kilometre":
+        raise ValueError(
+            f"The raster's axes {list(axes)} are in km, but the unit of its CRS is the {unit}. "
+            "Convert them with `.assign_coords`, and correct their `units`."
+        )
+
+
 def check_degrees(crs: str | None) -> None:
     if crs is not None and not is_geographic(crs):
         raise ValueError(

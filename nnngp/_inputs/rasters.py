@@ -1,4 +1,4 @@
-"""Where the cells of an xarray raster lie, and which of them holds a point."""
+"""Telling a raster from other xarray objects, and what its metadata say of its axes."""
 
 import contextlib
 import importlib
@@ -6,18 +6,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, final
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy.spatial import KDTree
 
-from .._runtime.errors import DataWarning, warn
+from .._runtime.errors import import_extra
 from .axes import east_and_north, is_longitude, is_north_first
-from .dates import DATES, ZONED
 from .layers import decoded_layers
-from .points import crs_text, is_geographic, reproject
+from .points import check_kilometres, crs_text, is_geographic, is_true_degrees
+from .steps import with_standard_dates
 
 _AXIS_NAMES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
 _GRID_MAPPING = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
-_ROUNDING = 1e-8  # In days: under a millisecond.
 
 
 @final
@@ -50,43 +47,55 @@ class Raster(NamedTuple):
     @property
     def time(self) -> str | None:
         """Its dimension of dates, if it is a cube."""
-        dated = (
-            d for d in self.data.dims if d in self.data.coords and self.data[d].dtype.kind == "M"
-        )
-        return next(dated, None)
+        return next((str(dim) for dim in self.data.dims if self.data[dim].dtype.kind == "M"), None)
+
+    def bounds(self) -> dict[str, Any]:
+        """By dimension, the two ends of each cell, where the raster holds them (CF 7.1)."""
+        data = self.data
+        names = {dim: (data[dim].encoding | data[dim].attrs).get("bounds") for dim in data.dims}
+        held = getattr(data, "variables", ())
+        return {dim: data[name].transpose(dim, ...) for dim, name in names.items() if name in held}
 
     def crs_beside(self, other: str | None) -> str | None:
         """Its system, when it meets sites in `other`. Bare degrees are then taken as WGS 84."""
-        if self.crs is not None or other is None:
-            return self.crs
-        if self.in_degrees:
-            return other if is_geographic(other) else "EPSG:4326"
-        if lost := getattr(self.data, "attrs", {}).get("grid_mapping"):
-            warn(
-                f"The raster names {lost!r} as its grid mapping, but has lost it, so it is taken "
-                "to be in the CRS of the sites. Pass the whole dataset, or open it with "
-                '`decode_coords="all"`.',
-                DataWarning,
-            )
-        return None
+        if self.crs is None and other is not None and self.in_degrees:
+            return other if is_true_degrees(other) else "EPSG:4326"
+        for each in getattr(self.data, "data_vars", {"": self.data}).values():
+            if (
+                other
+                and not self.crs
+                and (lost := (each.encoding | each.attrs).get("grid_mapping"))
+            ):
+                raise ValueError(
+                    f"The raster names {lost!r} as its grid mapping, but has lost it, so its CRS "
+                    'is unknown. Open it with `decode_coords="all"`, or call `.rio.write_crs`.'
+                )
+        if self.crs is not None and self.data[self.axes[0]].attrs.get("units") == "km":
+            check_kilometres(self.crs, self.axes)
+        return self.crs
 
-    def serves_alone(self, layers: Sequence[str], wanted: Sequence[str], by_name: bool) -> bool:
-        """Whether its only layer serves as a fit's only covariate, whatever the two are called."""
+    def check_one_date(self, name: str) -> None:
+        if self.time is not None and (count := self.data.sizes[self.time]) > 1:
+            raise ValueError(
+                f"`{name}` has {count} dates, but the sites have none. Give `coords` a column of "
+                "dates, or select one with `.sel`. For a covariate from each date, number them "
+                f"with `.assign_coords({self.time}=range({count}))`."
+            )
+
+    def serves_alone(
+        self, layers: Sequence[str], wanted: Sequence[str], by_name: bool, name: str
+    ) -> bool:
+        """Whether its only layer serves as a fit's only covariate, as one without a name does."""
         if len(layers) != 1 or len(wanted) != 1 or layers[0] == wanted[0]:
             return False
         if layers[0].startswith("band_"):  # A file of one band seldom carries a name at all.
             return True
         if hasattr(self.data, "data_vars"):  # A dataset's variables are matched by name.
             return False
-        if (
-            by_name
-            and not wanted[0].startswith("band_")
-            and layers[0].casefold() != wanted[0].casefold()
-        ):
-            warn(
-                f"The raster's layer {layers[0]!r} is taken for the covariate {wanted[0]!r}. If "
-                f"it is that, say so with `.rename({wanted[0]!r})`; if not, pass the right raster.",
-                DataWarning,
+        if by_name and not wanted[0].startswith("band_") and layers[0].lower() != wanted[0].lower():
+            raise ValueError(
+                f"`{name}` is named {layers[0]!r}, but the fit's covariate is {wanted[0]!r}. Pass "
+                f"the right raster, or say that this is it with `.rename({wanted[0]!r})`."
             )
         return True
 
@@ -97,27 +106,28 @@ class Raster(NamedTuple):
 
 def as_raster(value: Any, axes: Sequence[str] | None = None) -> Raster | None:
     """`None` for anything but a raster. `axes` are the names of a fit's coordinates."""
-    if not (hasattr(value, "dims") and hasattr(value, "indexes")):
+    if not (hasattr(value, "dims") and hasattr(value, "indexes")) or len(value.dims) < 2:
         return None
-    if hasattr(value, "data_vars"):  # `open_dataset` leaves the grid mapping among the variables.
-        mappings = [name for name, v in value.data_vars.items() if is_grid_mapping(v)]
-        value = value.set_coords(mappings)
-    dims = _labelled_dims(value, axes)
-    if dims is not None and not all(_counts_cells(value[dim].values) for dim in dims):
-        return Raster(value, dims, dims, _crs(value))
-    value = _with_rotation(value)
-    planes = (
-        [str(name) for name, v in value.variables.items() if v.ndim == 2]
-        if hasattr(value, "data_vars")
-        else [str(name) for name, v in value.coords.items() if v.ndim == 2]
-    )
-    if (curved := east_and_north(planes)) is not None:
-        value = value.set_coords(list(curved)) if hasattr(value, "data_vars") else value
-        down, across = value[curved[0]].dims
-        # A grid mapping describes the grid's own axes, not the degrees given beside them.
-        crs = _crs(value)
-        crs = None if is_longitude(curved[0]) and not is_geographic(crs) else crs
-        return Raster(value, (across, down), curved, crs)
+    is_dataset = hasattr(value, "data_vars")
+    if is_dataset:  # `open_dataset` leaves the grid mapping among the variables.
+        value = value.set_coords([k for k, v in value.data_vars.items() if is_grid_mapping(v)])
+    value = with_standard_dates(value)
+    dims = _named_dims(value, axes)
+    # Ticks that only count the cells give way to the cells' true places.
+    if dims is None or all(_counts_cells(value[dim].values) for dim in dims):
+        value = _with_rotation(value)
+        variables = value.variables if is_dataset else value.coords
+        planes = [str(name) for name, variable in variables.items() if variable.ndim == 2]
+        curved = east_and_north(planes)
+        if dims is None and curved is None:
+            dims, curved = _marked(value, list(value.dims)), _marked(value, planes)
+        if curved is not None:
+            value = value.set_coords(list(curved)) if is_dataset else value
+            down, across = value[curved[0]].dims
+            raster = Raster(value, (across, down), curved, None)
+            # A grid mapping describes the grid's own axes, not the degrees given beside them.
+            is_own = not raster.in_degrees or is_true_degrees(_crs(value))
+            return raster._replace(crs=_crs(value)) if is_own else raster
     return None if dims is None else Raster(value, dims, dims, _crs(value))
 
 
@@ -130,160 +140,42 @@ def flatten(layer: Any, grid: Any) -> np.ndarray:
     return layer.variable.set_dims(dict(grid.sizes)).transpose(*grid.dims).values.ravel()
 
 
-def has_data(layers: dict[str, Any], grid: Any) -> Bool[np.ndarray, " cells"]:
-    """A cell is nodata if every layer is."""
-    found = [flatten(layer.notnull(), grid) for layer in layers.values()]
-    return np.any(found, axis=0) if found else np.ones(grid.size, bool)
-
-
-def find_cells(
-    raster: Raster, points: Float[np.ndarray, "rows 2"], crs: str | None, days: np.ndarray | None
-) -> tuple[dict[str, np.ndarray], Bool[np.ndarray, " rows"]]:
-    """Each point's index along each dimension, and whether the raster holds the point at all."""
-    points = reproject(points, crs, raster.crs_beside(crs))
-    cells, inside = (
-        _on_plain_grid(raster, points) if raster.is_plain else _on_curved_grid(raster, points)
-    )
-    if days is not None and raster.time is not None:
-        cells[raster.time], dated = _in_time(_steps(raster), days)
-        inside &= dated
-    return cells, inside
-
-
-def _on_plain_grid(raster: Raster, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    cells = {}
-    inside = np.ones(len(points), bool)
-    for axis, (dim, size) in enumerate(zip(raster.dims, cell_sizes(raster), strict=True)):
-        ticks = raster.data[dim].values.astype(float)
-        values = points[:, axis]
-        if axis == 0 and raster.in_degrees:
-            ticks = np.unwrap(ticks, period=360)
-            west = ticks.min() - size / 2
-            values = (values - west) % 360 + west
-        inside &= (ticks.min() - size / 2 <= values) & (values <= ticks.max() + size / 2)
-        cells[dim] = _nearest_tick(ticks, values)
-    return cells, inside
-
-
-def _on_curved_grid(raster: Raster, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The nearest center. A point lies outside if that is farther than half the cell's diagonal."""
-
-    def place(xy: np.ndarray) -> np.ndarray:
-        if not raster.in_degrees:
-            return xy
-        lon, lat = np.radians(np.moveaxis(xy, -1, 0))
-        return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
-
-    planes = [raster.data[name].transpose(*raster.dims).values for name in raster.axes]
-    centers = place(np.stack(planes, -1).astype(float))
-    steps = [np.gradient(centers, axis=k) for k in (0, 1) if centers.shape[k] > 1]
-    reach = np.sqrt(sum((step**2).sum(-1) for step in steps)).ravel() / 2
-    located = np.isfinite(points).all(1)
-    tree = KDTree(centers.reshape(-1, centers.shape[-1]))
-    distance, cell = tree.query(place(np.where(located[:, None], points, 0.0)))
-    indexes = np.unravel_index(cell, centers.shape[:2])
-    return dict(zip(raster.dims, indexes, strict=True)), located & (distance <= 1.001 * reach[cell])
-
-
-def _in_time(
-    steps: Float[np.ndarray, "steps 2"], days: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The step that holds each date, and whether any does."""
-    order = np.argsort(steps[:, 0])
-    days = days + _ROUNDING
-    cell = order[np.maximum(np.searchsorted(steps[order, 0], days, "right") - 1, 0)]
-    return cell, (steps[cell, 0] <= days) & (days < steps[cell, 1])
-
-
-def _steps(raster: Raster) -> Float[np.ndarray, "steps 2"]:
-    """The day on which each step of a cube begins, and that on which it ends.
-
-    Its bounds say so, if it has any. Otherwise a stamp stands for the hour, day, month or year of
-    the calendar that holds it. In a step of another length, midnight is the start, and any other
-    time the middle.
-    """
-    time = raster.data[raster.time]
-    name = time.attrs.get("bounds", time.encoding.get("bounds"))
-    if name in getattr(raster.data, "variables", ()):
-        return np.sort(_days(raster.data[name].transpose(raster.time, ...).values), axis=1)
-    stamps = np.asarray(time.values, "M8[us]")
-    ticks = _days(stamps)
-    step = float(np.median(np.diff(np.sort(ticks)))) if len(ticks) > 1 else 1.0
-    unit = "M" if 28 <= step <= 31 else "Y" if 365 <= step <= 366 else None
-    if unit and len(np.unique(periods := stamps.astype(f"M8[{unit}]"))) == len(stamps):
-        return _days(np.column_stack([periods, periods + np.array(1, f"m8[{unit}]")]))
-    if 0 < step <= 1 + _ROUNDING and np.isclose(1 / step, round(1 / step)):
-        step = 1 / round(1 / step)
-        starts = np.floor((ticks + _ROUNDING) / step) * step
-    else:
-        starts = ticks - step / 2 * (ticks % 1 > 0).any()
-    return np.column_stack([starts, starts + (step if step < 28 else 1.04 * step)])
-
-
-def _days(dates: np.ndarray) -> np.ndarray:
-    return (dates.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
-
-
-def warn_of_zones(kinds: Sequence[str], dates: Any) -> None:
-    """`kinds` are those of the sites' axes, and `dates` is a raster's coordinate."""
-    is_zoned = getattr(dates.dtype, "tz", None) is not None
-    if (DATES if is_zoned else ZONED) in kinds:
-        warn(
-            f"The raster has {ZONED if is_zoned else DATES}, unlike the sites, so dates without a "
-            "zone are taken to be in UTC. To say so, or to match local days, drop the zone: "
-            '`.dt.tz_convert("UTC").dt.tz_localize(None)`, or `.dt.tz_localize(None)`.',
-            DataWarning,
-        )
-
-
-def _nearest_tick(ticks: np.ndarray, values: np.ndarray) -> np.ndarray:
-    order = np.argsort(ticks)
-    return order[np.searchsorted((ticks[order][1:] + ticks[order][:-1]) / 2, values)]
-
-
-def cell_sizes(raster: Raster) -> list[float]:
-    """A raster of one row has no step between rows. Its transform, or else its columns, tell."""
-    ticks = [raster.data[dim].values.astype(float) for dim in raster.dims]
-    if raster.in_degrees:
-        ticks[0] = np.unwrap(ticks[0], period=360)
-    sizes = [float(np.abs(np.diff(each)).max(initial=0.0)) for each in ticks]
-    transform = _geotransform(raster.data)
-    stated = [max(sizes)] * 2 if transform is None else np.abs(transform[[1, 5]])
-    return [size or fallback for size, fallback in zip(sizes, stated, strict=True)]
-
-
-def _labelled_dims(value: Any, axes: Sequence[str] | None) -> tuple[str, str] | None:
-    labelled = {str(dim) for dim in value.dims if dim in value.coords}
-    if axes is not None and len(axes) > 1 and set(axes[:2]) <= labelled:
-        return (axes[1], axes[0]) if is_north_first(axes) else (axes[0], axes[1])
-    lower = {dim.lower(): dim for dim in labelled}
-    marked = {value[dim].attrs.get("axis"): dim for dim in labelled}
-    for names, pairs in ((lower, _AXIS_NAMES), (marked, [("X", "Y")])):
-        for x, y in pairs:
-            if x in names and y in names:
-                return names[x], names[y]
-    return None
-
-
-def _counts_cells(ticks: np.ndarray) -> bool:
-    return (
-        ticks.dtype.kind in "iuf" and ticks[0] in (0, 0.5, 1) and bool((np.diff(ticks) == 1).all())
-    )
-
-
-def _geotransform(value: Any) -> np.ndarray | None:
+def geotransform(value: Any) -> np.ndarray | None:
     """GDAL's six numbers, which rioxarray keeps on the grid mapping."""
     found = [c.attrs["GeoTransform"] for c in value.coords.values() if "GeoTransform" in c.attrs]
     return np.array(found[0].split(), float) if found else None
 
 
+def _named_dims(value: Any, axes: Sequence[str] | None) -> tuple[str, str] | None:
+    labelled = {str(dim) for dim in value.dims if dim in value.coords}
+    if axes is not None and len(axes) > 1 and set(axes[:2]) <= labelled:
+        return (axes[1], axes[0]) if is_north_first(axes) else (axes[0], axes[1])
+    lower = {dim.lower(): dim for dim in labelled}
+    return next(((lower[x], lower[y]) for x, y in _AXIS_NAMES if {x, y} <= set(lower)), None)
+
+
+def _marked(value: Any, names: list[str]) -> tuple[str, str] | None:
+    """Those of the names whose attributes say that they point east and north (CF 4)."""
+    if sum(bool(value[name].attrs) for name in names) < 2:
+        return None
+    import_extra("cf_xarray", "xarray")
+    roles = value.cf.axes | value.cf.coordinates
+    for pair in (("longitude", "latitude"), ("X", "Y")):
+        east, north = ([name for name in roles.get(role, ()) if name in names] for role in pair)
+        if east and north:
+            return east[0], north[0]
+    return None
+
+
+def _counts_cells(ticks: np.ndarray) -> bool:
+    return ticks.dtype.kind in "iuf" and ticks[0] in (0, 0.5, 1) and all(np.diff(ticks) == 1)
+
+
 def _with_rotation(value: Any) -> Any:
     """A rotated GeoTIFF, with the place of each cell as coordinates."""
-    transform = _geotransform(value)
-    is_rotated = transform is not None and transform[[2, 4]].any()
-    if not is_rotated or "xc" in value.coords or not {"x", "y"} <= set(value.dims):
+    transform = geotransform(value)
+    if transform is None or not transform[[2, 4]].any() or "xc" in value.coords:
         return value
-    assert transform is not None
     row, column = np.indices((value.sizes["y"], value.sizes["x"])) + 0.5
     x, y = (start + across * column + down * row for start, across, down in transform.reshape(2, 3))
     return value.assign_coords(xc=(("y", "x"), x), yc=(("y", "x"), y))

@@ -5,8 +5,8 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from .._runtime.errors import DataWarning, warn
 from .._runtime.shapes import Column
 from .arrays import as_array, as_objects, is_missing
 from .labels import (
@@ -22,6 +22,7 @@ from .labels import (
 _ANGLE_NAMES = re.compile(
     r"direction|bearing|azimuth|aspect|heading|(?:^|[_ w])dir(?:$|[_ ])", re.IGNORECASE
 )
+_MOST_ROWS = 20_000
 
 
 def holds_classes(y: Any) -> bool:
@@ -71,28 +72,28 @@ def _plain(value: Any) -> str | int | float:
     return value if isinstance(value, int) else str(value)
 
 
-def warn_of_angles(values: Column, title: object) -> None:
-    """Degrees that wrap around, told by their name or by crowding at both ends of the circle."""
-    values = values[~np.isnan(values)]
-    span = np.ptp(values)
-    named = bool(_ANGLE_NAMES.search(str(title or "")))
-    in_degrees = 300 < span <= 360 and (values.min() >= 0 or np.abs(values).max() <= 180)
-    in_radians = 5.2 < span <= 2 * np.pi and values.max() <= 2 * np.pi
-    if not (in_degrees or (named and in_radians)):
+def check_not_angles(values: Column, coords: np.ndarray, title: object) -> None:
+    """Refuse degrees that wrap around: neighbors then lie much closer on the circle."""
+    rows = np.flatnonzero(~np.isnan(values))[:: 1 + len(values) // _MOST_ROWS]
+    values, low, high = values[rows], np.nanmin(values), np.nanmax(values)
+    is_named = bool(_ANGLE_NAMES.search(str(title or "")))
+    turn = 2 * np.pi if is_named and high < 7 else 360
+    start = 0 if low >= 0 else -turn / 2
+    at_each_end = min(np.mean(values < start + turn / 8), np.mean(values > start + 7 * turn / 8))
+    is_whole_circle = start <= low and high <= start + turn and high - low > 5 / 6 * turn
+    if not is_whole_circle or not (is_named or at_each_end > 0.05):
         return
-    start = 0 if values.min() >= 0 else -180
-    turned = (values - start + 180) % 360
-    at_each_end = min(np.mean(values < start + 45), np.mean(values > start + 315))
-    if named or (values.max() <= 360 and at_each_end > 0.05 and turned.var() < values.var() / 2):
-        warn(
+    gaps = values - values[KDTree(coords[rows]).query(coords[rows], [2])[1][:, 0]]
+    around = (gaps + turn / 2) % turn - turn / 2
+    if around @ around < (0.9 if is_named else 0.4) * gaps @ gaps:
+        raise ValueError(
             "`y` looks like directions, whose two ends are the same: as plain numbers, 359° and 1° "
-            "average to 180°. Pass radians to a conditional that returns `VonMises`, with "
-            "`likelihood=nnngp.Direct()`, as the manual's page on extending shows.",
-            DataWarning,
+            "average to 180°. Fit their sines and cosines, or use `VonMises` as the manual's page "
+            "on extending shows. If they are no angles, pass them in another unit."
         )
 
 
-def warn_of_shares(responses: dict[str, Column]) -> None:
+def check_not_shares(responses: dict[str, Column]) -> None:
     """Columns that are parts of one whole, as sand, silt and clay are."""
     values = np.column_stack(list(responses.values()))
     values = values[~np.isnan(values).any(1)]
@@ -105,11 +106,9 @@ def warn_of_shares(responses: dict[str, Column]) -> None:
         totals = parts.sum(1)
         if totals.std() < min(0.015 * totals.mean(), 0.2 * parts.std(0).min()):
             chosen = [name for k, name in enumerate(names) if k != left_out]
-            warn(
+            raise ValueError(
                 f"The responses {chosen} of `y` are shares of a whole of {totals.mean():.4g}, but "
-                "their predictions will not sum to it. Fit the log ratios "
+                "their predictions would not sum to it. Fit one alone, or the log ratios "
                 f"`np.log(y[{chosen[:-1]}].div(y[{chosen[-1]!r}], axis=0))`, and turn each draw "
-                "back by a softmax with a zero appended.",
-                DataWarning,
+                "back by a softmax with a zero appended."
             )
-            return

@@ -1,6 +1,7 @@
 """All the arguments that describe a set of rows, checked together."""
 
 import dataclasses
+import re
 from collections.abc import Collection
 from typing import Any, NamedTuple, Self, final
 
@@ -10,10 +11,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._runtime.aliases import Coordinates, Covariates, Values
-from .._runtime.errors import DataWarning, warn
+from .._runtime.errors import DataWarning, naming, warn
 from .._runtime.records import replace
 from .._runtime.shapes import Column
-from .arrays import as_mask, as_vector, check_indexes, per_site, reject_rows
+from .arrays import as_mask, as_objects, as_vector, check_indexes, per_site, reject_rows
 from .axes import is_north_first
 from .columns import Table
 from .design import Design
@@ -21,9 +22,10 @@ from .labels import encode, read_labels
 from .locations import Locations, read_locations
 from .points import reproject
 from .rasters import as_raster
-from .responses import holds_classes, read_classes, warn_of_angles
-from .suspects import warn_of_fill_values
+from .responses import check_not_angles, holds_classes, read_classes
+from .suspects import check_covariates, check_fills
 
+_PERIOD = re.compile(r"\d{4}(-\d\d)?")  # A year or a month.
 _FILL_IN = "Fill in or drop these rows."
 _OUTSIDE = "The points lie outside the raster, or outside its dates; check the CRS of both."
 
@@ -100,7 +102,8 @@ class Schema(eqx.Module):
         """The sites as they were given, and their coordinates in the fit's system."""
         sites = read_locations(coords, name, self.axes, self.kinds)
         if sites.grid is not None and (raster := as_raster(coords, self.axes)) is not None:
-            sites = dataclasses.replace(sites, crs=raster.crs_beside(self.crs))
+            with naming(name):
+                sites = dataclasses.replace(sites, crs=raster.crs_beside(self.crs))
         points = reproject(sites.coords, sites.crs, self.crs)
         # Arrays are in the fit's order. Where both sides name their axes, the names decide.
         both_named = (sites.axes or sites.map_names) and (self.axes or self.crs)
@@ -139,14 +142,12 @@ class Schema(eqx.Module):
         if trials is not None and not self.has_trials:
             raise ValueError("`trials` is given, but the fit used none. Leave it out.")
         located = ~np.isnan(points).any(1)
-        covariates, inside = self._at_sites(sites, covariates)
+        covariates, inside = self._at_sites(sites, covariates, argument)
         if inside is not None and located.any() and not inside[located].any():
-            warn(f"`{argument}`: {_OUTSIDE} Nothing can be predicted there.", DataWarning)
+            raise ValueError(f"`{argument}` covers none of the sites. {_OUTSIDE}")
         values = self.design.read(covariates, located, argument)
         table = self.table(values, points)
-        rows = _rows(
-            points, self.design.matrix(table), table, sites.column(offset), sites.column(trials)
-        )
+        rows = _rows(sites, points, self.design.matrix(table), table, offset, trials)
         if inside is None:
             return rows
         return rows._replace(usable=rows.usable & ~np.isnan(values).all(1))  # Nodata stays nodata.
@@ -155,22 +156,24 @@ class Schema(eqx.Module):
         """For new training rows, whose labels must mean the same in every later call."""
         if not self.design.labelled:
             return self
-        columns = self._at_sites(sites, covariates)[0]
+        columns = self._at_sites(sites, covariates, "covariates")[0]
         every = np.ones(len(sites.coords), bool)
         return replace(self, design=self.design.with_new_labels(columns, every))
 
     def training_sites(self, rows: Rows) -> Locations:
         return Locations(rows.table.coordinates, self.axes, self.kinds, self.crs)
 
-    def _at_sites(self, sites: Locations, covariates: Any) -> tuple[Any, np.ndarray | None]:
+    def _at_sites(
+        self, sites: Locations, covariates: Any, name: str
+    ) -> tuple[Any, np.ndarray | None]:
         """The covariates by site; and if they are a raster, which sites it covers."""
         wanted = self.design.columns
         if not wanted and hasattr(covariates, "dims"):  # A raster may only be marking the cells.
             return None, None
         if (raster := as_raster(covariates, self.axes)) is None:
             return covariates, None
-        columns, inside = sites.sample(raster, wanted)
-        if raster.serves_alone(list(columns), wanted, self.design.by_name):
+        columns, inside = sites.sample(raster, name, wanted)
+        if raster.serves_alone(list(columns), wanted, self.design.by_name, name):
             columns = dict(zip(wanted, columns.values(), strict=True))
         return columns, inside
 
@@ -198,9 +201,9 @@ def read_training(
     observed = ~np.isnan(response)
     check_varies(response, classes)
     if classes is None and not direct:
-        warn_of_angles(response, getattr(y, "name", None))
+        check_not_angles(response, sites.coords, getattr(y, "name", None))
     if (raster := as_raster(covariates, sites.axes)) is not None:
-        covariates, inside = sites.sample(raster)
+        covariates, inside = sites.sample(raster, "covariates")
         remedy = f"{_OUTSIDE} Drop these rows, or pass a larger raster."
         reject_rows(observed & ~inside, "covariates", f"is missing {list(covariates)}", remedy)
     design = Design.learn(covariates, observed, labels)
@@ -216,8 +219,8 @@ def read_training(
     )
     table = schema.table(design.read(covariates, observed, "covariates"), sites.coords)
     intercept = np.broadcast_to(1.0, (len(response), 1))
-    offset, trials = (sites.column(columns[name]) for name in ("offset", "trials"))
-    rows = _rows(sites.coords, intercept, table, offset, trials)
+    check_covariates(table, observed, "covariates")
+    rows = _rows(sites, sites.coords, intercept, table, columns["offset"], columns["trials"])
     rows = with_response(rows, sites, response, columns)
     return with_realizations(schema, rows, columns.get("realization"))
 
@@ -245,17 +248,16 @@ def in_realizations(schema: Schema, rows: Rows, realization: Any) -> Rows:
         )
     count = len(rows.usable)
     labels = read_labels(_for_each(realization, count), "realization", count)
-    numbers = encode(labels, schema.realizations)[0]
+    numbers, unseen = encode(labels, schema.realizations)
+    for text in filter(_PERIOD.fullmatch, unseen):
+        if dates := [label for label in schema.realizations if label.startswith(f"{text}-")]:
+            raise ValueError(f"`realization` is {text!r}. Pass a whole date, such as {dates[0]!r}.")
     reject_rows(rows.usable & np.isnan(numbers), "realization", "is missing", _FILL_IN)
     return rows._replace(table=replace(rows.table, realization=np.nan_to_num(numbers)))
 
 
 def _for_each(labels: Any, count: int) -> Any:
-    return (
-        np.full(count, np.asarray(labels, object).item(), object)
-        if np.ndim(labels) == 0
-        else labels
-    )
+    return np.repeat(as_objects(labels, "realization"), count) if np.ndim(labels) == 0 else labels
 
 
 def check_varies(response: Column, classes: tuple | None) -> None:
@@ -272,16 +274,18 @@ def read_response(
     sites: Locations, y: Values, quiet: bool, classes: tuple | None = None
 ) -> tuple[Column, tuple | None]:
     """Also its classes, if it holds any or if a fit's are given."""
-    given = sites.column(y)
+    given = sites.column(y, "y")
     if classes is not None or holds_classes(given):
         response, classes = read_classes(given, len(sites.coords), classes)
         cause = "has a class that the fit never saw"
         reject_rows(response >= len(classes), "y", cause, f"Use {list(classes)[:20]}, or refit.")
     else:
         response = as_vector(given, "y", len(sites.coords))
-        warn_of_fill_values(response, "y")
+        check_fills(response, "y")
     observed = ~np.isnan(response)
     reject_rows(observed & np.isnan(sites.coords).any(1), "coords", "is missing", _FILL_IN)
+    for axis in sites.coords.T:
+        check_fills(np.where(observed, axis, np.nan), "coords")
     if observed.sum() < 2:
         raise ValueError(
             f"`y` has too few observations: {observed.sum()} sample(s). Pass at least two sites."
@@ -301,7 +305,7 @@ def with_response(rows: Rows, sites: Locations, response: Column, columns: dict[
     observed = ~np.isnan(response)
     reject_rows(observed & np.isnan(rows.offset), "offset", "is missing", _FILL_IN)
     reject_rows(observed & np.isnan(rows.trials), "trials", "is missing", _FILL_IN)
-    below, above, error = (sites.column(columns[k]) for k in ("below", "above", "error_sd"))
+    below, above, error = (sites.column(columns[k], k) for k in ("below", "above", "error_sd"))
     return rows._replace(
         usable=observed,
         y=response,
@@ -331,14 +335,15 @@ def _read_errors(given: Any, observed: Bool[np.ndarray, " rows"]) -> Column | No
 
 
 def _rows(
+    sites: Locations,
     points: np.ndarray,
     design: np.ndarray,
     table: Table,
     offset: Values | None,
     trials: Values | None,
 ) -> Rows:
-    offset = per_site(offset, "offset", len(points), 0.0)
-    trials = per_site(trials, "trials", len(points), 1.0)
+    offset = per_site(sites.column(offset, "offset"), "offset", len(points), 0.0)
+    trials = per_site(sites.column(trials, "trials"), "trials", len(points), 1.0)
     bad = (trials < 1) | (trials % 1 > 0)
     reject_rows(bad, "trials", "is not a positive whole number", "Correct or drop these rows.")
     usable = ~(np.isnan(points).any(1) | np.isnan(design[:, 0] + offset + trials))

@@ -32,6 +32,7 @@ class PolygonRows(NamedTuple):
         offset: The caller's, by cell.
         numbers: Each row's polygon. Equal polygons share one, and points have zero.
         is_weighted: Whether the caller gave weights.
+        are_alike: Whether all are equally large.
     """
 
     owner: Int[np.ndarray, " cells"]
@@ -40,6 +41,7 @@ class PolygonRows(NamedTuple):
     offset: Float[np.ndarray, " cells"]
     numbers: Int[np.ndarray, " rows"]
     is_weighted: bool
+    are_alike: bool
 
     def means(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Each row's, of one column by cell or of several."""

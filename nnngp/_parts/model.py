@@ -18,6 +18,7 @@ from .covariance import AbstractCovariance, AbstractPairKernel
 from .kernels import Matern32
 from .likelihoods import AbstractLikelihood, GaussianNoise, is_discrete, is_for_amounts
 from .local import Local
+from .modules import check_stateless
 from .parameters import AbstractPart, Parameter
 from .spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
 from .trends import AbstractTrend, LinearTrend, has_features
@@ -126,6 +127,8 @@ class Model(AbstractPart):
         self.reasons = ()
         self._space_chosen = space is not None
         self.climatology = check_instance("climatology", climatology, bool, "True")
+        for name, part in vars(self).items():
+            check_stateless(name, part)
         if self.likelihood.is_direct:
             check_direct(self)
             self.latent = self.two_stage = latent = two_stage = False

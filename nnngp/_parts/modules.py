@@ -46,6 +46,20 @@ def in_mode(tree: T, inference: bool) -> T:
     return jax.tree.map(switch, tree, is_leaf=is_switch)
 
 
+def check_stateless(name: str, part: Any) -> None:
+    """A part is called for one site, and returns no state."""
+
+    def has_state(node: Any) -> bool:
+        fields = vars(node).values() if isinstance(node, eqx.Module) else ()
+        return any(isinstance(field, eqx.nn.StateIndex) for field in fields)
+
+    for layer in filter(has_state, jax.tree.leaves(part, has_state)):
+        raise ValueError(
+            f"`{name}` holds a {type(layer).__name__}, whose state no fit carries along. Use a "
+            "layer without one, such as `equinox.nn.LayerNorm`."
+        )
+
+
 def call(part: Any, *args: Any, key: PRNGKeyArray | None) -> Any:
     """A part that accepts `key` gets it. It is in training mode while that is not `None`."""
     takes_key = "key" in inspect.signature(type(part).__call__).parameters

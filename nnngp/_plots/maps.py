@@ -40,7 +40,7 @@ def field(
     check_order(coords=coords, values=values)
     sites = read_locations(coords, "coords")
     coords = sites.coords
-    values = sites.column(values)
+    values = sites.column(values, "values")
     if coords.shape[1] > 2 and not np.ptp(coords[:, 2:], axis=0).any():  # One date, or one depth.
         coords = coords[:, :2]
     if coords.shape[1] != 2:

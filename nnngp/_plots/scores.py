@@ -46,7 +46,7 @@ def variogram(
     sites = read_locations(coords, "coords")
     space = internals_of(prediction).stream.posterior.model.space
     ax = new_axes(ax)
-    values = as_vector(sites.column(y), "y", len(sites.coords))
+    values = as_vector(sites.column(y, "y"), "y", len(sites.coords))
     moved = reproject(sites.coords, sites.crs, internals_of(prediction).crs)
     ours = semivariogram(
         space.embed(internals_of(prediction).stream.rows.table.coordinates, "coords"),

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._inputs.arrays import check_indexes, named_columns, per_site, reject_rows, repeated
-from .._inputs.cells import cells_in
 from .._inputs.columns import Table
 from .._inputs.dates import NUMBERS, as_days
 from .._inputs.design import Design
 from .._inputs.locations import Locations
-from .._inputs.points import crs_text, geometry_of, is_geometry
+from .._inputs.points import crs_text, geometry_of, is_geographic, is_geometry, reproject
 from .._inputs.rasters import as_raster
+from .._inputs.suspects import check_covariates
 from .._inputs.table import Rows, Schema, read_training
 from .._observations.polygons import PolygonRows
 from .._parts.conditionals import is_bounded
@@ -20,11 +20,14 @@ from .._parts.likelihoods import is_discrete
 from .._parts.model import Model
 from .._parts.trends import has_features
 from .._process.places import has_pair_kernel
-from .._runtime.errors import DataWarning, import_extra, name_rows, warn
+from .._runtime.errors import import_extra
 from .._runtime.records import replace
-from .pieces import checked_shapes
+from .cells import cells_in
+from .outlines import checked_shapes
 
 _LEAST_CELLS = 100
+_ALIKE = 0.02  # Areas that differ by less are equal, as those of a projected grid are.
+_MOST_MISSING = 0.05  # Of a polygon: the cells without covariates that the others may stand in for.
 
 
 def has_polygons(coords: Any) -> bool:
@@ -53,21 +56,27 @@ def read_polygons(
     reject_rows(
         ~is_point & (shapely.area(shapes) == 0), "coords", cause, "Give lines a `.buffer(...)`."
     )
-    cells = cells_in(
-        shapes, crs, (covariates, columns["offset"]), weights, _LEAST_CELLS, always=True
-    )
-    assert cells is not None
+    layers = {"covariates": covariates, "offset": columns["offset"]}
+    cells = cells_in(shapes, crs, layers, weights, _LEAST_CELLS, "coords")
     owner = cells.owner
-    mass = cells.weights if weights is not None else 1 / np.bincount(owner)[owner]
+    areas = cells.on_the_ground(crs, spherical=True)
+    sizes = np.bincount(owner, areas)
+    mass = areas / np.where(is_point, 1.0, sizes)[owner] if cells.people is None else cells.people
     mass = np.where(is_point[owner], 1.0, mass)
-    sites = Locations(cells.points, None, (NUMBERS, NUMBERS), crs, map_names=("x", "y"))
+    points = reproject(cells.points, cells.crs, crs)
+    if is_geographic(crs):  # The halves of a district that is cut at the date line go together.
+        first = points[owner.searchsorted(owner), 0]
+        turns = np.exp(1j * np.radians(points[:, 0] - first))
+        middle = np.arctan2(*(np.bincount(owner, part) for part in (turns.imag, turns.real)))
+        points[:, 0] -= 360 * np.round((points[:, 0] - first - np.degrees(middle)[owner]) / 360)
+    sites = Locations(points, None, (NUMBERS, NUMBERS), crs, map_names=("x", "y"))
     raster = as_raster(covariates)
     by_cell = (
         repeated(covariates, "covariates", owner, len(shapes))
         if raster is None
-        else sites.sample(raster)[0]
+        else sites.sample(raster, "covariates")[0]
     )
-    offset = sites.column(repeated(columns["offset"], "offset", owner, len(shapes)))
+    offset = sites.column(repeated(columns["offset"], "offset", owner, len(shapes)), "offset")
     offset = per_site(offset, "offset", len(owner), 0.0)
     design = Design.learn(by_cell, mass > 0)
     values = design.read(by_cell, mass > 0, "covariates")
@@ -75,9 +84,8 @@ def read_polygons(
     mass = _without_gaps(owner, mass, is_kept)[is_kept]
     known: dict[bytes, int] = {}
     numbers = [known.setdefault(outline, len(known) + 1) for outline in shapely.to_wkb(shapes)]
-    table = Table(
-        (*design.columns, "x", "y"), design.labelled, values[is_kept], cells.points[is_kept]
-    )
+    table = Table((*design.columns, "x", "y"), design.labelled, values[is_kept], points[is_kept])
+    check_covariates(table, np.ones(len(mass), bool), "covariates")
     polygons = PolygonRows(
         owner[is_kept],
         mass,
@@ -85,6 +93,7 @@ def read_polygons(
         offset[is_kept],
         np.where(is_point, 0, numbers),
         weights is not None,
+        bool(np.ptp(sizes) <= _ALIKE * sizes.max()),
     )
     centers = dataclasses.replace(sites, coords=polygons.means(table.coordinates))
     by_row: dict[str, Any] = columns | {"offset": None}
@@ -133,12 +142,12 @@ def check_supported(model: Model, schema: Schema, polygons: PolygonRows) -> None
     ):
         if is_refused:
             raise ValueError(f"`coords` holds polygons, but {cause}. {remedy}")
-    if is_discrete(likelihood) and not (polygons.is_weighted or schema.has_offset):
-        warn(
-            "`weights` is missing, so each polygon's count is taken to have the same exposure, "
-            "whatever its size. Pass a raster of people or of cell areas, or a log exposure as "
-            "`offset`.",
-            DataWarning,
+    has_exposure = polygons.is_weighted or schema.has_offset or polygons.are_alike
+    if is_discrete(likelihood) and not has_exposure:
+        raise ValueError(
+            "`weights` is missing, but the polygons differ in size, so their counts need an "
+            "exposure. Pass a raster of people, or a log exposure such as "
+            "`offset=np.log(coords.area)`. If all had the same effort, pass `offset=0`."
         )
 
 
@@ -150,10 +159,10 @@ def _without_gaps(owner: np.ndarray, weights: np.ndarray, is_kept: np.ndarray) -
     reject_rows(
         kept == 0, "coords", cause, "Check the rasters' extent and CRS, or drop these rows."
     )
-    if (is_partial := kept < 0.95 * whole).any():
-        warn(
-            f"`covariates` is missing over up to {1 - (kept / whole).min():.0%} of the polygons in "
-            f"{name_rows(is_partial)}, so their other cells stand in. Fill the gaps of the raster.",
-            DataWarning,
-        )
+    remedy = (
+        "Fill the raster's gaps. If they hold nothing, as the sea does, clip the polygons, or pass "
+        "`weights=` that are zero there."
+    )
+    cause = f"is missing over more than {_MOST_MISSING:.0%} of the polygon"
+    reject_rows(kept < (1 - _MOST_MISSING) * whole, "covariates", cause, remedy)
     return weights * (whole / kept)[owner]

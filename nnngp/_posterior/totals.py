@@ -9,19 +9,26 @@ from .._runtime.shapes import Column
 # A fit is blamed only for a miss that is both beyond chance and large enough to matter.
 _STANDARD_ERRORS = 3.5
 _SHARE = 0.1
+_ABSURD = 1.4
 _HARMLESS = 0.02
 _HALVINGS = 14
 
 
-def total_problems(means: Column, y: Column, remedy: str) -> tuple[str, ...]:
-    """What to tell the user, if anything. The rows of a sample come multiplied by their weights."""
+def total_problems(means: Column, y: Column, remedy: str, is_estimated: bool) -> tuple[str, ...]:
+    """What to tell the user, if anything. The rows of a sample come multiplied by their weights.
+
+    Args:
+        is_estimated: Whether the fit was free to find these rows' level. If so, a wild miss is
+            refused.
+    """
     gap = abs(means.sum() - y.sum())
     if gap <= max(_STANDARD_ERRORS * _error(means, y), _SHARE * np.abs(y).sum()):
         return ()
-    return (
-        f"its mean prediction is {means.sum() / y.sum():.3g} times the mean response, so totals "
-        f"will be wrong; {remedy}",
-    )
+    ratio = means.sum() / y.sum()
+    problem = f"its mean prediction is {ratio:.3g} times the mean response, so totals will be wrong"
+    if is_estimated and not 1 / _ABSURD < ratio < _ABSURD:
+        raise ValueError(f"`model` does not suit `y`: {problem}; {remedy}.")
+    return (f"{problem}; {remedy}",)
 
 
 def correction(means_at: Callable[[float], Column], y: Column, low: float, high: float) -> float:

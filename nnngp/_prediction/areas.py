@@ -78,14 +78,14 @@ class Areas:
     def to_frame(
         self, quantiles: Sequence[float] = (0.025, 0.975), exceed: Sequence[float] = ()
     ) -> DataFrame:
-        """A frame by label, of `count`, `mean`, `std`, `q<level>` and `exceed<threshold>`."""
-        pandas = import_extra("pandas", "pandas")
-        if self._responses:
-            frames = {name: self[name].to_frame(quantiles, exceed) for name in self._responses}
-            return pandas.concat(frames, axis=1)
-        return pandas.DataFrame(
-            {"count": self.count} | statistics(self, quantiles, exceed), index=self._index
-        )
+        """A frame by label, of `count`, `mean`, `std`, `q<level>` and `exceed<threshold>`.
+
+        With several responses or classes, each column but `count` begins with the name of one.
+        """
+        columns = {"count": self.count}
+        for prefix, own in ({f"{k}_": self[k] for k in self._responses} or {"": self}).items():
+            columns |= {prefix + k: v for k, v in statistics(own, quantiles, exceed).items()}
+        return import_extra("pandas", "pandas").DataFrame(columns, index=self._index)
 
 
 def statistics(

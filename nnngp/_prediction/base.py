@@ -109,9 +109,17 @@ class AbstractPrediction:
             >>> low, high = fit.predict(new_coords).aggregate(halves, key=key).interval()
         """
         check_order(new_coords=self._sites.pairing, labels=labels, weights=weights)
-        names, area = read_labels(self._sites.column(labels), len(self._sites.coords))
+        names, area = read_labels(self._sites.column(labels, "labels"), len(self._sites.coords))
         return draw_areas(
-            self, names, area, key, self._sites.column(weights), statistic, of, num_draws, progress
+            self,
+            names,
+            area,
+            key,
+            self._sites.column(weights, "weights"),
+            statistic,
+            of,
+            num_draws,
+            progress,
         )
 
     def to_frame(
@@ -154,7 +162,15 @@ class AbstractPrediction:
         names = self._internals.responses
         classes = self._internals.classes
         return exports.to_dataset(
-            layers, ticks, levels, thresholds, names, sites.crs, north_up, classes
+            layers,
+            ticks,
+            levels,
+            thresholds,
+            names,
+            sites.crs,
+            north_up,
+            classes,
+            sites.bounds or {},
         )
 
 

@@ -79,7 +79,9 @@ def indicators_of(prediction: ClassPrediction, y: Any) -> Float[np.ndarray, "sit
     internals = internals_of(prediction)
     check_indexes(new_coords=internals.sites.index, y=y)
     check_order(new_coords=internals.sites.pairing, y=y)
-    codes = read_classes(internals.sites.column(y), len(prediction.coords), internals.classes)[0]
+    codes = read_classes(internals.sites.column(y, "y"), len(prediction.coords), internals.classes)[
+        0
+    ]
     return (codes[:, None] == np.arange(len(internals.classes))) + 0 * codes[:, None]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from .._geometry import grids
 from .._inputs.axes import default_names
 from .._inputs.dates import NUMBERS, ZONED, as_dates
+from .._inputs.labels import as_meanings, as_text
 from .._inputs.locations import Locations
 from .._runtime.errors import import_extra
 
@@ -87,7 +88,8 @@ def to_dataset(
     responses: Sequence[str],
     crs: str | None,
     north_up: bool,
-    classes: Sequence[Any] = (),
+    classes: Sequence[Any],
+    bounds: dict[str, Any],
 ) -> Any:
     """`layers` holds what `layers_of` gives, by response, on the grid."""
     dims = [name for name, values in ticks.items() if np.ndim(values) == 1]
@@ -101,11 +103,10 @@ def to_dataset(
     if len(classes):
         levels = thresholds = np.zeros(0)
         coords[band := free_name("class", list(ticks))] = np.array(classes)
-        # The CF conventions separate the names by spaces.
-        meanings = " ".join("_".join(str(label).split()) for label in classes)
-        flags = {"flag_values": np.arange(len(classes)), "flag_meanings": meanings}
+        meanings = " ".join(as_meanings([as_text(label) for label in classes]))
+        flags = {"flag_values": np.arange(float(len(classes))), "flag_meanings": meanings}
         variables = {
-            "probabilities": ([band, *dims], layers[2:], {"long_name": tuple(map(str, classes))}),
+            "probabilities": ([band, *dims], layers[2:]),
             "mode": (dims, layers[0], flags),
             "entropy": (dims, layers[1]),
         }
@@ -126,12 +127,46 @@ def to_dataset(
             if sign * (dataset[dim][-1] - dataset[dim][0]) < 0
         ]
         dataset = dataset.isel(dict.fromkeys(backward, slice(None, None, -1)))
-    if crs is None:
-        return dataset
+    return with_bounds(dataset if crs is None else _with_crs(dataset, dims[-2:], crs), bounds)
+
+
+def with_bounds(dataset: Any, bounds: dict[str, Any]) -> Any:
+    """An axis keeps the bounds of its cells, or else stops naming them (CF 7.1)."""
+    dataset = dataset.copy()
+    for dim in dataset.indexes:
+        name = dataset[dim].attrs.pop("bounds", dataset[dim].encoding.pop("bounds", None))
+        if dim in bounds:
+            own = bounds[dim].reset_coords(drop=True).sel({dim: dataset[dim].values})
+            ends = np.sort(own.values)[
+                :, :: 1 if dataset.indexes[dim].is_monotonic_increasing else -1
+            ]
+            dataset = dataset.assign_coords({name: (own.dims, ends)})
+        if name in dataset.coords:
+            dataset[dim].encoding["bounds"] = name
+    return dataset
+
+
+def _with_crs(dataset: Any, dims: list[str], crs: str) -> Any:
     import_extra("rioxarray", "geo")
-    dataset = dataset.rio.set_spatial_dims(dims[-1], dims[-2]).rio.write_crs(crs)
-    if north_up:
+    y, x = dims
+    is_plain = all(axis.ndim < 2 for axis in dataset.coords.values())
+    dataset = dataset.rio.set_spatial_dims(x, y).rio.write_crs(crs)
+    if {"xc", "yc"} <= set(dataset.coords):  # As rioxarray names the cells of a rotated GeoTIFF.
+        dataset = _with_rotation(dataset, y, x)
+    elif is_plain and not any("standard_name" in dataset[dim].attrs for dim in dims):
         dataset = dataset.rio.write_coordinate_system()
     for layer in dataset.data_vars.values():
         layer.attrs["_FillValue"] = np.nan
     return dataset
+
+
+def _with_rotation(dataset: Any, y: str, x: str) -> Any:
+    """With the transform that gives its cells, if one does. The file's own is stale after a cut."""
+    row, column = np.indices((dataset.sizes[y], dataset.sizes[x])).reshape(2, -1) + 0.5
+    cells = np.column_stack([column, row, np.ones(len(row))])
+    places = np.column_stack([dataset[k].transpose(y, x).values.ravel() for k in ("xc", "yc")])
+    found, _, rank, _ = np.linalg.lstsq(cells, places - places[0])
+    if rank < 3 or np.abs(cells @ found + places[0] - places).max() > 0.01 * abs(found[:2]).max():
+        return dataset
+    found[2] += places[0]
+    return dataset.rio.write_transform(import_extra("rasterio", "geo").Affine(*found.T.ravel()))

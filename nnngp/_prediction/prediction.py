@@ -1,5 +1,6 @@
 """The predictive distribution at new sites."""
 
+import math
 from collections.abc import Callable
 from typing import Any, final
 
@@ -13,7 +14,7 @@ from .._inputs.arrays import as_floats, as_levels, as_vector, central, check_len
 from .._inputs.locations import Locations
 from .._observations.screening import on_ends_of
 from .._runtime.aliases import Numbers
-from .._runtime.errors import FitError, name_rows
+from .._runtime.errors import FitError, check_memory, name_rows
 from .._runtime.precision import double_precision
 from .._runtime.shapes import Array
 from .base import AbstractPrediction, Internals, internals_of
@@ -84,7 +85,7 @@ class Prediction(AbstractPrediction):
 
     def _thresholds(self, threshold: Numbers) -> np.ndarray:
         check_order(new_coords=self._sites.pairing, threshold=threshold)
-        values = np.atleast_1d(as_floats(self._sites.column(threshold), "threshold"))
+        values = np.atleast_1d(as_floats(self._sites.column(threshold, "threshold"), "threshold"))
         if values.shape[-1] != 1:
             check_length("threshold", values.shape[-1], len(self.mean))
         return nearest_turn(values, self.mean) if self._stream.locator.is_circular else values
@@ -94,7 +95,7 @@ def read_values(prediction: Prediction, values: Any, name: str) -> Float[np.ndar
     """One for each of the prediction's sites."""
     sites = internals_of(prediction).sites
     check_order(new_coords=sites.pairing, **{name: values})
-    found = as_vector(sites.column(values), name, len(prediction.mean))
+    found = as_vector(sites.column(values, name), name, len(prediction.mean))
     locator = internals_of(prediction).stream.locator
     if locator.is_circular:
         return nearest_turn(found, prediction.mean)
@@ -111,9 +112,10 @@ def evaluate(prediction: Prediction, query: Callable, values: np.ndarray) -> np.
     shape = (*values.shape[:-1], len(prediction.mean))
     if 0 in shape:
         return np.zeros(shape)
-    flat = np.broadcast_to(
-        values.reshape(-1, values.shape[-1]), (np.prod(shape[:-1], dtype=int), shape[-1])
-    )
+    count = math.prod(shape[:-1])
+    request = f"{count:,} `levels` or `threshold` values at {shape[-1]:,} sites"
+    check_memory(request, 3.0 * count * shape[-1], "Ask for fewer at a time.")
+    flat = np.broadcast_to(values.reshape(-1, values.shape[-1]), (count, shape[-1]))
     result = internals_of(prediction).stream.evaluate(query, flat.T)
     result[np.isnan(flat)] = np.nan
     return result.reshape(shape)

@@ -10,7 +10,6 @@ from .._parts.conditionals import AbstractLocationScale
 from .._parts.likelihoods import Direct
 from .._parts.model import Model, check_direct
 from .._parts.parameters import Parameter
-from .._runtime.errors import DataWarning, warn
 from .._runtime.records import replace
 from .._runtime.shapes import Column
 from .density import example_distribution
@@ -51,9 +50,11 @@ def as_numbers(labels: tuple, positions: Column) -> Column:
     """A categorical column or a raster of codes, for a model of numbers."""
     remedy = "For a map of classes, use `nnngp.zoo.classes()`."
     if isinstance(labels[0], str):
-        raise TypeError(f"`y` holds classes, such as the text {labels[0]!r}. {remedy}")
+        raise ValueError(f"`y` holds classes, such as the text {labels[0]!r}. {remedy}")
     if len(labels) > 2:
-        warn(f"`y` is categorical, but its codes are fitted as numbers. {remedy}", DataWarning)
+        raise ValueError(
+            f"`y` is categorical. {remedy} If its codes are amounts, pass them as floats."
+        )
     return np.array([*labels, np.nan])[np.nan_to_num(positions, nan=-1).astype(int)]
 
 

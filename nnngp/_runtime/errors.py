@@ -6,7 +6,7 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any, final
@@ -30,7 +30,7 @@ class ConvergenceWarning(UserWarning):
 
 @final
 class DataWarning(UserWarning):
-    """Some rows were left out, or the data look like a mistake."""
+    """The result is right for the data as given, and they are worth a second look."""
 
 
 @final
@@ -59,6 +59,17 @@ def warn(message: str, category: type[Warning]) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def naming(argument: str) -> Iterator[None]:
+    """Name the argument in a refusal from code that does not know which it is reading."""
+    try:
+        yield
+    except ValueError as error:
+        if type(error) is not ValueError or str(error).startswith("`"):
+            raise
+        raise ValueError(f"`{argument}`: {error}") from error
 
 
 def name_rows(bad: Bool[np.ndarray, " rows"]) -> str:

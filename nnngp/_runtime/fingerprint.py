@@ -1,5 +1,6 @@
 """A digest of data and of code, the same in every process."""
 
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Mapping
@@ -16,7 +17,7 @@ def fingerprint(tree: Any) -> str:
 
     def feed(node: Any) -> None:
         if eqx.is_array(node):
-            digest.update(f"{node.dtype}{node.shape}".encode() + np.asarray(node).tobytes())
+            digest.update(f"{node.dtype}{node.shape}".encode() + as_numbers(node).tobytes())
         elif isinstance(node, eqx.Module):
             # What is private is a cache, such as SBI's networks, or follows from the rest.
             feed((type(node).__name__, {k: v for k, v in vars(node).items() if k[0] != "_"}))
@@ -28,6 +29,8 @@ def fingerprint(tree: Any) -> str:
                 feed(item)
         elif isinstance(node, CodeType):
             feed((node.co_code, node.co_names, node.co_consts))
+        elif isinstance(node, functools.partial):
+            feed((node.func, node.args, node.keywords))
         elif callable(node):
             feed((getattr(node, "__name__", ""), getattr(node, "__code__", None)))
         else:
@@ -42,6 +45,22 @@ def computation(function: Callable, *arguments: Any) -> tuple[str, list]:
     """What a JAX function computes, with every number that it closes over. Nothing is compiled."""
     traced = jax.make_jaxpr(function)(*arguments)
     return _without_addresses(str(traced)), list(traced.consts)
+
+
+def as_numbers(array: Any) -> np.ndarray:
+    """A copy. An optimizer's state may hold random keys, which NumPy has no type for."""
+    return np.array(jax.random.key_data(array) if _is_key(array) else array)
+
+
+def like(numbers: np.ndarray, array: Any) -> Any:
+    """The reverse, given an array of the original's type."""
+    if _is_key(array):
+        return jax.random.wrap_key_data(jax.numpy.asarray(numbers), impl=jax.random.key_impl(array))
+    return numbers
+
+
+def _is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _without_addresses(text: str) -> str:

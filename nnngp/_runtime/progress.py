@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from . import archive
 from .devices import Placement
-from .fingerprint import fingerprint
+from .fingerprint import as_numbers, fingerprint, like
 from .records import replace
 
 T = TypeVar("T")
@@ -99,7 +99,7 @@ class Run:
             return fresh
         arrays, rest = eqx.partition(fresh, eqx.is_array)
         old, structure = jax.tree.flatten(arrays)
-        leaves = [self._arrays[f"{stage}.{i}"] for i in range(len(old))]
+        leaves = [like(self._arrays[f"{stage}.{i}"], leaf) for i, leaf in enumerate(old)]
         return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
 
     def record(self, stage: str, state: PyTree) -> None:
@@ -108,7 +108,7 @@ class Run:
         stage = self._prefix + stage
         leaves = jax.tree.leaves(eqx.filter(state, eqx.is_array))
         with self._lock:
-            self._arrays |= {f"{stage}.{i}": np.array(leaf) for i, leaf in enumerate(leaves)}
+            self._arrays |= {f"{stage}.{i}": as_numbers(leaf) for i, leaf in enumerate(leaves)}
         if time.monotonic() - self._written > SECONDS_BETWEEN_WRITES:
             self.flush()
 

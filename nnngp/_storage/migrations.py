@@ -5,6 +5,7 @@ Every value that it adds is the one under which the fit predicts what it predict
 change is to the upper tail of a warped fit whose total was wrong: see `has_right_totals`.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -189,6 +190,8 @@ def _to_6(content: Any, arrays: Arrays) -> Any:
         if name in ("data/sites", "data/rows") and fields["nodes"] is not None:
             unblurred = np.insert(arrays[fields["nodes"]["array"]], -1, 0.0, axis=2)
             return fields | {"nodes": _stored(unblurred, arrays)}
+        if name == "data/schema" and fields["realizations"] is not None:
+            return fields | {"realizations": _with_dates(fields["realizations"])}
         if name == "fit/report":
             return fields | {"effective_parameters": 0.0}
         if name == "fit/posterior":
@@ -223,6 +226,14 @@ def _gather_sites(
     fields: Fields = dict.fromkeys(("realization", "polygon", "nodes"))
     fields |= {name: _stored(values, arrays) for name, values in found.items()}
     graph["sites"] = {"class": "data/sites", "fields": fields | {"names": tuple(names)}}
+
+
+def _with_dates(labels: Fields) -> Fields:
+    """The members of a stack in time were named by their nanoseconds."""
+    if not all(re.fullmatch(r"0|-?\d{5,10}0{9}", text) for text in labels["tuple"]):
+        return labels
+    dates = np.array(labels["tuple"], np.int64).astype("M8[ns]").astype("M8[us]")
+    return {"tuple": [str(date) for date in dates.tolist()]}
 
 
 def _added_in_6(held: Callable[[Any], Parameter]) -> dict[str, Fields]:

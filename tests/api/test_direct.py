@@ -141,7 +141,7 @@ def test_classes_reach_rasters_areas_and_files(tmp_path):
     found, maps = fit.predict(raster), fit.predict_raster(raster.chunk(5)).compute()
     np.testing.assert_allclose(maps.probabilities.values.reshape(3, -1).T, found.probabilities)
     assert maps["mode"].attrs["flag_meanings"] == "clay sand sandy_loam" and found.mode[0] is None
-    maps.probabilities.rio.to_raster(tmp_path / "soil.tif")
+    maps.probabilities.to_dataset("class").rio.to_raster(tmp_path / "soil.tif")
     with xr.open_dataarray(tmp_path / "soil.tif", engine="rasterio") as written:
         assert written.attrs["long_name"] == ("clay", "sand", "sandy loam")
     areas = found.aggregate(np.zeros(100), key=KEY, num_draws=64)
@@ -192,5 +192,5 @@ def test_measurements_and_labels_are_not_taken_for_each_other():
         nnngp.fit(nnngp.zoo.classes(), coords, np.arange(300), key=KEY)
     with pytest.raises(ValueError, match="does not hold classes"):
         nnngp.fit(nnngp.zoo.classes(), COORDS, Y, key=KEY)
-    with pytest.raises(TypeError, match=r"zoo.classes\(\)"):
+    with pytest.raises(ValueError, match=r"zoo.classes\(\)"):
         nnngp.fit(nnngp.zoo.adaptive(), COORDS, SOIL, key=KEY)

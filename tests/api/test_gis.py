@@ -245,9 +245,9 @@ def test_points_with_dates_get_a_time_scale_and_keep_their_zone_apart():
     np.testing.assert_array_equal(tokyo["mean"], fit.predict(frame).mean)
     assert (tokyo.time == frame.when).all()
     day = raster().assign_coords(time=np.datetime64(datetime.date(2024, 4, 1), "ns"))
-    with pytest.warns(nnngp.DataWarning, match="taken to be in UTC"):
+    with pytest.warns(nnngp.DataWarning, match="they are in UTC"):
         xr.testing.assert_allclose(fit.predict_raster(day), fit.predict(day).to_xarray())
-    with pytest.raises(TypeError, match="without a time zone.*fit had dates with"):
+    with pytest.raises(ValueError, match="without a time zone.*fit had dates with"):
         fit.predict(frame.assign(when=STAMPS))
 
 
@@ -277,7 +277,7 @@ def test_fill_values_are_named(name, fill):
     data = {"y": Y, "covariates": Y[::-1]} | {
         name: np.where(np.arange(80) == 4, fill, Y[::-1] ** 2)
     }
-    with pytest.raises(nnngp.DataWarning, match=f"`{name}.* in row 4.*fill value"):
+    with pytest.raises(ValueError, match=f"`{name}.* in row 4.*fill value"):
         nnngp.fit(KRIGING, COORDS, **data, key=KEY)
 
 

@@ -67,3 +67,9 @@ def test_suggest_notices_drill_holes():
     holes = np.c_[np.repeat(100 * COORDS[:20], 20, axis=0), np.tile(np.arange(20.0) / 10, 20)]
     model = nnngp.zoo.suggest(np.exp(np.tile(Y, 5)), coords=holes)
     assert model.neighbors == "informative" and isinstance(model.space, nnngp.Anisotropic)
+
+
+def test_a_fit_whose_total_is_absurd_is_refused():
+    y = np.random.default_rng(0).poisson(np.exp(4 + Y / 2)) * (np.arange(80) % 2)
+    with pytest.raises(ValueError, match="times the mean response.*ZeroInflated"):
+        nnngp.fit(nnngp.zoo.nngp(likelihood=nnngp.Poisson()), COORDS, y, key=KEY)

@@ -10,6 +10,9 @@ import pytest
 
 import nnngp
 from nnngp._inference import sizes
+from nnngp._inference.optimize.steps import Approximation, Ascent, Optimizer, admit_optimizer
+from nnngp._runtime.devices import Placement
+from nnngp._runtime.progress import Run
 from nnngp.distributions import Normal
 
 from ..support import COORDS, KEY, NEW, Y, fitted, known_nngp
@@ -65,6 +68,44 @@ def test_a_network_takes_an_optimizer_and_a_key_and_leaves_a_held_layer(tmp_path
     dropped.save(tmp_path / "fit")
     loaded = nnngp.load(tmp_path / "fit", classes=[Dropped])
     np.testing.assert_array_equal(loaded.predict(NEW).mean, dropped.predict(NEW).mean)
+
+
+def admit(given, path=None):
+    """The run, and the optimizer's first state."""
+    run = Run(Placement(), False, path, None)
+    optimizer, start = Optimizer(given, np.ones(()), np.ones(2)), Approximation(np.ones(2))
+    admit_optimizer(optimizer, start, "networks", run)
+    return run, Ascent.begin(start, optimizer).state
+
+
+def on_a_plateau(rate):
+    return optax.chain(optax.adam(rate), optax.contrib.reduce_on_plateau())
+
+
+def test_an_optimizer_takes_a_step_or_is_refused_by_name():
+    admit(optax.MultiSteps(on_a_plateau(0.01), 2))
+    admit(optax.contrib.sam(optax.adam(0.01), optax.sgd(0.1)))
+    with pytest.raises(ValueError, match="`optimizer` cannot take a step"):
+        admit(optax.lookahead(optax.adam(0.01), 5, 0.5))
+
+
+def test_a_checkpoint_holds_keys_and_knows_its_optimizer(tmp_path):
+    def noisy(rate):
+        return optax.chain(optax.add_noise(0.1, 0.5, key=7), on_a_plateau(rate))
+
+    run, state = admit(noisy(0.01), tmp_path / "run")
+    run.record("state", state)
+    run.flush()
+    restored = admit(noisy(0.01), tmp_path / "run")[0].restore("state", state)
+    assert optax.tree.get(restored, "rng_key") == optax.tree.get(state, "rng_key")
+    with pytest.raises(ValueError, match="`checkpoint`.*other"):
+        admit(noisy(0.3), tmp_path / "run")
+
+
+def test_a_layer_with_state_is_refused_by_name():
+    norm = eqx.nn.Sequential([eqx.nn.BatchNorm(3, "batch", mode="batch")])
+    with pytest.raises(ValueError, match="`conditional` holds a BatchNorm"):
+        nnngp.Model(conditional=nnngp.Gaussian(Dropped(norm, None, None)))
 
 
 def test_a_held_part_stays_of_its_class_and_has_nothing_free():

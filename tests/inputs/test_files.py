@@ -147,7 +147,7 @@ def test_bands_keep_their_names_in_any_order_described_or_not(order):
 
 
 def test_a_lone_layer_of_another_name_is_objected_to():
-    with pytest.warns(nnngp.DataWarning, match="'slope' is taken for the covariate 'height'"):
+    with pytest.raises(ValueError, match="`raster` is named 'slope'.*covariate is 'height'"):
         surveyed("height").predict_raster(HEIGHT.rename("slope"))
 
 
@@ -199,28 +199,6 @@ def test_a_missing_covariate_is_named_and_so_is_the_rasters_edge():
         fit(covariates=HEIGHT[:2])
 
 
-@functools.cache
-def worldwide():
-    return fit(points(COORDS * [360, 170] - [180, 85], 4326))
-
-
-@pytest.mark.parametrize(
-    ("polygon", "share"),
-    [
-        (shapely.Polygon([(178, -19), (-178, -19), (-178, -15), (178, -15)]), (4, -19, -15)),
-        (shapely.Polygon([(lon, 80) for lon in range(-180, 180, 10)]), (360, 80, 90)),
-    ],
-    ids=["date line", "pole"],
-)
-def test_polygons_have_their_area_on_the_sphere(polygon, share):
-    width, south, north = np.radians(share)
-    exact = 6371.0088**2 * width * (np.sin(north) - np.sin(south))
-    found = worldwide().predict_areas(
-        gpd.GeoSeries([polygon], crs=4326), key=KEY, statistic="sum", of=np.ones_like, num_draws=2
-    )
-    assert found.mean[0] == pytest.approx(exact, rel=0.01)
-
-
 def test_a_mean_in_web_mercator_weighs_by_the_ground():
     sites = points(40 * COORDS + [0, 40], 4326)
     region = gpd.GeoSeries([shapely.box(5, 45, 35, 75)], crs=4326).to_crs(3857)
@@ -231,22 +209,18 @@ def test_a_mean_in_web_mercator_weighs_by_the_ground():
     assert found.mean[0] == pytest.approx(exact, abs=0.2)
 
 
-def test_areas_keep_their_index_and_a_partial_sum_objects():
-    boxes = [shapely.box(*CORNER + [x, 100], *CORNER + [x + 200, 300]) for x in (100, 900)]
+def test_areas_keep_their_index():
+    boxes = [shapely.box(*CORNER + [x, 100], *CORNER + [x + 200, 300]) for x in (100, 700)]
     index = pd.MultiIndex.from_tuples([("a", 1), ("a", 2)], names=["farm", "plot"])
-    # Half lies outside, give or take half of one of its lattice's 23 columns.
-    with pytest.warns(nnngp.DataWarning, match=r"\('a', 2\).*partly outside.*(4[89]|5[012])%"):
-        areas = surveyed("height").predict_areas(
-            gpd.GeoSeries(boxes, index, UTM), HEIGHT, key=KEY, statistic="sum", num_points=400
-        )
+    areas = surveyed("height").predict_areas(gpd.GeoSeries(boxes, index, UTM), HEIGHT, key=KEY)
     pd.testing.assert_index_equal(areas.to_frame().index, index)
 
 
 @pytest.mark.parametrize(
     ("texts", "cause"),
     [
-        (["<0.5", "<0.5", "<0.5", "1.2"], "measurements as text"),
-        (["12%", "40%"], "measurements as text"),
+        (["<0.5", "<0.5", "<0.5", "1.2"], "numbers as text"),
+        (["12%", "40%"], "numbers as text"),
         (["2024-01-05", "2024-02-06"], "dates as text"),
         (["7", "12"], "numbers as text"),
         (["clay", "Clay", "clay.", "sand"], "differ only by case or punctuation"),
@@ -257,18 +231,17 @@ def test_areas_keep_their_index_and_a_partial_sum_objects():
     ],
 )
 def test_text_that_is_no_plain_label_objects(texts, cause):
-    with pytest.raises(nnngp.DataWarning, match=f"'lab'.*{cause}"):
+    with pytest.raises(ValueError, match=f"'lab'.*{cause}"):
         fit(covariates={"lab": np.resize(texts, 80)})
 
 
 def test_the_cell_that_made_a_column_text_is_named():
-    with pytest.raises(TypeError, match="`y` holds text, such as '−2'"):
+    with pytest.raises(ValueError, match="`y` holds text, such as '−2'"):
         nnngp.fit(nnngp.zoo.nngp(), COORDS[:3], ["1.5", "−2", "3"], key=KEY)
 
 
-@pytest.mark.filterwarnings("ignore::nnngp.DataWarning")
 def test_spellings_of_one_label_are_one_category_and_a_blank_is_a_gap():
-    typed = np.resize(["argile s\u00e8che", "Argile se\u0300che ", "sand", "sand."], 80)
+    typed = np.resize(["argile s\u00e8che", "argile  se\u0300che ", "sand", "\ufeffsand"], 80)
     clean = np.resize(["a", "a", "s", "s"], 80)
     ours, expected = (
         fit(covariates={"soil": soil}).predict(GAUGES, {"soil": soil}) for soil in (typed, clean)
@@ -280,7 +253,7 @@ def test_spellings_of_one_label_are_one_category_and_a_blank_is_a_gap():
 
 def test_bearings_object_and_their_components_do_not():
     bearings = (20 * (Y - Y.mean())) % 360
-    with pytest.raises(nnngp.DataWarning, match="directions.*VonMises"):
+    with pytest.raises(ValueError, match="directions.*VonMises"):
         fit(y=bearings)
     parts = {"sin": np.sin(np.radians(bearings)), "cos": np.cos(np.radians(bearings))}
     found = np.degrees(np.arctan2(*fit(y=parts).predict(GAUGES).mean.T))
@@ -290,9 +263,9 @@ def test_bearings_object_and_their_components_do_not():
 def test_shares_and_classes_object():
     parts = np.exp(np.c_[Y, X[:, 0] / 10, np.zeros(80)])
     shares = pd.DataFrame(100 * parts / parts.sum(1)[:, None], columns=["sand", "silt", "clay"])
-    with pytest.raises(nnngp.DataWarning, match="shares of a whole of 100.*log ratios"):
+    with pytest.raises(ValueError, match="shares of a whole of 100.*log ratios"):
         fit(y=shares)
-    with pytest.raises(TypeError, match="classes.*zoo.classes"):
+    with pytest.raises(ValueError, match="classes.*zoo.classes"):
         fit(y=np.where(Y > 0, "clay", "sand"))
 
 

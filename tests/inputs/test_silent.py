@@ -11,7 +11,7 @@ import nnngp
 from nnngp._inputs.design import Design
 from nnngp._inputs.locations import read_locations
 from nnngp._inputs.rasters import as_raster
-from nnngp._inputs.suspects import warn_of_fill_values
+from nnngp._inputs.suspects import check_fills
 from nnngp._runtime import errors
 
 from ..support import COORDS, KEY, Y, gaussian_field, known_nngp, matern
@@ -34,7 +34,7 @@ def steps(stamps, dates, bounds=None):
     sites = gpd.GeoDataFrame(
         {"date": dates}, geometry=gpd.points_from_xy(*np.zeros((2, len(dates))))
     )
-    return read_locations(sites, "coords").sample(as_raster(cube))[0]["v"].tolist()
+    return read_locations(sites, "coords").sample(as_raster(cube), "x")[0]["v"].tolist()
 
 
 def test_labels_keep_their_identity_through_files():
@@ -61,16 +61,16 @@ def test_bounds_overrule_the_stamps_and_zones_do_not_meet_in_silence():
     ends = pd.date_range("2021-06-01 09:00", periods=4)
     dates = pd.to_datetime(["2021-06-02 08:00", "2021-06-02 10:00"])
     assert steps(ends[1:], dates, np.c_[ends[:-1], ends[1:]]) == [0, 1]
-    with pytest.warns(nnngp.DataWarning, match="taken to be in UTC"):
+    with pytest.raises(ValueError, match="`x`: .*Drop the zone"):
         steps(ends, dates.tz_localize("Asia/Tokyo"))
-    with pytest.raises(TypeError, match="hours apart"):
+    with pytest.raises(ValueError, match="hours apart"):
         codes(pd.Series(ends[:3].tz_localize("UTC")), pd.Series(ends[:3]))
 
 
 @pytest.mark.parametrize(("code", "count"), [(255, 1), (-8888, 3), (999, 1)])
 def test_codes_for_no_data_are_noticed(code, count):
-    with pytest.warns(nnngp.DataWarning, match=f"is {code} in row"):
-        warn_of_fill_values(np.r_[np.arange(60.0), [code] * count], "slope")
+    with pytest.raises(ValueError, match=f"is {code}, far from all else, in row"):
+        check_fills(np.r_[np.arange(60.0), [code] * count], "slope")
 
 
 def test_degrees_are_not_taken_for_a_plane():
@@ -103,8 +103,9 @@ def test_condition_learns_new_labels_and_keeps_them_apart():
     who = np.tile(["a", "b", "up", "down"], 20)
     y, is_old = Y + 3 * (who == "up") - 3 * (who == "down"), np.isin(who, ["a", "b"])
     first = nnngp.fit(grouped(), COORDS[is_old], y[is_old], {"o": who[is_old]}, key=KEY)
-    with pytest.warns(nnngp.DataWarning, match="never saw in 2 of 2"):
-        first.predict(COORDS[:2], {"o": ["down", "up"]})
+    assert np.ptp(first.predict(COORDS[[0, 0]], {"o": ["down", "up"]}).mean) == 0
+    with pytest.raises(ValueError, match=r"unseen categories \['1', '2'\]"):  # Codes for names.
+        first.predict(COORDS[:2], {"o": [1, 2]})
     found = first.condition(COORDS, y, {"o": who}).predict(COORDS[[0, 0]], {"o": ["down", "up"]})
     assert abs(np.diff(found.mean)[0] - 6) < 3 * found.std[0]
 

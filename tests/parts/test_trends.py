@@ -117,8 +117,7 @@ def test_groups_are_random_effects_and_a_new_label_is_shared(most_indicators, mo
     # Thirty neighbors stand for all the rows, and a sparse solve hands on a draw of the effects.
     assert np.sqrt(np.mean(((prediction.mean - mean) / std) ** 2)) < 0.4
     assert np.mean(prediction.std / std) == pytest.approx(1, abs=0.1)
-    with pytest.warns(nnngp.DataWarning, match="never saw in 250 of 250"):
-        draws = fit.predict(SITES[TEST], {"who": ["new"] * 250}).sample(256, key=KEY)
+    draws = fit.predict(SITES[TEST], {"who": ["new"] * 250}).sample(256, key=KEY)
     assert draws.mean(1).std() == pytest.approx(0.6, rel=4.5 / np.sqrt(512))
 
 

@@ -47,8 +47,9 @@ def check_linked_total(
         found = correction(lambda excess: plain * np.exp(-excess * variances), y, *_EXCESSES)
         excess, means = np.asarray(found), plain * np.exp(-found * variances)
     remedy = (
-        f"{type(model.likelihood).__name__} does not suit these data; for many zeros or much "
-        "scatter try `ZeroInflated`, `NegativeBinomial` or `Tweedie`, and check any held "
-        "coefficients"
+        f"for more zeros or scatter than {type(model.likelihood).__name__} allows, try "
+        "`ZeroInflated`, `NegativeBinomial` or `Tweedie`, and check any held coefficients"
     )
-    return excess, total_problems(means, y, remedy)
+    return excess, total_problems(
+        means, y, remedy, bool(regression.basis.size) and not initial.is_held
+    )

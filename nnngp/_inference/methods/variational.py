@@ -31,7 +31,7 @@ from ..method import AbstractMethod, Result, stage_table
 from ..optimize.examples import from_all_sides
 from ..optimize.networks import Trainer, Training
 from ..optimize.search import MAX_STEPS, maximize
-from ..optimize.steps import Approximation, check_optimizer, identify_optimizer
+from ..optimize.steps import Approximation, check_optimizer
 from ..optimize.stochastic import DEFAULT_RATE, StochasticAscent
 from ..target import Target, match_moments
 
@@ -230,7 +230,6 @@ def _estimate(
 def _ascend(
     method: VI, target: Target, joint: Joint, start: Approximation, seed: Seed
 ) -> tuple[Approximation, Result]:
-    identify_optimizer(method.optimizer, "optimizer", target.progress)
     ascent = StochasticAscent(joint, method.optimizer, method.learning_rate, seed, target.progress)
     approximation, trace, problems = ascent.maximize(start, method.steps)
     is_named = named_mask(only(joint.model, joint.parts))

@@ -28,10 +28,10 @@ from .steps import (
     Approximation,
     Ascent,
     Optimizer,
+    admit_optimizer,
     advance,
     check_optimizer,
     elbo,
-    identify_optimizer,
 )
 
 if TYPE_CHECKING:
@@ -58,8 +58,9 @@ class Training(eqx.Module):
     and the batches follow the fit's key, and `Fit.history["networks"]` holds the curves.
 
     Args:
-        optimizer: Any of optax's, with its own schedule. It sees the weights as one vector. By
-            default Adam under a cosine decay; or AdamW for a conditional that `serves_any_density`.
+        optimizer: Any of optax's that takes plain weights, with its own schedule. It sees them as
+            one vector. By default Adam under a cosine decay; or AdamW for a conditional that
+            `serves_any_density`.
         steps: By default one for every two sites, from 400 to 5,000; or for such a conditional,
             one for each site, up to 24,000. Only the first default may stop early.
         batch_size: In sites; by default 256, or 128 for such a conditional.
@@ -157,7 +158,9 @@ class Trainer:
         joint, entries = _trained_part(self.joint, np.asarray(start.parameters))
         own = replace(start, parameters=np.asarray(start.parameters)[entries])
         optimizer = self._optimizer(joint)
-        identify_optimizer(self.training.optimizer, "networks", self.run)
+        admit_optimizer(
+            optimizer._replace(given=self.training.optimizer), own, "networks", self.run
+        )
         joint = self.run.placement.share(replace(joint.for_programs(), networks="single"))
         baseline = self._scores(joint, own)
         curve = np.array([[0.0, baseline.mean() if len(baseline) else np.nan]])

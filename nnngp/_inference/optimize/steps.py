@@ -1,6 +1,5 @@
 """Steps of an optax optimizer up the evidence lower bound (ELBO)."""
 
-import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, final
 
@@ -79,7 +78,12 @@ class Optimizer(NamedTuple):
                 optax.tree.scale(self.inducing, updates.inducing),
             )
 
-        return optax.chain(self.given or optax.adam(rate, b2=0.99), optax.stateless(scaled))
+        own = self.given or optax.adam(rate, b2=0.99)
+        if isinstance(
+            own, optax.MultiSteps
+        ):  # It passes further arguments on, but does not say so.
+            own = optax.GradientTransformationExtraArgs(own.init, own.update)
+        return optax.chain(own, optax.stateless(scaled))
 
 
 @final
@@ -100,6 +104,23 @@ class Ascent(NamedTuple):
 @compiled
 def _first_state(optimizer: Optimizer, approximation: Approximation) -> PyTree:
     return optimizer.chain().init(eqx.filter(approximation, eqx.is_inexact_array))
+
+
+def _update(
+    optimizer: Optimizer,
+    gradient: PyTree,
+    state: PyTree,
+    arrays: PyTree,
+    loss: Callable,
+    value: Array,
+) -> tuple[PyTree, PyTree]:
+    """With what line searches and plateaus ask for."""
+    extras = {"value": value, "grad": gradient, "value_fn": loss}
+    updates, moved = optimizer.chain().update(gradient, state, arrays, **extras)
+    # Some start their state in single precision, and a loop needs one type.
+    return updates, jax.tree.map(
+        lambda new, old: new if new.dtype == old.dtype else new.astype(old.dtype), moved, state
+    )
 
 
 def elbo(
@@ -202,7 +223,6 @@ def _segment(
     training: bool,
 ) -> tuple[Approximation, PyTree, Array, Array]:
     arrays, rest = eqx.partition(approximation, eqx.is_inexact_array)
-    chain = optimizer.chain()
 
     def step(i: Array, carry: tuple) -> tuple:
         arrays, state, values, total = carry
@@ -220,9 +240,7 @@ def _segment(
         gradient = replace(
             gradient, parameters=jnp.where(optimizer.parameters, gradient.parameters, 0.0)
         )
-        # These three serve line searches.
-        extras = {"value": value, "grad": gradient, "value_fn": lambda a: loss(a)[0]}
-        updates, state = chain.update(gradient, state, arrays, **extras)
+        updates, state = _update(optimizer, gradient, state, arrays, lambda a: loss(a)[0], value)
         arrays = jax.tree.map(lambda a, change: a + jnp.where(finite, change, 0.0), arrays, updates)
         return arrays, state, values.at[i].set(jnp.where(finite, bound, jnp.nan)), total
 
@@ -239,11 +257,23 @@ def check_optimizer(optimizer: Any) -> "optax.GradientTransformation | None":
     return optimizer
 
 
-def identify_optimizer(own: "optax.GradientTransformation | None", name: str, run: Run) -> None:
-    """Its settings lie in closures, where a checkpoint would not otherwise see them."""
-    if own is None or not run.resumable:
+def admit_optimizer(optimizer: Optimizer, start: Approximation, name: str, run: Run) -> None:
+    """Refuse one that cannot take a step, or that is not the checkpoint's."""
+    if optimizer.given is None:
         return
-    run.identify(name, [cell.cell_contents for cell in own.update.__closure__ or ()])
-    with contextlib.suppress(TypeError):  # One with a line search needs more arguments.
-        update = computation(lambda x: own.update(x, own.init(x), x)[0], jnp.ones(1))
-        run.identify(f"{name} update", update)
+    arrays, rest = eqx.partition(start, eqx.is_inexact_array)
+
+    def first_step(arrays: PyTree) -> PyTree:
+        state = _first_state(optimizer, eqx.combine(arrays, rest))
+        return _update(
+            optimizer, arrays, state, arrays, lambda at: at.parameters.sum(), jnp.ones(())
+        )
+
+    try:  # Its settings lie in closures, and show only in what it computes.
+        step = computation(first_step, arrays)
+    except Exception as error:
+        raise ValueError(
+            f"`optimizer` cannot take a step from the weights, their loss and its gradient alone "
+            f"({error!s:.200}). If it wraps another, as `optax.lookahead` does, pass that one."
+        ) from error
+    run.identify(name, step)

@@ -14,7 +14,7 @@ from .. import sizes
 from ..density.batches import Batch, Strata
 from ..density.joint import Joint
 from .curvature import hessian_block
-from .steps import SEGMENT, Approximation, Ascent, Optimizer, advance
+from .steps import SEGMENT, Approximation, Ascent, Optimizer, admit_optimizer, advance
 
 if TYPE_CHECKING:
     import optax
@@ -82,6 +82,7 @@ class StochasticAscent:
         count = steps or (_WHOLE_STEPS if self.batch_size == self.size else usual)
         rate = self.rate if self.transformation is None else 1.0
         ceiling = DEFAULT_RATE if self.transformation is None else 1.0
+        admit_optimizer(self._optimizer(start, rate, count), start, "optimizer", self.run)
         traces: list[np.ndarray] = []
         failures = 0
         while True:

@@ -21,7 +21,7 @@ from .. import sizes
 from ..density.joint import Joint
 from ..gaussian.posterior import GaussianPosterior
 from ..method import Result
-from ..optimize.curvature import covariance_factor, damped_inverse
+from ..optimize.curvature import damped_inverse
 from ..optimize.likelihood import Evaluation, RestrictedLikelihood
 from ..target import Target
 from .completion import Draws
@@ -100,7 +100,7 @@ def _shift_regression(
     if not has_features(whole.model.trend):  # A regression keeps the estimates that it reports.
         shifts -= shifts.mean(0)
     parameters[:, len(whole.center) :] += shifts
-    factors = np.array([change @ covariance_factor(at.information) for at in found])
+    factors = np.array([change @ at.regression_factor() for at in found])
     gaps = shifts - shifts.mean(0)
     covariance = (factors @ factors.mT).mean(0) + gaps.T @ gaps / len(gaps)
     field = draws.field - shifts @ draws.loadings.T

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.linalg import solve_triangular
 
 from ..._geometry.graph import sums_by
 from ..._parts.local import Local, basis_at, prior_groups
@@ -47,7 +48,14 @@ class Evaluation(NamedTuple):
     def regression_step(self) -> Float[np.ndarray, " free"]:
         """Newton's step for `b`, which ends the parameters, with all else held."""
         slope = self.gradient[len(self.gradient) - len(self.information) :]
-        return invert(self.information) @ slope
+        factor = self.regression_factor()
+        return factor @ (slope @ factor)
+
+    def regression_factor(self) -> Float[np.ndarray, "free free"]:
+        """A square root of the covariance of `b`. Cholesky's is far quicker than an eigenbasis."""
+        identity = np.eye(len(self.information))
+        root = np.linalg.cholesky(self.information + 1e-13 * self.information.trace() * identity)
+        return solve_triangular(root, identity, lower=True).T
 
 
 @final

@@ -51,6 +51,7 @@ def fit(
     error_sd: Values | None = None,
     realization: Labelled | None = None,
     weights: Raster | None = None,
+    row_weights: Values | None = None,
 ) -> Fit | Any:
     """Fit a model. A fit that did not converge warns, and one that diverged raises `FitError`.
 
@@ -83,6 +84,8 @@ def fit(
         weights: For polygons, a raster of what each cell holds, such as its people. A polygon's
             value is the weighted mean of the signal; or under a log link, its expectation is
             `Σ weights × exp(signal)`.
+        row_weights: Each multiplies its row's log likelihood, so 3 is three such rows and 0 is
+            none. Under normal noise it divides the noise's variance. Predictions are of weight 1.
 
     Example:
         >>> fit = nnngp.fit(nnngp.zoo.adaptive(), coords, y, key=key)
@@ -92,7 +95,7 @@ def fit(
     method = check_method(method)
     seed = from_key(as_key(key))
     columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
-    columns["realization"] = realization
+    columns |= dict(realization=realization, row_weights=row_weights)
     tables, polygons = read_tables(model, coords, y, covariates, columns, weights)
     bound = bind_models(model, tables, "model", polygons)
     settings = {}

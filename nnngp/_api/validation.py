@@ -78,6 +78,7 @@ def cross_validate(
     groups: Labelled | None = None,
     realization: Labelled | None = None,
     weights: Raster | None = None,
+    row_weights: Values | None = None,
 ) -> Comparison:
     """Score each model on held-out folds. Rows at one site stay in one fold.
 
@@ -105,6 +106,7 @@ def cross_validate(
             holds out whole fields.
         realization: As for `fit`.
         weights: As for `fit`.
+        row_weights: As for `fit`. They weigh the mean scores too.
 
     Example:
         >>> models = {"kriging": nnngp.zoo.nngp(latent=False), "adaptive": nnngp.zoo.adaptive()}
@@ -115,7 +117,7 @@ def cross_validate(
     method = check_method(method)
     seed = from_key(as_key(key))
     columns = dict(offset=offset, trials=trials, below=below, above=above, error_sd=error_sd)
-    columns["realization"] = realization
+    columns |= dict(realization=realization, row_weights=row_weights)
     tables, polygons = read_tables(models, coords, y, covariates, columns, weights)
     chosen = {k: bind_models(m, tables, f"models[{k!r}]", polygons) for k, m in models.items()}
     usable = np.any([rows.usable for _, rows in tables.values()], axis=0)

@@ -95,8 +95,11 @@ def mean_scores(by_row: dict[str, Column], chosen: np.ndarray, rows: Rows) -> di
     """NaN where none of the chosen rows was scored."""
     found = {}
     for title, values in by_row.items():
-        scored = values[chosen & ~np.isnan(values)]
-        found[title] = float(scored.mean()) if len(scored) else np.nan
+        scored = chosen & ~np.isnan(values)
+        weights = None if rows.weight is None else rows.weight[scored]
+        found[title] = (
+            float(np.average(values[scored], weights=weights)) if scored.any() else np.nan
+        )
     if "rsr" in found:
         found["rsr"] = float(100 * np.sqrt(found["rsr"]) / np.nanstd(rows.y))
     return found

@@ -39,7 +39,7 @@ def read_tables(
     if weights is not None:
         raise ValueError(
             "`weights` weighs the cells of polygons, but `coords` holds none. For the exposure of "
-            "points, pass its logarithm as `offset`; for their precision, pass `error_sd`."
+            "points, pass its logarithm as `offset`; for what each counts, pass `row_weights`."
         )
     coords, y, covariates, columns = unstack(coords, y, covariates, columns)
     labels = named_labels(models)

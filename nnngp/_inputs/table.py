@@ -43,6 +43,7 @@ class Rows(NamedTuple):
         input_variance: The variance that uncertain covariates add to the signal.
         table: The covariates and the coordinates by name, for trends and kernels.
         nodes: Where rows are polygons, as for `Sites`.
+        weight: The caller's `row_weights`.
     """
 
     coords: Float[np.ndarray, "rows axes"]
@@ -56,6 +57,7 @@ class Rows(NamedTuple):
     error: Column | None = None
     input_variance: Column | None = None
     nodes: Float[np.ndarray, "rows nodes axes_and_two"] | None = None
+    weight: Column | None = None
 
     def take(self, index: np.ndarray) -> Self:
         return jax.tree.map(lambda column: column[index], self)
@@ -193,11 +195,12 @@ def read_training(
         quiet: Whether a missing response is expected.
         labels: The covariates that the model names as labels.
         direct: Whether the model reads the response directly, and so may take bearings.
-        columns: `offset`, `trials`, `below`, `above`, `error_sd` and `realization`.
+        columns: `offset`, `trials`, `below`, `above`, `error_sd`, `realization` and `row_weights`.
     """
     check_indexes(coords=coords, y=y, covariates=covariates, **columns)
     sites = read_locations(coords, "coords")
-    response, classes = read_response(sites, y, quiet)
+    weights = read_weights(sites, columns.get("row_weights"))
+    response, classes = read_response(sites, y, quiet, weights=weights)
     observed = ~np.isnan(response)
     check_varies(response, classes)
     if classes is None and not direct:
@@ -221,7 +224,7 @@ def read_training(
     intercept = np.broadcast_to(1.0, (len(response), 1))
     check_covariates(table, observed, "covariates")
     rows = _rows(sites, sites.coords, intercept, table, columns["offset"], columns["trials"])
-    rows = with_response(rows, sites, response, columns)
+    rows = with_response(rows._replace(weight=weights), sites, response, columns)
     return with_realizations(schema, rows, columns.get("realization"))
 
 
@@ -271,17 +274,23 @@ def check_varies(response: Column, classes: tuple | None) -> None:
 
 
 def read_response(
-    sites: Locations, y: Values, quiet: bool, classes: tuple | None = None
+    sites: Locations,
+    y: Values,
+    quiet: bool,
+    classes: tuple | None = None,
+    weights: Column | None = None,
 ) -> tuple[Column, tuple | None]:
-    """Also its classes, if it holds any or if a fit's are given."""
+    """Also its classes, if it holds any or if a fit's are given. A row without weight has none."""
     given = sites.column(y, "y")
+    is_kept = np.ones(len(sites.coords), bool) if weights is None else weights > 0
     if classes is not None or holds_classes(given):
         response, classes = read_classes(given, len(sites.coords), classes)
         cause = "has a class that the fit never saw"
         reject_rows(response >= len(classes), "y", cause, f"Use {list(classes)[:20]}, or refit.")
     else:
         response = as_vector(given, "y", len(sites.coords))
-        check_fills(response, "y")
+        check_fills(np.where(is_kept, response, np.nan), "y")
+    response = np.where(is_kept, response, np.nan)
     observed = ~np.isnan(response)
     reject_rows(observed & np.isnan(sites.coords).any(1), "coords", "is missing", _FILL_IN)
     for axis in sites.coords.T:
@@ -292,9 +301,9 @@ def read_response(
         )
     if not np.ptp(sites.coords[observed], axis=0).any():
         raise ValueError("`coords` holds one distinct site. Pass at least two different sites.")
-    if not (observed.all() or quiet or sites.has_data is not None):
+    if (gaps := (is_kept & ~observed).sum()) and not quiet and sites.has_data is None:
         warn(
-            f"`y` is missing in {(~observed).sum()} of {len(observed)} rows, which are left out.",
+            f"`y` is missing in {gaps} of {len(observed)} rows, which are left out.",
             DataWarning,
         )
     return response, classes
@@ -306,12 +315,30 @@ def with_response(rows: Rows, sites: Locations, response: Column, columns: dict[
     reject_rows(observed & np.isnan(rows.offset), "offset", "is missing", _FILL_IN)
     reject_rows(observed & np.isnan(rows.trials), "trials", "is missing", _FILL_IN)
     below, above, error = (sites.column(columns[k], k) for k in ("below", "above", "error_sd"))
+    if rows.weight is not None:  # A row that is left out may be marked as anything.
+        below, above = (
+            as_mask(v, k, len(response)) & (rows.weight > 0)
+            for k, v in (("below", below), ("above", above))
+        )
     return rows._replace(
         usable=observed,
         y=response,
         censoring=read_censoring(below, above, observed),
         error=_read_errors(error, observed),
     )
+
+
+def read_weights(sites: Locations, given: Any) -> Column | None:
+    if given is None:
+        return None
+    weights = np.array(
+        per_site(sites.column(given, "row_weights"), "row_weights", len(sites.coords), 1.0)
+    )
+    if sites.has_data is not None:
+        weights[~sites.has_data] = 0.0
+    remedy = "Pass numbers from zero up. Zero leaves a row out."
+    reject_rows(~(weights >= 0), "row_weights", "is negative or missing", remedy)
+    return weights
 
 
 def read_censoring(below: Any, above: Any, observed: Bool[np.ndarray, " rows"]) -> Column | None:

@@ -69,7 +69,7 @@ class AbstractObservations(eqx.Module):
     gives pseudo-observations, and it derives from `AbstractPseudoObservations`.
 
     Attributes:
-        censoring: As in `Rows`, as are `error` and `input_variance`.
+        censoring: As in `Rows`, as are `error`, `input_variance` and `weight`.
         source: Which of the caller's usable rows each is.
         residual: A rough guess at the field, from which the parameters start.
         measured_parts: The parts of a model that the measurements depend on, or their density does.
@@ -86,6 +86,7 @@ class AbstractObservations(eqx.Module):
     input_variance: Float[HostArray, "*rows"] | None
     source: Int[HostArray, "*rows"]
     residual: Float[HostArray, "*rows"]
+    weight: Float[HostArray, "*rows"] | None
     measured_parts: ClassVar[tuple[str, ...]] = COVARIANCE
     has_exact_rows: ClassVar[bool] = True
 
@@ -146,7 +147,7 @@ class AbstractObservations(eqx.Module):
         return log_normal(rows.value - others.mean, others.variance) + rows.log_density
 
     def warped(self, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's warped value, the log Jacobian, and the variance of its known errors."""
+        """Each row's warped value, the log Jacobian, and the variance of its known error."""
         xp = jnp if is_traced((model, self)) else np
         z, slope = (self.y, 1.0) if model.warp is None else apply_warp(model.warp, self.y)
         log_slope = known = xp.zeros(self.y.shape)
@@ -155,9 +156,20 @@ class AbstractObservations(eqx.Module):
             log_slope = xp.log(xp.where(exact, slope, 1.0))
         if self.error is not None:
             known = known + (self.error * slope) ** 2
-        if self.input_variance is not None:
-            known = known + self.input_variance
         return z, log_slope, known
+
+    def noise_shares(self) -> np.ndarray | float:
+        """What a row's weight leaves of its noise."""
+        return 1.0 if self.weight is None else 1 / self.weight
+
+    def variances(self, model: Model, known: np.ndarray) -> np.ndarray:
+        """Of each row around the field under normal noise, given that of its known error."""
+        own = (known + self.noise(model)) * self.noise_shares()
+        return own if self.input_variance is None else own + self.input_variance
+
+    def density_weights(self, sites: AnyArray) -> AnyArray | float:
+        """What multiplies the conditional's log density at these sites."""
+        return 1.0
 
     def trend(self, b: AnyArray | None = None) -> Float[HostArray, "*rows"]:
         return self.base if b is None else self.base + (self.design * b).sum(-1)

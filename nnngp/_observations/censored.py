@@ -41,7 +41,7 @@ class CensoredObservations(AbstractNoisyObservations, AbstractPseudoObservations
         rows = self.take(chosen)
         assert rows.censoring is not None
         limit, _, known = rows.warped(model)
-        noise = known + np.asarray(self.noise(model))
+        noise = np.asarray(rows.variances(model, known))
         noisy = Cavity(cavity.mean[chosen], cavity.variance[chosen] + noise)
         moments = _truncated(noisy, limit, rows.censoring)
         shift, variance = np.zeros((2, len(chosen)))

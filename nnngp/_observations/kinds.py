@@ -22,6 +22,7 @@ def observations_of(model: Model, rows: Rows) -> AbstractObservations:
     zeros = np.broadcast_to(0.0, len(rows.y))
     known = censoring, rows.error, rows.input_variance
     fields = rows.y, rows.trials, rows.offset, rows.design, *known, np.arange(len(rows.y)), zeros
+    fields += (rows.weight,)
     if likelihood.is_direct:
         return DirectObservations(*fields)
     if likelihood.is_additive and censoring is None:

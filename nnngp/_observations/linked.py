@@ -38,7 +38,8 @@ class LinkedObservations(AbstractPseudoObservations):
     def log_likelihoods(self, model: Model, signal: Float[Array, " rows"]) -> Float[Array, " rows"]:
         z, log_slope, _ = self.warped(model)
         responses = eqx.filter_vmap(lambda *row: model.likelihood(*row))(signal, self.trials)
-        return log_probs_or_tails(responses, z, self.censoring) + log_slope
+        found = log_probs_or_tails(responses, z, self.censoring) + log_slope
+        return found if self.weight is None else self.weight * found
 
     def noise(self, model: Model) -> float:
         return 0.0

@@ -19,11 +19,11 @@ class AbstractNoisyObservations(AbstractObservations):
 
     def measure(self, model: Model, b: AnyArray | None = None) -> Measurements:
         z, log_slope, known = self.warped(model)
-        return Measurements(z - self.trend(b), known + self.noise(model), self.design, log_slope)
+        return Measurements(z - self.trend(b), self.variances(model, known), self.design, log_slope)
 
     def log_likelihoods(self, model: Model, signal: Float[Array, " rows"]) -> Float[Array, " rows"]:
         z, log_slope, known = self.warped(model)
-        responses = Normal(signal, jnp.sqrt(known + self.noise(model)))
+        responses = Normal(signal, jnp.sqrt(self.variances(model, known)))
         return log_probs_or_tails(responses, z, self.censoring) + log_slope
 
     def on_sites(
@@ -32,7 +32,7 @@ class AbstractNoisyObservations(AbstractObservations):
         """Replicates that all agree exactly are copies; as evidence they would mean zero noise."""
         if len(first) < len(site) and self.error is None:
             standing = first[site]
-            columns = (self.y, self.base, self.design, covariates, self.censoring)
+            columns = (self.y, self.base, self.design, covariates, self.censoring, self.weight)
             if all(c is None or np.array_equal(c, c[standing], equal_nan=True) for c in columns):
                 return first, site, standing
         return super().on_sites(first, site, covariates)
@@ -49,11 +49,18 @@ class DirectObservations(AbstractObservations):
 
     def measure(self, model: Model, b: AnyArray | None = None) -> Measurements:
         z, log_slope, known = self.warped(model)
-        return Measurements(z, known + self.noise(model), self.design, log_slope)
+        return Measurements(z, self.variances(model, known), self.design, log_slope)
 
     def log_likelihoods(self, model: Model, signal: Float[Array, " rows"]) -> Float[Array, " rows"]:
         """Nothing stands between the conditional and the row."""
         return jnp.zeros_like(signal)
+
+    def noise_shares(self) -> float:
+        return 1.0
+
+    def density_weights(self, sites: AnyArray) -> AnyArray | float:
+        """Each row is a site, and its conditional is its likelihood."""
+        return 1.0 if self.weight is None else self.weight[sites]
 
     def gaussian(self, model: Model) -> Model:
         """A class or an angle has none, so the conditional itself stands in, at its start."""

@@ -150,8 +150,8 @@ class Stream:
         for index in cut(np.flatnonzero(self.rows.usable), 65536):
             match[index] = self.locator.match(self.request.sites.take(index))
         if self.is_exact and posterior.noise_shares is not None:
-            # Replicates, limits and known errors leave a site's value in doubt.
-            match[posterior.noise_shares[match] < 1] = -1
+            # Replicates, weights, limits and known errors leave a site's value in doubt.
+            match[posterior.noise_shares[match] != 1] = -1
             if posterior.errors is not None and posterior.imputer is None:
                 match[posterior.errors[match] > 0] = -1
         return match

@@ -185,15 +185,20 @@ def _to_5(content: Any, arrays: Arrays) -> Any:
     return _changed(content, change)
 
 
+_NEW_IN_6: dict[str, Fields] = {
+    "data/rows": {"weight": None},
+    "fit/report": {"effective_parameters": 0.0},
+}
+
+
 def _to_6(content: Any, arrays: Arrays) -> Any:
     def change(name: str, fields: Fields) -> Fields:
+        fields = _NEW_IN_6.get(name, {}) | fields
         if name in ("data/sites", "data/rows") and fields["nodes"] is not None:
             unblurred = np.insert(arrays[fields["nodes"]["array"]], -1, 0.0, axis=2)
             return fields | {"nodes": _stored(unblurred, arrays)}
         if name == "data/schema" and fields["realizations"] is not None:
             return fields | {"realizations": _with_dates(fields["realizations"])}
-        if name == "fit/report":
-            return fields | {"effective_parameters": 0.0}
         if name == "fit/posterior":
             fields["surface"] = _surface(fields.pop("mean"), fields["graph"], arrays)
             fields["model"] = _with_added(fields["model"], _added_in_6(constant))

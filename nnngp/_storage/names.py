@@ -72,7 +72,8 @@ CLASSES = {
     "data/design": _entry(Design, "columns levels by_name constants linear dropped kinds"),
     "data/table": _entry(Table, "names labelled covariates coordinates support realization"),
     "data/rows": _entry(
-        Rows, "coords design offset trials usable table y censoring error input_variance nodes"
+        Rows,
+        "coords design offset trials usable table y censoring error input_variance nodes weight",
     ),
     "data/sites": _entry(Sites, "positions columns names origin metric realization polygon nodes"),
     "data/graph": _entry(Graph, "sites neighbors num_reference covariates"),

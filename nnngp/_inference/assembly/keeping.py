@@ -69,10 +69,11 @@ def _noise(model: Model, data: Data) -> tuple[np.ndarray | None, np.ndarray | No
     """Each site's share of the noise variance, and the variance that it has besides."""
     if model.latent:
         return None, None
-    shares = 1 / data.incidence.by_site(np.ones(len(data.rows.y)))
+    own = np.broadcast_to(data.rows.noise_shares(), len(data.rows.y))
+    shares = 1 / data.incidence.by_site(1 / own)
     noise = np.asarray(data.rows.noise(model))
     rows = data.rows.measure(model)
-    if (rows.variance == noise).all():
+    if (rows.variance == noise * own).all():
         return shares, None
     return shares, np.maximum(data.incidence.pool(rows).variance - shares * noise, 0.0)
 

@@ -40,7 +40,8 @@ def check_linked_total(
     assert isinstance(data.rows, AbstractPseudoObservations)
     variances, means = cavity.variance, data.rows.propagate(model, cavity)[1].means
     assert means is not None
-    y = data.rows.y
+    weights = 1.0 if data.rows.weight is None else data.rows.weight
+    y, means = weights * data.rows.y, weights * means
     excess = None
     if is_amount and regression.basis.size:
         plain = means

@@ -24,6 +24,7 @@ class Members(NamedTuple):
     Attributes:
         nuggets: In the response form, the variance that the values have beside the field's.
         own: The log density of each site's rows given the field, with the Jacobian of `z`.
+        weight: What multiplies the log density that the conditional gives the site.
         censoring: Where a site's value is only a limit, on which side of it the truth lies.
     """
 
@@ -31,6 +32,7 @@ class Members(NamedTuple):
     nuggets: Float[Array, "sites size"] | None
     own: Float[Array, " sites"]
     censoring: Float[Array, " sites"] | None = None
+    weight: Float[AnyArray, " sites"] | float = 1.0
 
 
 class AbstractForm(eqx.Module):
@@ -62,7 +64,8 @@ class AbstractResponseForm(AbstractForm):
     def at(self, model: Model, data: Data, b: Array, z: Array, members: Array) -> Members:
         incidence = data.incidence
         found = incidence.at(members, lambda r: r.measure(model, b), incidence.pool, data.rows)
-        return Members(found.value, found.variance, found.log_density[:, -1])
+        weight = data.rows.density_weights(members[:, -1])
+        return Members(found.value, found.variance, found.log_density[:, -1], weight=weight)
 
 
 @final
@@ -84,7 +87,7 @@ class CensoredResponseForm(AbstractResponseForm):
         return is_censored and isinstance(data.incidence, OneRowEach) and not rank
 
     def at(self, model: Model, data: Data, b: Array, z: Array, members: Array) -> Members:
-        values, nuggets, log_density, _ = super().at(model, data, b, z, members)
+        values, nuggets, log_density, *_ = super().at(model, data, b, z, members)
         assert nuggets is not None and isinstance(data.rows, CensoredObservations)
         own = data.rows.take(members[:, -1])
         values = values.at[:, -1].add(-own.pseudo_shift)

@@ -130,7 +130,8 @@ class Joint(eqx.Module):
         conditional, kriged, members = sites
         field = members.values[:, -1]
         distributions = site_distributions(conditional, kriged, members.values[:, :-1], u, key)
-        return members.own + log_probs_or_tails(distributions, field, members.censoring)
+        found = log_probs_or_tails(distributions, field, members.censoring)
+        return members.own + members.weight * found
 
     def log_prior(self, parameters: Array, proper: bool = False) -> Scalar:
         """A mode needs no `proper` prior, but a sampler does."""

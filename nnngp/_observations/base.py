@@ -70,6 +70,7 @@ class AbstractObservations(eqx.Module):
 
     Attributes:
         censoring: As in `Rows`, as are `error`, `input_variance` and `weight`.
+        kind: Where the noise differs by a label, the position of each row's.
         source: Which of the caller's usable rows each is.
         residual: A rough guess at the field, from which the parameters start.
         measured_parts: The parts of a model that the measurements depend on, or their density does.
@@ -87,6 +88,7 @@ class AbstractObservations(eqx.Module):
     source: Int[HostArray, "*rows"]
     residual: Float[HostArray, "*rows"]
     weight: Float[HostArray, "*rows"] | None
+    kind: Float[HostArray, "*rows"] | None
     measured_parts: ClassVar[tuple[str, ...]] = COVARIANCE
     has_exact_rows: ClassVar[bool] = True
 
@@ -164,6 +166,8 @@ class AbstractObservations(eqx.Module):
 
     def variances(self, model: Model, known: np.ndarray) -> np.ndarray:
         """Of each row around the field under normal noise, given that of its known error."""
+        if self.kind is not None:
+            known = known + model.likelihood.extra_variance(self.kind)
         own = (known + self.noise(model)) * self.noise_shares()
         return own if self.input_variance is None else own + self.input_variance
 

@@ -5,6 +5,7 @@ import numpy as np
 from .._inputs.table import Rows
 from .._parts.likelihoods import is_discrete
 from .._parts.model import Model
+from .._process.binding import kinds_of
 from .._process.warping import apply_warp
 from .base import AbstractObservations
 from .censored import CensoredObservations
@@ -22,7 +23,7 @@ def observations_of(model: Model, rows: Rows) -> AbstractObservations:
     zeros = np.broadcast_to(0.0, len(rows.y))
     known = censoring, rows.error, rows.input_variance
     fields = rows.y, rows.trials, rows.offset, rows.design, *known, np.arange(len(rows.y)), zeros
-    fields += (rows.weight,)
+    fields += rows.weight, kinds_of(model, rows.table, rows.usable, "covariates")
     if likelihood.is_direct:
         return DirectObservations(*fields)
     if likelihood.is_additive and censoring is None:

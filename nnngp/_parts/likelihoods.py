@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import ClassVar, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from .._inputs.arrays import reject_rows
 from .._runtime.compiling import compiled
 from .._runtime.errors import check_instance
 from .._runtime.precision import is_traced
-from .._runtime.shapes import Column, Scalar
+from .._runtime.records import replace
+from .._runtime.shapes import AnyArray, Column, Scalar
 from ..distributions import AbstractDistribution
 from .packing import map_parameters
 from .parameters import (
@@ -48,6 +49,8 @@ class AbstractLikelihood(AbstractPart):
         is_overdispersed: It has a parameter for the scatter of counts, which can pass for the rough
             part of a field. So `zoo.nngp` gives the kernel a second scale.
         is_direct: As for `Direct`, whose field `classes` it must have too.
+        noise_column: For an additive one, a covariate of labels that differ in their noise. Write
+            `with_kinds` and `extra_variance` with it.
 
     Example:
         >>> class Geometric(nnngp.AbstractLikelihood):
@@ -79,6 +82,14 @@ class AbstractLikelihood(AbstractPart):
         """That of an additive likelihood's noise. Write it to spare the host a call of JAX."""
         return self(jnp.zeros(()), jnp.ones(())).variance()
 
+    def with_kinds(self, labels: tuple[str, ...]) -> Self:
+        """A copy for these labels of the `noise_column`."""
+        return self
+
+    def extra_variance(self, kinds: AnyArray) -> AnyArray | float:
+        """What rows have beyond the `additive_variance`, given their positions among the labels."""
+        return 0.0
+
     def averaged_over(self, signal: Signal, trials: Scalar) -> AbstractDistribution:
         """The distribution of an observation, given that of its signal. By default a quadrature."""
         kind = self(signal.center, trials)
@@ -108,23 +119,37 @@ class AbstractLikelihood(AbstractPart):
     def is_direct(self) -> bool:
         return False
 
+    @property
+    def noise_column(self) -> str | None:
+        return None
+
 
 @final
 class GaussianNoise(AbstractLikelihood):
     """The signal plus normal noise, which the response form treats as the nugget.
 
     Args:
-        variance: The paper's σ²_ε.
+        variance: The paper's σ²_ε. With `by`, one for all kinds, or one for each in their sorted
+            order.
+        by: A covariate of labels, such as the kind of instrument. Each gets a variance of its own.
+
+    Example:
+        >>> model = nnngp.zoo.adaptive(likelihood=nnngp.GaussianNoise(by="kind"))
     """
 
     variance: Parameter
+    by: str | None = eqx.field(static=True)
+    kinds: tuple[str, ...] = eqx.field(static=True)
     is_additive: ClassVar[bool] = True
 
-    def __init__(self, variance: ParameterLike = None) -> None:
-        self.variance = as_parameter(variance, "sigma2_eps", lower=0.0)
+    def __init__(self, variance: ParameterLike = None, *, by: str | None = None) -> None:
+        self.by = None if by is None else check_instance("by", by, str, '"kind"')
+        ndim = 0 if by is None else min(np.ndim(getattr(variance, "value", variance)), 1)
+        self.variance = as_parameter(variance, "sigma2_eps", lower=0.0, ndim=ndim)
+        self.kinds = ()
 
     def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
-        return distributions.Normal(signal, jnp.sqrt(self.variance.value))
+        return distributions.Normal(signal, jnp.sqrt(self.additive_variance()))
 
     def initialize(self, data: DataSummary) -> Self:
         # The default prior is centered here. Too low a center would hand the noise to a term of the
@@ -132,10 +157,40 @@ class GaussianNoise(AbstractLikelihood):
         # may well bend toward zero, so its nugget counts in full only where it is nearly flat.
         semivariance = data.innovation**2
         share = max((data.nugget / semivariance) ** 3, 0.1)
-        return start(self, variance=data.scatter**2 or share * semivariance)
+        variance = data.scatter**2 or share * semivariance
+        return start(self, variance=np.full(len(self.kinds) or (), variance))
 
     def additive_variance(self) -> Scalar:
-        return self.variance.value
+        """That of the best kind, whose noise is the nugget. The others' rest is a known error."""
+        return self.variance.value.min() if self.kinds else self.variance.value
+
+    def with_kinds(self, labels: tuple[str, ...]) -> Self:
+        value = self.variance.value
+        if np.ndim(value) and (len(value) != len(labels) or self.kinds not in ((), labels)):
+            raise ValueError(
+                f"`variance` is for {list(self.kinds) or len(value)} kinds, but {self.by!r} holds "
+                f"{list(labels)}. Pass one for each, or leave it out."
+            )
+        each = None if value is None else value + np.zeros(len(labels))
+        return replace(self, variance=replace(self.variance, value=each), kinds=labels)
+
+    def extra_variance(self, kinds: AnyArray) -> AnyArray:
+        is_own = kinds[..., None] == np.arange(len(self.kinds))
+        return (is_own * (self.variance.value - self.additive_variance())).sum(-1)
+
+    def estimates(self) -> dict[str, Any]:
+        found = super().estimates()
+        if not self.kinds:
+            return found
+        return {
+            f"{name}[{self.by}={kind}]": values[..., position]
+            for name, values in found.items()
+            for position, kind in enumerate(self.kinds)
+        }
+
+    @property
+    def noise_column(self) -> str | None:
+        return self.by
 
 
 @final

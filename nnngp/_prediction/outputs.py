@@ -52,6 +52,7 @@ class AbstractOutput(eqx.Module):
         transform: Its inverse is applied last, but for the climate.
         excess: As in `Posterior`, as is `smoothing`.
         has_trend: Whether the trend is added to the field.
+        is_observed: Whether it is a new observation, with all of its noise.
         has_nugget: In the response form, whether the site's own noise stays in its conditional.
         has_link: Whether the signal passes through the likelihood's link, if it has one.
     """
@@ -60,6 +61,7 @@ class AbstractOutput(eqx.Module):
     excess: Float[AnyArray, ""] | None
     smoothing: float = eqx.field(static=True)
     has_trend: ClassVar[bool] = True
+    is_observed: ClassVar[bool] = False
     has_nugget: ClassVar[bool] = False
     has_link: ClassVar[bool] = False
 
@@ -158,6 +160,7 @@ class MeanOutput(AbstractOutput):
 class NuggetResponse(AbstractOutput):
     """A new observation in the response form."""
 
+    is_observed: ClassVar[bool] = True
     has_nugget: ClassVar[bool] = True
 
 
@@ -171,6 +174,8 @@ class DirectResponse(AbstractOutput):
 
 class AbstractLatentResponse(AbstractOutput):
     """A new observation of a latent field, through the likelihood."""
+
+    is_observed: ClassVar[bool] = True
 
     def observed(
         self, ensemble: Ensemble, signal: Draws, trials: AnyArray, seed: AnyArray

@@ -9,6 +9,7 @@ from .._geometry.sites import Sites
 from .._inputs.table import Rows
 from .._posterior.expansion import expanded, label_variance
 from .._posterior.posterior import Posterior
+from .._process.binding import kinds_of
 from .._runtime.devices import Placement
 from .._runtime.shapes import Column
 from .ensemble import columns
@@ -51,6 +52,12 @@ class Request(NamedTuple):
     def of(cls, locator: Locator, rows: Rows, output: AbstractOutput, components: int) -> "Request":
         posterior = locator.posterior
         rows, sites = locator.place(rows)
+        used = rows.usable & output.is_observed
+        if (kinds := kinds_of(posterior.model, rows.table, used, "new_covariates")) is not None:
+            extra = used * posterior.model.likelihood.extra_variance(kinds)
+            rows = rows._replace(
+                input_variance=extra + (0.0 if rows.input_variance is None else rows.input_variance)
+            )
         climate = None
         if posterior.climate is not None:
             center, spread = posterior.climate.at(sites.absolute()[0])

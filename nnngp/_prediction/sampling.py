@@ -18,6 +18,7 @@ from .._process.features import LabelEffects
 from .._runtime.compiling import cut, pad
 from .._runtime.errors import FitError
 from .._runtime.seeds import Seed, derive
+from .._runtime.shapes import Column
 from .ranking import onto, signal_quantiles
 from .request import trend_of
 from .simulation import TILE, WIDEST_TILE, Picks, Simulation
@@ -95,8 +96,9 @@ class Sampler:
             own = derive(seed, 2 + size + int(index[0]))
             padded = pad(index, rows)
             count = len(index)
+            drawn = 0.0 if shift is None else shift[:, padded].var(0)
             inner = self._signal(
-                field[node[padded]][:, shuffle], padded, picks, own, derive(seed, 1)
+                field[node[padded]][:, shuffle], padded, picks, own, derive(seed, 1), drawn
             )
             inner += 0.0 if shift is None else shift[:, padded].T
             if not np.isfinite(inner).all():
@@ -130,12 +132,19 @@ class Sampler:
         return draws - (sums_by(node, draws, len(counts)) / counts[:, None])[node]
 
     def _signal(
-        self, field: np.ndarray, index: np.ndarray, picks: Picks, seed: Seed, common: Seed
+        self,
+        field: np.ndarray,
+        index: np.ndarray,
+        picks: Picks,
+        seed: Seed,
+        common: Seed,
+        drawn: Column | float,
     ) -> np.ndarray:
         """In the response form, rows at one site share its field and get their nuggets apart.
 
         Args:
             common: The same for all the rows of a group of draws.
+            drawn: The part of the rows' input variance that the caller draws.
         """
         stream, posterior = self.stream, self.posterior
         if not stream.output.has_trend:
@@ -146,9 +155,8 @@ class Sampler:
         if stream.output.has_nugget and self.quantiles is not None:
             noise = np.sqrt(np.asarray(posterior.model.likelihood.additive_variance()))
             values += noise * rng.standard_normal(values.shape)
-        if posterior.imputer is not None and rows.input_variance is not None:
-            given = stream.rows.input_variance
-            own = np.maximum(rows.input_variance - (0.0 if given is None else given[index]), 0.0)
+        if rows.input_variance is not None:
+            own = np.maximum(rows.input_variance - drawn, 0.0)
             values += np.sqrt(own)[:, None] * rng.standard_normal(values.shape)
         for number, effects in enumerate(posterior.labels):
             values += _label_errors(

@@ -20,6 +20,7 @@ from .._parts.spaces import LonLat
 from .._parts.trends import columns_of_term, trend_terms
 from .._runtime.errors import MissingColumnError
 from .._runtime.records import replace
+from .._runtime.shapes import Column
 from .outcomes import bind_response
 from .places import has_pair_kernel, kernel_columns
 from .roles import with_named_roles
@@ -39,6 +40,7 @@ def bind(
             check_longitude_first(schema.axes, "coords")
         check_degrees(schema.crs)
     model = bind_kernel(model, rows.table, schema.kinds)
+    model = bind_noise(model, schema.design)
     table = with_label_columns(model, rows.table)
     design = replace(schema.design, linear=_linear_columns(model, table))
     check_complete(model, design.columns if design.linear is None else design.linear, rows)
@@ -50,11 +52,12 @@ def bind(
 
 
 def check_complete(model: Model, linear: tuple[str, ...], rows: Rows) -> None:
-    """The regression and the kernel need a value in every row that has a response."""
+    """The regression, the noise and the kernel need a value in every row that has a response."""
     for name in linear:
         remedy = f"Fill in or drop these rows, or pass {FLEXIBLE}, which keeps them."
         gaps = rows.usable & np.isnan(rows.table[name])
         reject_rows(gaps, "covariates", f"is missing {name!r}", remedy)
+    kinds_of(model, rows.table, rows.usable, "covariates")
     for name in kernel_columns(model, rows.table):
         gaps = rows.usable & np.isnan(rows.table[name])
         cause = f"is missing {name!r}, which the kernel reads,"
@@ -84,6 +87,27 @@ def bind_kernel(model: Model, table: Table, kinds: Sequence[str]) -> Model:
     )
 
 
+def bind_noise(model: Model, design: Design) -> Model:
+    """With a noise variance for each label, if the likelihood names a column."""
+    if (name := model.likelihood.noise_column) is None:
+        return model
+    if name not in design.columns:
+        raise MissingColumnError(name, design.columns)
+    if (labels := design.levels[design.columns.index(name)]) is None:
+        raise ValueError(f"`by` is {name!r}, which holds numbers. Give it a categorical type.")
+    return replace(model, likelihood=model.likelihood.with_kinds(labels))
+
+
+def kinds_of(model: Model, table: Table, used: np.ndarray, argument: str) -> Column | None:
+    """Each row's position among the labels by which the noise differs."""
+    if (name := model.likelihood.noise_column) is None:
+        return None
+    known = getattr(model.likelihood, "kinds", ())
+    cause = f"has no {name!r} whose noise is known"
+    reject_rows(used & ~(table[name] < len(known)), argument, cause, f"Pass one of {list(known)}.")
+    return table[name]
+
+
 def with_label_columns(model: Model, table: Table) -> Table:
     """Numbers that `Same` or a `GroupTrend` reads, such as a station's, are labels too."""
     named = named_labels(model)
@@ -93,13 +117,14 @@ def with_label_columns(model: Model, table: Table) -> Table:
 
 
 def named_labels(models: object) -> set[str]:
-    """The columns that `Same` or a `GroupTrend` names, in a model or a dictionary of them."""
+    """The columns that `Same`, a `GroupTrend` or the noise names, in one model or several."""
     if isinstance(models, Mapping):
         return {name for model in models.values() for name in named_labels(model)}
     if not isinstance(models, Model):
         return set()
     groups = [term for term in trend_terms(models.trend) if term.reads_labels]
-    return {name for term in groups for name in columns_of_term(term)} | _same_columns(models)
+    named = {name for term in groups for name in columns_of_term(term)} | _same_columns(models)
+    return named | set(filter(None, [models.likelihood.noise_column]))
 
 
 def _same_columns(model: Model) -> set[str]:

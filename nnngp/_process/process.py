@@ -31,7 +31,7 @@ from .._runtime.precision import double_precision, is_traced, to_numpy, under_tr
 from .._runtime.records import replace
 from .._runtime.shapes import Array, HostArray
 from ..distributions import AbstractDistribution
-from .binding import bind_kernel, named_labels, with_label_columns
+from .binding import bind_kernel, bind_noise, kinds_of, named_labels, with_label_columns
 from .definite import check_definite
 from .density import (
     check_size,
@@ -120,6 +120,7 @@ class Process(eqx.Module):
     _order: Int[HostArray, " reference"]
     _trend: Float[HostArray, " all"]
     _rows: Row | None
+    _kinds: Float[HostArray, " all"] | None
 
     def __init__(
         self,
@@ -136,6 +137,8 @@ class Process(eqx.Module):
         traced: Any = new_coords if is_traced(new_coords) else None
         new_coords = new_coords if traced is None else _value_of(traced)
         table, design = _read_table(model, given, new_coords, covariates)
+        model = bind_noise(model, design)
+        self._kinds = kinds_of(model, table, np.ones(len(table.coordinates), bool), "covariates")
         model = bind_kernel(with_space_for(model, given), table, given.kinds)
         if size < 2:
             raise ValueError(f"`coords` has too few sites: {size}. Pass at least two.")
@@ -150,7 +153,7 @@ class Process(eqx.Module):
         sites = with_metric(model, sites, len(given.kinds))
         check_distinct(sites.take(slice(size)), "coords")
         check_size(model, len(sites))
-        graph = replace(unordered(sites, design), num_reference=size)
+        graph = replace(unordered(sites, table.covariates), num_reference=size)
         graph, order = connect(graph, num_slots(model, size), model.ordering)
 
         low, high = model.conditional.value_range
@@ -236,6 +239,9 @@ class Process(eqx.Module):
                     "`covariates` is missing, but the trend reads them. Pass them to `Process`."
                 )
             y += _draw_trend(model.trend, self._rows, jr.fold_in(as_key(key), 1))
+        if self._kinds is not None:
+            spread = jnp.sqrt(model.likelihood.extra_variance(self._kinds))
+            y += spread * jr.normal(jr.fold_in(as_key(key), 2), y.shape)
         if model.latent:
             columns = (
                 y,
@@ -285,8 +291,8 @@ def _moves(model: Model, frame: Sites, table: Table, traced: Array) -> Float[Arr
 
 def _read_table(
     model: Model, sites: Locations, new_coords: Coordinates | None, covariates: Covariates | None
-) -> tuple[Table, np.ndarray]:
-    """All the sites' columns, the new sites last; and the covariates as a conditional sees them."""
+) -> tuple[Table, Design]:
+    """All the sites' columns, the new sites last; and what its covariates are."""
     coords = sites.coords
     if new_coords is not None:
         new = complete_coordinates(new_coords, "new_coords", kinds=sites.kinds)
@@ -294,7 +300,7 @@ def _read_table(
     every = np.ones(len(coords), bool)
     design = Design.learn(covariates, every, named_labels(model))
     values = design.read(covariates, every, "covariates")
-    return Table((*design.columns, *sites.names), design.labelled, values, coords), values
+    return Table((*design.columns, *sites.names), design.labelled, values, coords), design
 
 
 def _with_trend(model: Model, table: Table) -> tuple[Model, Row | None]:

@@ -151,7 +151,7 @@ CLASSES = {
     "low_rank/fic": _entry(low_rank.FIC, "points count"),
     "low_rank/nystrom": _entry(low_rank.Nystrom, "points count"),
     "low_rank/exact": _entry(low_rank.Exact, "inputs"),
-    "likelihood/gaussian": _entry(likelihoods.GaussianNoise, "variance"),
+    "likelihood/gaussian": _entry(likelihoods.GaussianNoise, "variance by kinds"),
     "likelihood/student_t": _entry(likelihoods.StudentTNoise, "scale df"),
     "likelihood/gev": _entry(likelihoods.GEVNoise, "scale shape scale_slope center"),
     "likelihood/bernoulli": _entry(likelihoods.Bernoulli),

@@ -58,6 +58,7 @@ from ._parts.model import Model
 from ._parts.neighbor_mixture import NeighborMixture
 from ._parts.neighborhood import Neighborhood
 from ._parts.networks import NetworkMean, NetworkVariance
+from ._parts.ordinal import Ordinal
 from ._parts.packing import ravel
 from ._parts.pair_kernels import Dot, Same
 from ._parts.parameters import DataSummary, Parameter, fixed
@@ -152,6 +153,7 @@ __all__ = [
     "NetworkMean",
     "NetworkVariance",
     "Nystrom",
+    "Ordinal",
     "Parameter",
     "Periodic",
     "Poisson",

@@ -19,10 +19,10 @@ from .._fits.readings import (
 from .._fits.responses import for_response
 from .._fits.suggestions import kernel_across_polygons, lie_in_strings, suggest_trend
 from .._fits.trials import winner
-from .._inputs.arrays import as_floats, named_columns
+from .._inputs.arrays import as_array, as_floats, named_columns
 from .._inputs.dates import NUMBERS
 from .._inputs.rasters import as_raster
-from .._inputs.responses import holds_classes
+from .._inputs.responses import declared_order, holds_classes
 from .._inputs.table import Rows, Schema
 from .._observations.polygons import PolygonRows
 from .._parts.covariance import AbstractPairKernel
@@ -82,7 +82,8 @@ def suggest(
             for name, column in columns.items()
         }
     lone = next(iter(columns.values())) if columns else y
-    if _is_of_classes(lone):
+    has_order = declared_order(lone) or getattr(options.get("likelihood"), "is_ordinal", False)
+    if not has_order and _is_of_classes(lone):
         return _because(classes(**options), "`y` holds labels")
     state = functools.partial(
         stated_reading, lone, options.get("likelihood"), options.get("warp"), trials
@@ -91,13 +92,14 @@ def suggest(
     has_noise = options.get("likelihood") is not None
     read = functools.partial(readings_of, has_offset=has_offset, has_noise=has_noise)
     if coords is None and covariates is None and weights is None:
+        if (stated := state(is_areal=False)) is not None:
+            return _model_of(stated, {}, options, local)
         values = as_floats(lone, "y")
         if np.isnan(values).all():
             raise ValueError("`y` has no values. Pass the response that you will fit.")
-        reading = state(is_areal=False) or read(values[~np.isnan(values)], None)[0]
-        return _model_of(reading, {}, options, local)
+        return _model_of(read(values[~np.isnan(values)], None)[0], {}, options, local)
 
-    sites = np.arange(len(as_floats(lone, "y"))) if coords is None else coords
+    sites = np.arange(len(as_array(lone, "y"))) if coords is None else coords
     unused = dict.fromkeys(("offset", "trials", "below", "above", "error_sd"))
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit will say it.
         tables, polygons = read_tables(None, sites, lone, covariates, unused, weights)

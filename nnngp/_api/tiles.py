@@ -16,6 +16,7 @@ from .._inputs.dates import NUMBERS
 from .._inputs.rasters import Raster, as_raster, is_grid_mapping
 from .._prediction.base import layers_of
 from .._prediction.exports import to_dataset, with_bounds
+from .._prediction.outputs import labels_at
 from .._prediction.request import Options
 from .._runtime.errors import check_memory, import_extra, naming
 from .._runtime.progress import progress_bar
@@ -122,12 +123,16 @@ def predict_raster(fit: Responses, given: Any, job: Job, progress: bool | None) 
     ticks = {dim: layers[dim].variable for dim in (y, x)}
     labels = job.levels, job.thresholds, fit.names
     return to_dataset(
-        result, ticks, *labels, crs or schema.crs, True, schema.classes or (), raster.bounds()
+        result, ticks, *labels, crs or schema.crs, True, _labels(fit, job), raster.bounds()
     )
 
 
 def _num_maps(fit: Responses, job: Job) -> int:
-    return 2 + (len(fit.first.schema.classes or ()) or len(job.levels) + len(job.thresholds))
+    return 2 + (len(_labels(fit, job)) or len(job.levels)) + len(job.thresholds)
+
+
+def _labels(fit: Responses, job: Job) -> tuple:
+    return labels_at(fit.first.posterior, job.target)
 
 
 def _predict_cube(fit: Responses, raster: Raster, job: Job, progress: bool | None) -> Any:

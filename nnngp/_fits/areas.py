@@ -32,7 +32,7 @@ _PIECE = -1.0  # Its number among polygons, which no training row has.
 def target_of_areas(responses: Responses, has_function: bool) -> str:
     """Noise averages out over an area, unless a function of each value is asked for."""
     models = [fit.posterior.model for fit in responses.fits.values()]
-    if has_function or any(map(is_exact, models)):
+    if has_function or any(is_exact(model) or model.likelihood.is_ordinal for model in models):
         return "response"
     return "signal" if all(map(_is_linear, models)) else "mean"
 

@@ -164,7 +164,7 @@ class Fitted:
         return self._prediction(Stream(self.locator, rows, options), sites)
 
     def _prediction(self, stream: Stream, sites: Locations) -> Prediction | ClassPrediction:
-        kind = Prediction if self.schema.classes is None else ClassPrediction
+        kind = ClassPrediction if stream.labels else Prediction
         return kind(stream, sites, self.schema.crs)
 
     def left_out_stream(self, options: Options, wanted: np.ndarray | None = None) -> Stream:

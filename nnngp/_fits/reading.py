@@ -105,7 +105,7 @@ def bind_models(
             rows = rows._replace(y=on_ends_of(chosen, rows.y))
             pooled = None if polygons is None else polygons.design
             own, schema, rows = bound[response] = bind(chosen, schema, rows, pooled)
-            if response and own.likelihood.is_direct:
+            if response and (own.likelihood.is_direct or own.likelihood.is_ordinal):
                 raise ValueError(
                     "`y` has several responses, each regressed on the earlier ones, but classes "
                     "and Direct() have no regression. Fit this one alone."

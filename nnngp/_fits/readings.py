@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy import special
 
 from .._geometry.neighbors import build_tree
+from .._inputs.responses import declared_order
 from .._observations.polygons import PolygonRows
 from .._observations.screening import on_the_ends
 from .._parts.likelihoods import (
@@ -19,6 +20,7 @@ from .._parts.likelihoods import (
     Tweedie,
 )
 from .._parts.model import Model
+from .._parts.ordinal import Ordinal
 from .._parts.warps import AbstractWarp, BoxCox, Clipped, Logit
 from .._runtime.shapes import Column
 
@@ -55,6 +57,8 @@ def stated_reading(
     """That which the arguments or the type of `y` settle. At points, noise leaves the warp open."""
     if likelihood is not None and (is_areal or not likelihood.has_identity_link):
         return Reading("`likelihood` is given", likelihood)
+    if declared_order(y) is not None:
+        return Reading("`y` holds ordered grades", Ordinal())
     if warp is not None:
         return Reading("`warp` is given", warp=warp)
     if trials is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._runtime.shapes import Column
-from .arrays import as_array, as_objects, is_missing
+from .arrays import as_array, as_objects, is_missing, type_of
 from .labels import (
     Classes,
     as_text,
@@ -39,6 +39,14 @@ def holds_classes(y: Any) -> bool:
     # Whole numbers that recur are codes. Any other number among the texts is a measurement.
     are_codes = all(text.strip().isdigit() for text in texts) and 4 * len(texts) <= present.total()
     return are_codes or 2 * sum(map(is_quantity, texts)) <= len(texts)
+
+
+def declared_order(y: Any) -> tuple | None:
+    """The grades of an ordered categorical of pandas, or of an `Enum` of Polars."""
+    kind = type_of(y)
+    is_ordered = getattr(kind, "ordered", False) or type(kind).__name__ == "Enum"
+    grades = getattr(kind, "categories", None) if is_ordered else None
+    return None if grades is None else tuple(map(_plain, grades.to_list()))
 
 
 def read_classes(y: Any, length: int, known: tuple | None = None) -> tuple[Column, tuple]:

@@ -22,7 +22,7 @@ from .labels import encode, read_labels
 from .locations import Locations, read_locations
 from .points import reproject
 from .rasters import as_raster
-from .responses import check_not_angles, holds_classes, read_classes
+from .responses import check_not_angles, declared_order, holds_classes, read_classes
 from .suspects import check_covariates, check_fills
 
 _PERIOD = re.compile(r"\d{4}(-\d\d)?")  # A year or a month.
@@ -79,6 +79,7 @@ class Schema(eqx.Module):
         given: The responses that this one is regressed on, after the covariates.
         names: What trends and kernels call the axes.
         classes: Their labels, if the response is a class. `y` then holds positions among them.
+        grades: Their order, if the response's type declares one.
         realizations: Their labels, if there are several fields.
     """
 
@@ -92,6 +93,7 @@ class Schema(eqx.Module):
     given: tuple[str, ...] = ()
     classes: tuple[str | int | float, ...] | None = None
     realizations: tuple[str, ...] | None = None
+    grades: tuple[str | int | float, ...] | None = None
 
     @property
     def terms(self) -> list[str]:
@@ -219,6 +221,7 @@ def read_training(
         crs=sites.crs,
         names=sites.names,
         classes=classes,
+        grades=declared_order(y),
     )
     table = schema.table(design.read(covariates, observed, "covariates"), sites.coords)
     intercept = np.broadcast_to(1.0, (len(response), 1))

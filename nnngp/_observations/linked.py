@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._parts.likelihoods import is_discrete, is_for_amounts
+from .._parts.likelihoods import is_discrete, is_for_amounts, labels_of
 from .._parts.model import Model, only
 from .._parts.packing import pack, unpack
 from .._runtime.compiling import compiled, in_chunks
@@ -52,11 +52,13 @@ class LinkedObservations(AbstractPseudoObservations):
         return self.pseudo_value - self.base
 
     def open_sides(self, model: Model) -> tuple[Column, float]:
-        """Zero counts, full counts, and limits."""
+        """Zero counts, full counts, the outer grades, and limits."""
         likelihood = model.likelihood
         side = np.zeros(len(self.y)) if self.censoring is None else self.censoring
         if likelihood.has_logit_link:
             side = np.where(self.y == self.trials, 1.0, side)
+        if likelihood.is_ordinal:
+            side = np.where(self.y == len(labels_of(likelihood)) - 1, 1.0, side)
         if is_discrete(likelihood) or is_for_amounts(likelihood):
             return np.where(self.y == 0, -1.0, side), 1.0
         return side, self.warped(model)[0].std()

@@ -25,6 +25,7 @@ def screen(model: Model, rows: Rows, has_trials: bool, adapt: bool = True) -> Mo
     """Refuse rows that the model cannot describe. `adapt` is false if its parameters are held."""
     y = rows.y
     model.likelihood.check(y, rows.trials if has_trials else None)
+    model = replace(model, likelihood=model.likelihood.started_at(y[rows.usable]))
     check_kind_exists(model, rows)
     low, high = model.conditional.value_range
     cause = f"is not strictly between {low:g} and {high:g}, as the conditional needs,"

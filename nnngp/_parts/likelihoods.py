@@ -49,6 +49,7 @@ class AbstractLikelihood(AbstractPart):
         is_overdispersed: It has a parameter for the scatter of counts, which can pass for the rough
             part of a field. So `zoo.nngp` gives the kernel a second scale.
         is_direct: As for `Direct`, whose field `classes` it must have too.
+        is_ordinal: As for `Ordinal`, likewise. `y` holds positions among the `classes`.
         noise_column: For an additive one, a covariate of labels that differ in their noise. Write
             `with_kinds` and `extra_variance` with it.
 
@@ -65,6 +66,10 @@ class AbstractLikelihood(AbstractPart):
     @abc.abstractmethod
     def __call__(self, signal: Scalar, trials: Scalar) -> AbstractDistribution:
         """The distribution of the observation. `trials` is one unless the caller gave it."""
+
+    def started_at(self, y: Column) -> Self:
+        """A copy with any starting values that `working_response` needs, from the responses."""
+        return self
 
     def working_response(self, y: Column, trials: Column) -> Column:
         """A rough, finite estimate of the signal, from which the fit starts."""
@@ -117,6 +122,10 @@ class AbstractLikelihood(AbstractPart):
 
     @property
     def is_direct(self) -> bool:
+        return False
+
+    @property
+    def is_ordinal(self) -> bool:
         return False
 
     @property
@@ -503,9 +512,14 @@ class GEVNoise(AbstractLikelihood):
 
 
 def classes_of(likelihood: AbstractLikelihood | None) -> tuple[str | int | float, ...]:
-    """None, unless the response is a class."""
-    is_direct = likelihood is not None and likelihood.is_direct
-    return (getattr(likelihood, "classes", None) or ()) if is_direct else ()
+    """None, unless the field itself is of classes."""
+    return labels_of(likelihood) if likelihood is not None and likelihood.is_direct else ()
+
+
+def labels_of(likelihood: AbstractLikelihood) -> tuple[str | int | float, ...]:
+    """Those of its responses, if they are classes or grades."""
+    has_labels = likelihood.is_direct or likelihood.is_ordinal
+    return (getattr(likelihood, "classes", None) or ()) if has_labels else ()
 
 
 def is_discrete(likelihood: AbstractLikelihood) -> bool:

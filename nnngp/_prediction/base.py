@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float, Shaped
 
 from .._inputs.arrays import as_key, check_order
 from .._inputs.locations import Locations
-from .._parts.likelihoods import classes_of
 from .._runtime.aliases import DataFrame, Dataset, GeoDataFrame, Key, Numbers
 from .._runtime.errors import check_choice, check_count, check_instance, check_memory
 from .._runtime.precision import double_precision
@@ -48,7 +47,7 @@ class Internals(NamedTuple):
 
     @property
     def classes(self) -> tuple[str | int | float, ...]:
-        return () if self.stream is None else classes_of(self.stream.posterior.model.likelihood)
+        return () if self.stream is None else self.stream.labels
 
 
 class AbstractPrediction:
@@ -184,10 +183,11 @@ def layers_of(
 ) -> Float[np.ndarray, "layers responses sites"]:
     """The mean, the s.d., the quantiles and the exceedances; or the mode, entropy and chances."""
     if internals_of(prediction).classes:
-        _check_no_thresholds(thresholds)
         chances = prediction.probabilities.T
         mode = np.where(np.isnan(chances[0]), np.nan, chances.argmax(0))
-        return np.vstack([mode, prediction.entropy, chances])[:, None]
+        return np.vstack(
+            [mode, prediction.entropy, chances, *map(prediction.exceedance, thresholds)]
+        )[:, None]
     if responses := internals_of(prediction).responses:
         return np.hstack([layers_of(prediction[name], levels, thresholds) for name in responses])
     layers = (
@@ -272,21 +272,14 @@ def as_labels(codes: np.ndarray, classes: Sequence[str | int | float]) -> np.nda
     return labels[np.where(is_missing, -1, codes).astype(int)]
 
 
-def _check_no_thresholds(thresholds: Any) -> None:
-    if np.size(thresholds):
-        raise ValueError(
-            "`exceed` is given, but classes have no order. Read their `probabilities`."
-        )
-
-
 def _columns(
     prediction: Any, quantiles: Sequence[float], exceed: Sequence[float]
 ) -> dict[str, np.ndarray]:
     if classes := internals_of(prediction).classes:
-        _check_no_thresholds(exceed)
         chances = {
             f"p_{name}": c for name, c in zip(classes, prediction.probabilities.T, strict=True)
         }
+        chances |= {f"exceed{grade}": prediction.exceedance(grade) for grade in np.ravel(exceed)}
         return {"mode": prediction.mode, "entropy": prediction.entropy} | chances
     if not (responses := internals_of(prediction).responses):
         return statistics(prediction, quantiles, exceed)

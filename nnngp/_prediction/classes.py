@@ -8,10 +8,10 @@ from jaxtyping import Float
 from scipy.special import entr
 
 from .._distributions.base import AbstractDistribution
-from .._inputs.arrays import check_indexes, check_order
+from .._inputs.arrays import as_levels, central, check_indexes, check_order
 from .._inputs.locations import Locations
 from .._inputs.responses import read_classes
-from .._runtime.aliases import Labelled
+from .._runtime.aliases import Labelled, Numbers
 from .._runtime.errors import FitError, name_rows
 from .._runtime.shapes import Array
 from .base import AbstractPrediction, Internals, as_labels, internals_of
@@ -20,7 +20,7 @@ from .stream import Stream
 
 @final
 class ClassPrediction(AbstractPrediction):
-    """What `Fit.predict` returns where the response is a class.
+    """What `Fit.predict` returns where the response is a class, or an ordered grade.
 
     A row with a missing coordinate or covariate has NaN for its chances, and `None` as its label.
 
@@ -67,11 +67,40 @@ class ClassPrediction(AbstractPrediction):
         """Labels have none: use `entropy`."""
         raise _no_sense("std", "`entropy`")
 
-    def quantile(self, *args: Any, **options: Any) -> NoReturn:
-        """Labels have no order, so this and its like raise: use `probabilities`."""
-        raise _no_sense("quantile`, `interval`, `cdf` or `exceedance", "`probabilities`")
+    def cdf(self, grade: str | float) -> Float[np.ndarray, " sites"]:
+        """For ordered grades, the chance of this one or a lower."""
+        return self.probabilities[:, : 1 + self._position(grade, "cdf")].sum(1)
 
-    interval = cdf = exceedance = return_level = quantile
+    def exceedance(self, grade: str | float) -> Float[np.ndarray, " sites"]:
+        """For ordered grades, the chance of one above this."""
+        is_above = np.arange(len(self.classes)) > self._position(grade, "exceedance")
+        return self.probabilities @ is_above
+
+    def quantile(self, levels: Numbers) -> np.ndarray:
+        """For ordered grades, the lowest whose `cdf` reaches each level."""
+        self._position(self.classes[0], "quantile")
+        is_short = self.probabilities.cumsum(1)[:, :-1] < as_levels(levels)[..., None, None]
+        return as_labels(is_short.sum(-1) + 0 * self.entropy, self._internals.classes)
+
+    def interval(self, level: float = 0.95) -> np.ndarray:
+        """For ordered grades, the two ends of the central interval."""
+        return self.quantile(central(level))
+
+    def return_level(self, *args: Any, **options: Any) -> NoReturn:
+        """Labels have none: use `probabilities`."""
+        raise _no_sense("return_level", "`probabilities`")
+
+    def _position(self, grade: Any, name: str) -> int:
+        if not is_ordered(self):
+            raise _no_sense(name, "`probabilities`; or if they have an order, `nnngp.Ordinal()`")
+        (found,) = read_classes(np.array([grade], object), 1, self._internals.classes)[0]
+        if not found < len(self.classes):
+            raise ValueError(f"`grade` is {grade!r}. Pass one of {self.classes.tolist()}.")
+        return int(found)
+
+
+def is_ordered(prediction: ClassPrediction) -> bool:
+    return internals_of(prediction).stream.posterior.model.likelihood.is_ordinal
 
 
 def indicators_of(prediction: ClassPrediction, y: Any) -> Float[np.ndarray, "sites classes"]:

@@ -101,18 +101,18 @@ def to_dataset(
         layers = layers[:, 0]
     variables: dict[str, tuple] = {"mean": (dims, layers[0]), "std": (dims, layers[1])}
     if len(classes):
-        levels = thresholds = np.zeros(0)
+        levels = np.zeros(0)
         coords[band := free_name("class", list(ticks))] = np.array(classes)
         meanings = " ".join(as_meanings([as_text(label) for label in classes]))
         flags = {"flag_values": np.arange(float(len(classes))), "flag_meanings": meanings}
         variables = {
-            "probabilities": ([band, *dims], layers[2:]),
+            "probabilities": ([band, *dims], layers[2 : 2 + len(classes)]),
             "mode": (dims, layers[0], flags),
             "entropy": (dims, layers[1]),
         }
     for name, dim, labels, first in (
         ("quantiles", "level", levels, 2),
-        ("exceedance", "threshold", thresholds, 2 + len(levels)),
+        ("exceedance", "threshold", thresholds, len(layers) - len(thresholds)),
     ):
         if len(labels):
             coords[dim := free_name(dim, list(ticks))] = labels

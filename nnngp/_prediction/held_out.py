@@ -10,7 +10,7 @@ from .._inputs.table import read_censoring
 from .._runtime.errors import check_instance
 from .._runtime.shapes import Column
 from .base import internals_of
-from .classes import ClassPrediction, indicators_of
+from .classes import ClassPrediction, indicators_of, is_ordered
 from .prediction import Prediction, crps_by_row, point_mass, read_values
 
 
@@ -96,7 +96,9 @@ def class_scores(prediction: ClassPrediction, y: Any) -> dict[str, Column]:
     gaps = 0 * (truth + chances)[:, 0]
     if np.isnan(gaps).all():
         raise ValueError("No row has both a label in `y` and a prediction. Pass some that do.")
-    return {
+    # The ranked probability score is the CRPS of the grades' positions (Epstein, 1969).
+    ranked = {"crps": ((chances - truth).cumsum(1) ** 2).sum(1)} if is_ordered(prediction) else {}
+    return ranked | {
         # A class that the fit never saw is missed in full.
         "brier": ((chances - truth) ** 2).sum(1) + 1 - truth.sum(1),
         "log_score": -prediction.log_prob(y),

@@ -18,7 +18,7 @@ from .._distributions.base import AbstractDistribution
 from .._distributions.composite import Affine, Mixture, add_noise, shifted, with_moments
 from .._distributions.observed import Signal
 from .._distributions.warped import Transform, Warped, unwarp
-from .._parts.likelihoods import AbstractLikelihood
+from .._parts.likelihoods import AbstractLikelihood, labels_of
 from .._posterior.posterior import Posterior
 from .._runtime.compiling import compiled
 from .._runtime.errors import check_choice
@@ -212,8 +212,12 @@ def check_target(target: str) -> None:
     check_choice("target", target, ("response", "mean", "signal", "latent"))
 
 
+def labels_at(posterior: Posterior, target: str) -> tuple[str | int | float, ...]:
+    """The signal behind a grade is a number."""
+    return labels_of(posterior.model.likelihood) if target == "response" else ()
+
+
 def output_of(posterior: Posterior, target: str) -> AbstractOutput:
-    """The one place that reads the name of a target."""
     model = posterior.model
     fields = posterior.transform(), posterior.excess, posterior.smoothing
     if model.likelihood.is_direct:
@@ -227,6 +231,10 @@ def output_of(posterior: Posterior, target: str) -> AbstractOutput:
         return LatentOutput(None, None, posterior.smoothing)
     if target == "signal":
         return SignalOutput(*fields)
+    if target == "mean" and model.likelihood.is_ordinal:
+        raise ValueError(
+            '`target` is "mean", but grades have none. Leave it out, or pass "signal".'
+        )
     if target == "mean":
         return MeanOutput(mean_transform(posterior), *fields[1:])
     if not model.latent:

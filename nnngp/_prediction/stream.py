@@ -21,7 +21,7 @@ from .._runtime.shapes import Array, Column
 from .ensemble import Ensemble
 from .left_out import LeftOut
 from .locator import Locator
-from .outputs import AbstractOutput, Predicted, output_of
+from .outputs import AbstractOutput, Predicted, labels_at, output_of
 from .request import Options, Request
 from .sources import (
     AbstractSource,
@@ -93,6 +93,11 @@ class Stream:
     @property
     def output(self) -> AbstractOutput:
         return self.request.output
+
+    @property
+    def labels(self) -> tuple[str | int | float, ...]:
+        """Those of the output, if it is of classes or grades."""
+        return labels_at(self.posterior, self.options.target)
 
     def ending_at(self, output: AbstractOutput) -> Self:
         """The same with an earlier output, such as `before_warp`'s, and without the climate."""

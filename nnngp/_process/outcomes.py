@@ -5,9 +5,11 @@ import numpy as np
 from .._distributions.outcomes import Categorical
 from .._geometry.graph import connect, unordered
 from .._geometry.sites import centered
+from .._inputs.arrays import reject_rows
+from .._inputs.responses import read_classes
 from .._inputs.table import Rows, Schema
 from .._parts.conditionals import AbstractLocationScale
-from .._parts.likelihoods import Direct
+from .._parts.likelihoods import Direct, labels_of
 from .._parts.model import Model, check_direct
 from .._parts.parameters import Parameter
 from .._runtime.records import replace
@@ -21,6 +23,8 @@ MOST_CLASSES = 100
 
 def bind_response(model: Model, schema: Schema, rows: Rows) -> tuple[Model, Schema, Rows]:
     """For classes, the model is `Direct` and knows their labels, and `y` holds their positions."""
+    if model.likelihood.is_ordinal:
+        return _with_grades(model, schema, rows)
     labels = schema.classes
     distinct = np.unique(rows.y[rows.usable]) if labels is None else np.arange(len(labels))
     may_be_classes = labels is not None or (model.likelihood.is_direct and not (distinct % 1).any())
@@ -38,6 +42,32 @@ def bind_response(model: Model, schema: Schema, rows: Rows) -> tuple[Model, Sche
     return model, replace(schema, classes=None), rows._replace(y=as_numbers(labels, rows.y))
 
 
+def _with_grades(model: Model, schema: Schema, rows: Rows) -> tuple[Model, Schema, Rows]:
+    """`y` as positions among the grades: the likelihood's, those of its type, or its numbers."""
+    labels, y = schema.classes, rows.y
+    if labels is None:
+        distinct = np.unique(y[rows.usable])
+        labels = tuple(int(value) if value.is_integer() else value for value in distinct.tolist())
+        y = np.where(rows.usable, distinct.searchsorted(y), np.nan)
+    grades = labels_of(model.likelihood) or schema.grades
+    if grades is None and isinstance(labels[0], str):
+        raise ValueError(
+            f"`y` holds the labels {list(labels)[:10]}, which have no order. Pass "
+            "`Ordinal([lowest, ..., highest])`, or give `y` an ordered categorical type."
+        )
+    if len(grades := grades or labels) > MOST_CLASSES:
+        raise too_many_classes(len(grades))
+    found = read_classes(np.array(labels, object), len(labels), grades)[0]
+    y = np.r_[found, np.nan][np.nan_to_num(y, nan=-1).astype(int)]
+    reject_rows(y >= len(grades), "y", "is none of the grades", f"Use {list(grades)}.")
+    likelihood = replace(model.likelihood, classes=grades)
+    return (
+        replace(model, likelihood=likelihood),
+        replace(schema, classes=grades),
+        rows._replace(y=y),
+    )
+
+
 def too_many_classes(count: int) -> ValueError:
     return ValueError(
         f"`y` has {count} distinct labels, and a model of classes takes {MOST_CLASSES} at most. If "
@@ -48,7 +78,7 @@ def too_many_classes(count: int) -> ValueError:
 
 def as_numbers(labels: tuple, positions: Column) -> Column:
     """A categorical column or a raster of codes, for a model of numbers."""
-    remedy = "For a map of classes, use `nnngp.zoo.classes()`."
+    remedy = "For a map of classes, use `nnngp.zoo.classes()`; for grades, `nnngp.Ordinal()`."
     if isinstance(labels[0], str):
         raise ValueError(f"`y` holds classes, such as the text {labels[0]!r}. {remedy}")
     if len(labels) > 2:

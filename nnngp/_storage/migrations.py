@@ -187,6 +187,7 @@ def _to_5(content: Any, arrays: Arrays) -> Any:
 
 _NEW_IN_6: dict[str, Fields] = {
     "data/rows": {"weight": None},
+    "data/schema": {"grades": None},
     "likelihood/gaussian": {"by": None, "kinds": {"tuple": []}},
     "fit/report": {"effective_parameters": 0.0},
 }

@@ -38,6 +38,7 @@ from .._parts.matern import Matern
 from .._parts.model import Model
 from .._parts.modules import Held
 from .._parts.neighbor_mixture import NeighborMixture
+from .._parts.ordinal import Ordinal
 from .._parts.pair_kernels import Dot, Same
 from .._parts.parameters import Parameter
 from .._parts.trends import LinearTrend, TrendSum
@@ -67,7 +68,8 @@ _SCALED = "scale range"
 _FAMILY = "mean variance"
 CLASSES = {
     "data/schema": _entry(
-        Schema, "axes kinds design has_offset has_trials crs given names classes realizations"
+        Schema,
+        "axes kinds design has_offset has_trials crs given names classes realizations grades",
     ),
     "data/design": _entry(Design, "columns levels by_name constants linear dropped kinds"),
     "data/table": _entry(Table, "names labelled covariates coordinates support realization"),
@@ -154,6 +156,7 @@ CLASSES = {
     "likelihood/gaussian": _entry(likelihoods.GaussianNoise, "variance by kinds"),
     "likelihood/student_t": _entry(likelihoods.StudentTNoise, "scale df"),
     "likelihood/gev": _entry(likelihoods.GEVNoise, "scale shape scale_slope center"),
+    "likelihood/ordinal": _entry(Ordinal, "classes gaps"),
     "likelihood/bernoulli": _entry(likelihoods.Bernoulli),
     "likelihood/binomial": _entry(likelihoods.Binomial),
     "likelihood/poisson": _entry(likelihoods.Poisson),

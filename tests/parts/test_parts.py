@@ -50,6 +50,7 @@ MEMBERS = [
     nnngp.StudentTNoise(),
     nnngp.Gamma(),
     nnngp.Tweedie(),
+    nnngp.Ordinal(["a", "b", "c"]),
     nnngp.Direct(),
     nnngp.ClassVotes(),
     nnngp.Learned(nnngp.PoolingNetwork(8, 4)),

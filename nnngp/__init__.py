@@ -67,6 +67,7 @@ from ._parts.spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
 from ._parts.trends import AbstractTrend, LinearTrend
 from ._parts.variances import AbstractVariance, KrigingVariance, RoughnessVariance
 from ._parts.warps import AbstractWarp, BoxCox, Clipped, Log, Logit
+from ._parts.within import Within
 from ._posterior.effects import Effect
 from ._posterior.summary import Summary
 from ._prediction.areas import Areas
@@ -177,6 +178,7 @@ __all__ = [
     "Training",
     "Tweedie",
     "VecchiaGuide",
+    "Within",
     "ZeroInflated",
     "cross_validate",
     "distributions",

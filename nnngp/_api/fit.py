@@ -18,7 +18,7 @@ from .._inputs.locations import complete_coordinates
 from .._inputs.table import Rows, Schema
 from .._parts.model import Model
 from .._posterior.posterior import Posterior, Report
-from .._process.places import kernel_columns
+from .._process.places import check_in_space, kernel_columns
 from .._runtime.aliases import Coordinates, Covariates, Devices, Key, Labelled, Raster, Values
 from .._runtime.archive import PathLike, damaged
 from .._runtime.devices import Placement
@@ -171,5 +171,6 @@ def _read_reference(reference: Any, model: Model, schema: Schema, table: Table) 
         )
     sites = complete_coordinates(reference, "reference", schema.axes, schema.kinds)
     points = schema.locate(reference, "reference")[1]
+    check_in_space(model, points, "reference")
     blank = np.zeros((len(sites.coords), len(schema.design.columns)))
     return schema.table(blank, points)

@@ -78,8 +78,9 @@ class Fitted:
         if space.is_spherical and schema.axes is None and schema.crs is None and sites.grid is None:
             check_longitude_first(sites.axes, "new_coords")
         if name is not None:
+            some = points[~np.isnan(points).any(1)]
             self.locator.warn_if_out_of_reach(
-                space.embed(points, name)[~np.isnan(points).any(1)], name
+                space.embed(some[:: 1 + len(some) // 9973], name), name
             )
         if sites.grid is None and (sites.crs is None or schema.axes is not None):
             axes = schema.axes

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from .._geometry.graph import sums_by
 from .._geometry.quadrature import blurred_points, nodes_for
+from .._inputs.arrays import reject_rows
 from .._inputs.columns import Table
 from .._inputs.design import Design
 from .._inputs.table import Rows
@@ -73,6 +74,9 @@ class PolygonRows(NamedTuple):
             offset = level + np.log(np.bincount(self.owner, weights))
         pooled = self.means(by_cell, weights)
         points = model.space.embed(self.table.coordinates, "coords")
+        is_outside = np.bincount(self.owner, np.isnan(points).any(1)) > 0
+        remedy = "Clip these polygons to it, as by `.intersection(water)`."
+        reject_rows(is_outside, "coords", "lies partly outside the model's `space`", remedy)
         centers = model.space.embed(rows.table.coordinates, "coords")
         nodes = nodes_for(self.owner, points - centers[self.owner], weights)
         nodes[self.numbers == 0] = blurred_points(np.zeros(1), *nodes.shape[1:])

@@ -183,7 +183,8 @@ def with_space_for(model: Model, sites: Locations) -> Model:
     """With the space that these sites call for, unless the caller chose one."""
     kinds = sites.kinds
     if model._space_chosen or not isinstance(model.space, Euclidean):  # noqa: SLF001
-        return model
+        crs = sites.crs or ("EPSG:4326" if sites.is_on_sphere() else None)
+        return replace(model, space=model.space.in_system(crs, sites.is_north_first))
     if sites.is_on_sphere():
         return replace(model, space=replace(LonLat(), is_latitude_first=sites.is_north_first))
     if len(kinds) > 1 and set(kinds) != {NUMBERS}:

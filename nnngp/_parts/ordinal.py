@@ -17,7 +17,7 @@ from .._runtime.shapes import Array, Column, Scalar
 from .likelihoods import AbstractLikelihood
 from .parameters import DataSummary, Parameter, ParameterLike, as_parameter, start
 
-# A field spreads the grades' shares out, so their cutpoints lie farther apart than those shares say.
+# A field spreads the grades' shares out, so the cutpoints lie farther apart than they suggest.
 _STRETCH = 1.5
 
 

@@ -25,13 +25,15 @@ class Row(eqx.Module):
         values: Their values, in that order.
         position: For a kernel, where the row lies after the space's metric. A kernel of one
             distance takes it between two of these.
-        sphere: Under `LonLat`, the names of the longitude and the latitude.
+        sphere: Under `LonLat` or `Within`, the names of the map's two coordinates.
+        map_axes: How many of the position's axes stand for those two.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     values: Float[AnyArray, "*rows columns"]
     position: Float[AnyArray, "*rows axes"] | None = None
     sphere: tuple[str, ...] = eqx.field(static=True, default=())
+    map_axes: int = eqx.field(static=True, default=2)
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
         return cast(Array, self.values[..., _find(self, name)])
@@ -43,13 +45,13 @@ def columns_of(row: Row, names: Sequence[str]) -> Float[Array, "..."]:
 
 
 def restricted(row: Row, names: Sequence[str]) -> Row:
-    """The row as a kernel on these columns sees it. Longitude and latitude stay on the sphere."""
+    """The row as a kernel on these columns sees it. The map keeps its own distance."""
     values = columns_of(row, names)
     if row.position is None or not row.sphere or not set(row.sphere) <= set(names):
         return replace(row, names=tuple(names), values=values, position=values, sphere=())
     xp = np if isinstance(values, np.ndarray) else jnp
     others = columns_of(row, [name for name in names if name not in row.sphere])
-    position = xp.concatenate([row.position[..., :3], others], axis=-1)
+    position = xp.concatenate([row.position[..., : row.map_axes], others], axis=-1)
     return replace(row, names=tuple(names), values=values, position=position)
 
 

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry.sphere import earth_centered
 from .._inputs.arrays import reject_rows
 from .._runtime.records import replace
 from .._runtime.shapes import AnyArray, Array
 from .parameters import AbstractPart, Parameter, ParameterLike, as_parameter, constant, start
-
-EARTH_RADIUS_KM = 6371.0088
 
 
 class AbstractSpace(AbstractPart):
@@ -24,7 +23,8 @@ class AbstractSpace(AbstractPart):
 
     Attributes:
         is_spherical: A trait: the first two coordinates are a longitude and a latitude in degrees,
-            which `embed` turns into three axes in km.
+            which `embed` turns into km.
+        map_axes: A trait: how many axes `embed` makes of the first two coordinates.
 
     Example:
         >>> class Flattened(nnngp.AbstractSpace):
@@ -36,8 +36,16 @@ class AbstractSpace(AbstractPart):
     def embed(
         self, coords: Float[np.ndarray, "rows axes"], name: str
     ) -> Float[np.ndarray, "rows embedded"]:
-        """Cartesian points, by NumPy. `name` is the argument to blame in an error."""
+        """Cartesian points, by NumPy; NaN outside the space. An error should blame `name`."""
         return coords
+
+    def parts(self, coords: Float[np.ndarray, "rows axes"]) -> Float[np.ndarray, " rows"] | None:
+        """Where the space falls into parts with independent fields, the number of each row's."""
+        return None
+
+    def in_system(self, crs: str | None, is_latitude_first: bool) -> Self:
+        """A copy for sites in this reference system, before any is embedded."""
+        return self
 
     def adapt(self, points: Float[np.ndarray, "rows embedded"]) -> Self:
         """A copy with starting values that suit these embedded sites."""
@@ -50,6 +58,10 @@ class AbstractSpace(AbstractPart):
     @property
     def is_spherical(self) -> bool:
         return False
+
+    @property
+    def map_axes(self) -> int:
+        return 3 if self.is_spherical else 2
 
 
 @final
@@ -128,20 +140,31 @@ class LonLat(AbstractSpace):
             raise ValueError(f"`{name}` has one column. LonLat() needs longitude, then latitude.")
         if self.is_latitude_first:
             coords = coords[:, [1, 0, *range(2, coords.shape[1])]]
-        remedy = "Pass degrees, with longitude in the first column and latitude in the second."
-        reject_rows(np.abs(coords[:, 1]) > 90, name, "has a latitude beyond ±90", remedy)
-        lon = np.radians(coords[:, 0] % 360)
-        lat = np.radians(coords[:, 1])
-        sphere = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], 1)
-        return np.hstack([EARTH_RADIUS_KM * sphere, coords[:, 2:]])
+        check_latitudes(coords[:, 1], name)
+        return np.hstack([earth_centered(coords[:, :2]), coords[:, 2:]])
 
     def adapt(self, points: Float[np.ndarray, "rows embedded"]) -> Self:
-        return replace(self, ratios=_start_ratios(self.ratios, _relative_extents(points, 3)))
+        return replace(self, ratios=with_further_axes(self.ratios, points, self.map_axes))
 
     def metric(self, dimension: int) -> Float[AnyArray, "embedded embedded"]:
-        if dimension == 3:
-            return np.eye(3)
-        return jnp.diag(1 / jnp.append(jnp.ones(3), self.ratios.value))
+        return map_metric(self.ratios, dimension, self.map_axes)
+
+
+def check_latitudes(latitudes: np.ndarray, name: str) -> None:
+    remedy = "Pass degrees, with longitude in the first column and latitude in the second."
+    reject_rows(np.abs(latitudes) > 90, name, "has a latitude beyond ±90", remedy)
+
+
+def with_further_axes(ratios: Parameter, points: np.ndarray, map_axes: int) -> Parameter:
+    """With a start for each axis beyond the map's."""
+    return _start_ratios(ratios, _relative_extents(points, map_axes))
+
+
+def map_metric(ratios: Parameter, dimension: int, map_axes: int) -> Float[AnyArray, "axes axes"]:
+    """Round on the map, with a ratio for each further axis."""
+    if dimension == map_axes:
+        return np.eye(map_axes)
+    return jnp.diag(1 / jnp.append(jnp.ones(map_axes), ratios.value))
 
 
 def _relative_extents(points: np.ndarray, leading: int) -> np.ndarray:

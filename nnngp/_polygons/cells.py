@@ -5,13 +5,13 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._geometry.outlines import area_factors, moved
 from .._inputs.arrays import as_floats, reject_rows
 from .._inputs.lookup import centers_of, edges_of, find_cells, read_cells
 from .._inputs.rasters import Raster, as_raster
 from .._inputs.suspects import check_fills
 from .._runtime.errors import check_memory, import_extra, naming
 from .._runtime.shapes import Column
-from .outlines import area_factors, moved
 
 #: The share of a polygon that may lack data unremarked, as where two outlines of a coast differ.
 SLIVER = 0.01

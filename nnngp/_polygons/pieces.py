@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
+from .._geometry.outlines import checked_shapes, read_geometry
+from .._geometry.sphere import EARTH_RADIUS_KM
 from .._inputs.arrays import as_floats, named_columns, reject_rows, select_columns
 from .._inputs.dates import DATES, NUMBERS, ZONED, as_days
 from .._inputs.locations import Locations
@@ -15,10 +17,8 @@ from .._inputs.points import (
     reproject,
 )
 from .._inputs.table import Schema
-from .._parts.spaces import EARTH_RADIUS_KM
 from .._runtime.errors import check_memory, import_extra
 from .cells import SLIVER, cells_in
-from .outlines import checked_shapes, read_geometry
 
 _FLOATS_PER_POINT = 100.0  # Its neighbors, its quantiles and the least group of draws.
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._geometry.outlines import checked_shapes
 from .._inputs.arrays import check_indexes, named_columns, per_site, reject_rows, repeated
 from .._inputs.columns import Table
 from .._inputs.dates import NUMBERS, as_days
@@ -23,7 +24,6 @@ from .._process.places import has_pair_kernel
 from .._runtime.errors import import_extra
 from .._runtime.records import replace
 from .cells import cells_in
-from .outlines import checked_shapes
 
 _LEAST_CELLS = 100
 _ALIKE = 0.02  # Areas that differ by less are equal, as those of a projected grid are.

@@ -20,6 +20,8 @@ from .._runtime.errors import DataWarning, warn
 from .._runtime.precision import double_precision
 from .ensemble import nuggets
 
+_CHECK_AXES = "Check that the units, the CRS and the order of the axes are those of the fit."
+
 
 @final
 class Locator:
@@ -79,6 +81,11 @@ class Locator:
 
     def warn_if_out_of_reach(self, positions: Float[np.ndarray, "rows axes"], name: str) -> None:
         """If none of these, in the space's axes, is within the data's own extent of a site."""
+        is_inside = ~np.isnan(positions).any(1)
+        if len(positions) and not is_inside.any():
+            cause = f"`{name}` lies outside the model's `space`, so the prediction is NaN."
+            warn(f"{cause} {_CHECK_AXES}", DataWarning)
+        positions = positions[is_inside]
         sites = self.posterior.graph.sites
         axes = sites.num_axes
         low, high = self._box
@@ -87,8 +94,7 @@ class Locator:
         if len(gaps) and (ratio := gaps.min() / np.linalg.norm(high - low)) > 1:
             warn(
                 f"`{name}` is wholly out of the data's reach: the nearest site is {ratio:.3g} "
-                "times their extent away, so the prediction is only the trend. Check that the "
-                "units, the CRS and the order of the axes are those of the fit.",
+                f"times their extent away, so the prediction is only the trend. {_CHECK_AXES}",
                 DataWarning,
             )
 

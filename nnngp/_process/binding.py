@@ -16,13 +16,12 @@ from .._parts.model import (
     with_space_for,
 )
 from .._parts.packing import map_parameters
-from .._parts.spaces import LonLat
 from .._parts.trends import columns_of_term, trend_terms
 from .._runtime.errors import MissingColumnError
 from .._runtime.records import replace
 from .._runtime.shapes import Column
 from .outcomes import bind_response
-from .places import has_pair_kernel, kernel_columns
+from .places import check_in_space, has_pair_kernel, kernel_columns
 from .roles import with_named_roles
 
 
@@ -36,7 +35,7 @@ def bind(
     """
     model = with_space_for(model, schema.training_sites(rows))
     if model.space.is_spherical:
-        if not (isinstance(model.space, LonLat) and model.space.is_latitude_first):
+        if not getattr(model.space, "is_latitude_first", False):
             check_longitude_first(schema.axes, "coords")
         check_degrees(schema.crs)
     model = bind_kernel(model, rows.table, schema.kinds)
@@ -52,12 +51,13 @@ def bind(
 
 
 def check_complete(model: Model, linear: tuple[str, ...], rows: Rows) -> None:
-    """The regression, the noise and the kernel need a value in every row that has a response."""
+    """The regression, the noise, the space and the kernel need every row that has a response."""
     for name in linear:
         remedy = f"Fill in or drop these rows, or pass {FLEXIBLE}, which keeps them."
         gaps = rows.usable & np.isnan(rows.table[name])
         reject_rows(gaps, "covariates", f"is missing {name!r}", remedy)
     kinds_of(model, rows.table, rows.usable, "covariates")
+    check_in_space(model, rows.table.coordinates, "coords", rows.usable)
     for name in kernel_columns(model, rows.table):
         gaps = rows.usable & np.isnan(rows.table[name])
         cause = f"is missing {name!r}, which the kernel reads,"

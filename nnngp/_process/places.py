@@ -6,6 +6,7 @@ from jaxtyping import Float
 
 from .._geometry.quadrature import blurred_points
 from .._geometry.sites import Sites, centered
+from .._inputs.arrays import reject_rows
 from .._inputs.columns import Table
 from .._parts.covariance import AbstractPairKernel, covariance
 from .._parts.model import Model, is_exact
@@ -33,7 +34,7 @@ def kernel_columns(model: Model, table: Table) -> tuple[str, ...]:
     kernel = map_parameters(lambda parameter: parameter.start_at(1.0), model.kernel)
     names = table.names[table.covariates.shape[1] :]
     while True:
-        row = as_row(model, names, np.zeros(3), np.zeros(len(names)))
+        row = as_row(model, names, np.zeros(model.space.map_axes), np.zeros(len(names)))
         try:
             shape = _covariance.shapes(kernel, row, row).shape
         except MissingColumnError as missing:
@@ -48,11 +49,19 @@ def kernel_columns(model: Model, table: Table) -> tuple[str, ...]:
         return names
 
 
+def check_in_space(
+    model: Model, coords: np.ndarray, name: str, used: np.ndarray | bool = True
+) -> None:
+    remedy = "Check the CRS of both. Then drop these rows, widen the water, or raise `ashore`."
+    is_outside = used & np.isnan(model.space.embed(coords, name)).any(1)
+    reject_rows(is_outside, name, "lies outside the model's `space`, as on land,", remedy)
+
+
 def locate(model: Model, table: Table, name: str, nodes: np.ndarray | None = None) -> Sites:
     """A site for each row. `name` is the argument to blame if the space refuses them."""
     names = kernel_columns(model, table)
     sites = centered(model.space.embed(table.coordinates, name), table.matrix(names), names)
-    return replace(sites, realization=table.realization, polygon=table.support, nodes=nodes)
+    return replace(sites, realization=_fields(model, table), polygon=table.support, nodes=nodes)
 
 
 def locate_beside(
@@ -68,10 +77,19 @@ def locate_beside(
         known,
         positions=model.space.embed(table.coordinates, name) - known.origin[:axes],
         columns=table.matrix(known.names) - known.origin[axes:],
-        realization=table.realization,
+        realization=_fields(model, table),
         polygon=polygon,
         nodes=nodes,
     )
+
+
+def _fields(model: Model, table: Table) -> np.ndarray | None:
+    """A number for each row's independent field: its realization's, in its part of the space."""
+    parts, realization = model.space.parts(table.coordinates), table.realization
+    if parts is None or realization is None:
+        return realization if parts is None else parts
+    # Cantor's pairing needs no count of either, so new labels leave the old numbers as they are.
+    return (parts + realization) * (parts + realization + 1) / 2 + parts
 
 
 def with_adapted_space(model: Model, sites: Sites) -> Model:
@@ -95,7 +113,7 @@ def with_metric(model: Model, sites: Sites, num_coordinates: int = 0) -> Sites:
     if not sites.names:
         return replace(sites, metric=space_metric(model, axes))
     extents = np.ptp(sites.points, axis=0)
-    plane = min(3 if model.space.is_spherical else 2, axes)
+    plane = min(model.space.map_axes, axes)
     if extents[:plane].max() < 100 * np.median(extents[:plane]):  # Else they differ in kind.
         extents[:plane] = extents[:plane].max()
     weights = 1 / np.where(extents > 0, extents, 1.0)
@@ -121,7 +139,8 @@ def num_slots(model: Model, num_sites: int) -> int:
 
 def as_row(model: Model, names: tuple[str, ...], position: AnyArray, values: AnyArray) -> Row:
     """What a pair kernel reads. Its columns begin with the coordinates, longitude first."""
-    return Row(names, values, position, names[:2] if model.space.is_spherical else ())
+    axes = model.space.map_axes
+    return Row(names, values, position, names[:2] if axes > 2 else (), axes)
 
 
 def rows_at(model: Model, sites: Sites) -> Row:

@@ -44,6 +44,7 @@ from .density import (
 from .features import Imputer, adapt_trend, row_features
 from .kriging import neighbor_values, neighborhoods
 from .places import (
+    check_in_space,
     has_pair_kernel,
     locate,
     locate_beside,
@@ -142,6 +143,8 @@ class Process(eqx.Module):
         model = bind_kernel(with_space_for(model, given), table, given.kinds)
         if size < 2:
             raise ValueError(f"`coords` has too few sites: {size}. Pass at least two.")
+        check_in_space(model, table.coordinates[:size], "coords")
+        check_in_space(model, table.coordinates[size:], "new_coords")
         frame = locate(model, table.take(slice(size)), "coords")
         sites = locate_beside(model, frame, table, "coords")
         model = with_adapted_space(model, frame)

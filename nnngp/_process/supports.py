@@ -32,7 +32,7 @@ def area_covariances(
 ) -> tuple[Float[Array, "pairs sites"], Float[Array, "size sites"]]:
     """Those below the diagonal of each patch's matrix, and those on it."""
     axes = len(centers)
-    dimension = axes - 1 if model.space.is_spherical else axes
+    dimension = axes + 2 - model.space.map_axes
     metric = jnp.asarray(model.space.metric(axes))
     nodes = centers[:, None] + (around[..., :axes] @ metric).T
     blurs = jnp.asarray(around[:, :, 0, axes].T) * jnp.abs(jnp.linalg.det(metric)) ** (1 / axes)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import jax
 
+from .._geometry.chart import Chart
 from .._geometry.graph import Graph
 from .._geometry.sites import Sites
 from .._inputs.columns import Table
@@ -42,6 +43,7 @@ from .._parts.ordinal import Ordinal
 from .._parts.pair_kernels import Dot, Same
 from .._parts.parameters import Parameter
 from .._parts.trends import LinearTrend, TrendSum
+from .._parts.within import Within
 from .._posterior.climate import Climate
 from .._posterior.posterior import Posterior, RegressionError, Report, Surface
 from .._process.features import Imputer, LabelEffects
@@ -167,6 +169,11 @@ CLASSES = {
     "space/euclidean": _entry(spaces.Euclidean),
     "space/anisotropic": _entry(spaces.Anisotropic, "ratios angle rotate"),
     "space/lon_lat": _entry(spaces.LonLat, "ratios is_latitude_first"),
+    "space/within": _entry(
+        Within,
+        "ratios ashore is_latitude_first water=_water water_crs=_water_crs crs=_crs chart=_chart",
+    ),
+    "space/chart": _entry(Chart, "origin squeeze outline step nodes part shore unfolded slopes"),
     "warp/log": _entry(warps.Log),
     "warp/box_cox": _entry(warps.BoxCox, "power shift unit anchor"),
     "warp/logit": _entry(warps.Logit, "margin whole"),

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nnngp
+from nnngp._geometry.outlines import checked_shapes
 from nnngp._polygons.cells import cells_in
-from nnngp._polygons.outlines import checked_shapes
 from nnngp._polygons.reading import read_polygons
 
 from ..support import KEY

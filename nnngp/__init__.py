@@ -71,8 +71,8 @@ from ._parts.within import Within
 from ._posterior.effects import Effect
 from ._posterior.summary import Summary
 from ._prediction.areas import Areas
-from ._prediction.chain import JointPrediction
 from ._prediction.classes import ClassPrediction
+from ._prediction.joint import JointPrediction
 from ._prediction.prediction import Prediction
 from ._process.process import ConditionalLaw, Process
 from ._runtime.errors import ConvergenceWarning, DataWarning, FitError

@@ -11,7 +11,7 @@ from .._inputs.arrays import check_indexes, repeated
 from .._polygons.pieces import check_whole, discretize, fill_blocks
 from .._prediction.areas import Areas
 from .._prediction.base import draw_areas, internals_of
-from .._prediction.chain import JointPrediction
+from .._prediction.joint import JointPrediction
 from .._prediction.prediction import Prediction
 from .._prediction.request import Options
 from .._runtime.aliases import (

@@ -18,6 +18,8 @@ from .._inputs.locations import complete_coordinates
 from .._inputs.table import Rows, Schema
 from .._parts.model import Model
 from .._posterior.posterior import Posterior, Report
+from .._prediction.chain import Chain
+from .._prediction.cokriging import Cokriging
 from .._process.places import check_in_space, kernel_columns
 from .._runtime.aliases import Coordinates, Covariates, Devices, Key, Labelled, Raster, Values
 from .._runtime.archive import PathLike, damaged
@@ -141,9 +143,9 @@ def load(path: PathLike, classes: Iterable[type | Callable] = ()) -> Fit | Any:
         raise damaged(path, "fit")
 
     match tree:
-        case {"responses": names, "links": links}:
-            fits = {link[0]: one((*link[1:4], *link[5:])) for link in links}
-            return JointFit(Responses(fits, {link[0]: link[4] for link in links}, tuple(names)))
+        case {"responses": names, "fits": fits}:
+            link = Cokriging(tree["coupling"]) if "coupling" in tree else Chain(tree["measured"])
+            return JointFit(Responses({k: one(fit) for k, fit in fits.items()}, link, tuple(names)))
     return Fit(one(tree))
 
 

@@ -26,7 +26,8 @@ from .._parts.model import Model
 from .._posterior.effects import Effect, effect_of, importances
 from .._posterior.summary import Summary, count_parameters, summarize_fit
 from .._prediction.base import Internals, joint_draws
-from .._prediction.chain import JointPrediction
+from .._prediction.cokriging import Cokriging
+from .._prediction.joint import JointPrediction
 from .._prediction.next_sites import best_sites
 from .._prediction.prediction import Prediction
 from .._prediction.request import Options
@@ -46,7 +47,7 @@ class Fit(AbstractFit[Prediction]):
     """What `fit` and `load` return for one response."""
 
     def __init__(self, fitted: Fitted) -> None:
-        super().__init__(Responses({"": fitted}, {}))
+        super().__init__(Responses({"": fitted}))
         self._fitted = fitted
 
     def __repr__(self) -> str:
@@ -200,7 +201,7 @@ class Fit(AbstractFit[Prediction]):
         seed = np.zeros(2, np.uint32) if key is None else from_key(as_key(key))
         refit = with_same_trend if is_kept else with_new_trend
         found = refit(self._fitted, schema, rows, seed, Run.quiet(progress))
-        warn_of_problems(Responses({"": found}, {}))
+        warn_of_problems(Responses({"": found}))
         return Fit(found)
 
     @double_precision
@@ -324,7 +325,10 @@ class Fit(AbstractFit[Prediction]):
 
 @final
 class JointFit(AbstractFit[JointPrediction]):
-    """What `fit` and `load` return for several responses. `fit[name]` is the `Fit` of one.
+    """What `fit` and `load` return for several responses.
+
+    `fit[name]` is the `Fit` of one by itself, for its summary, plots and effects. Only the
+    predictions of the whole are cokriged.
 
     Attributes:
         responses: Their names, in the order of the columns of `y`.
@@ -334,6 +338,8 @@ class JointFit(AbstractFit[JointPrediction]):
         super().__init__(responses)
         self._fits = {name: Fit(fitted) for name, fitted in responses.fits.items()}
         self.responses = responses.names
+        assert responses.link is not None
+        self._link = responses.link
 
     def __repr__(self) -> str:
         return f"<JointFit of {list(self.responses)}{'' if self.converged else ', NOT CONVERGED'}>"
@@ -345,16 +351,25 @@ class JointFit(AbstractFit[JointPrediction]):
 
     @property
     def converged(self) -> bool:
-        """Whether the fit of every response did."""
-        return all(fit.converged for fit in self._fits.values())
+        """Whether the fit of every response did, and their coupling."""
+        return not self._link.problems and all(fit.converged for fit in self._fits.values())
 
     @property
     def log_likelihood(self) -> float:
-        """The sum of the responses', each given those before it."""
-        return sum(fit.log_likelihood for fit in self._fits.values())
+        """The sum of the responses' own, and what their Gaussian fields gain by being coupled."""
+        return self._link.gain + sum(fit.log_likelihood for fit in self._fits.values())
+
+    @property
+    @double_precision
+    def correlations(self) -> Float[np.ndarray, "responses responses"]:
+        """Among the responses' fields at one site, after their warps and trends, without noise."""
+        if not isinstance(self._link, Cokriging):
+            raise ValueError("This fit's file holds no `correlations`. Read `summary()`, or refit.")
+        order = [list(self._fits).index(name) for name in self.responses]
+        return self._link.coupling.correlations[np.ix_(order, order)]
 
     def summary(self) -> dict[str, Summary]:
-        """By response. Each has a coefficient for every response that was measured more often."""
+        """By response, each from its own rows."""
         return {name: self[name].summary() for name in self.responses}
 
 

@@ -1,22 +1,19 @@
-"""Fitting one response, or several in turn."""
+"""Fitting one response, or several."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._inference.coupling import couple
 from .._inference.fitting import infer
 from .._inference.method import AbstractMethod
-from .._inputs.arrays import reject_rows
-from .._inputs.design import check_rank
 from .._inputs.table import Rows, Schema
 from .._observations.polygons import PolygonRows
 from .._parts.model import Model
 from .._posterior.climate import Climate, rescaled
 from .._posterior.expansion import standardized
-from .._prediction.chain import Earlier
-from .._prediction.request import Options
-from .._process.warping import apply_warp
+from .._prediction.cokriging import Cokriging
 from .._runtime.errors import ConvergenceWarning, warn
 from .._runtime.progress import Run
 from .._runtime.records import replace
@@ -35,7 +32,7 @@ def fit_responses(
     settings: dict[str, dict[str, Any]] | None = None,
     polygons: PolygonRows | None = None,
 ) -> Responses:
-    """The response measured most often comes first, and each depends on those before it.
+    """Each is fitted alone, and then they are coupled. The order of the columns plays no part.
 
     Args:
         settings: By response, the keyword arguments of `infer`.
@@ -62,36 +59,15 @@ def fit_responses(
         fitted = _with_climate(model, rows, once) if has_climate else once(model, rows)
         return with_right_total(fitted, held is None and "earlier" not in own)
 
-    def fit_given(name: str, earlier: Earlier, given: list[str], run: Run) -> Fitted:
-        """Where an earlier response is uncertain, a second fit weighs each row by how much."""
-        model, schema, own = bound[name]
-        schema = replace(schema, given=tuple(given))
-        rows = earlier.extend(own)
-        cause = f"has a category that {given} were never measured in"
-        reject_rows(own.usable & ~rows.usable, "covariates", cause, "Merge it with another.")
-        check_rank(rows.design[rows.usable], schema.terms)
-        first = fit_one(name, schema, rows, derive(seed, len(given)), run)
-        if not (model.likelihood.is_additive and earlier.factors[rows.usable].any()):
-            return first
-        rows = earlier.extend(own, first.posterior.coefficients)
-        return fit_one(name, schema, rows, derive(seed, len(given)), run.within("weighed"))
-
     if list(bound) == [""]:
-        return Responses({"": fit_one("", *bound[""][1:], seed, run)}, {})
-    order = sorted(bound, key=lambda name: -bound[name][2].usable.sum())
-    earlier = Earlier.none(len(bound[order[0]][2].y))
+        return Responses({"": fit_one("", *bound[""][1:], seed, run)})
     fits = {}
-    measured = {}
-    for number, name in enumerate(order):
-        rows = bound[name][2]
+    for number, name in enumerate(sorted(bound, key=lambda k: (-bound[k][2].usable.sum(), k))):
         with blaming(name):
-            fits[name] = fit = fit_given(name, earlier, order[:number], run.within(str(number)))
-        by_row, measured[name] = _measurements(fit, rows)
-        if later := [bound[other][2].usable for other in order[number + 1 :]]:
-            needed = rows._replace(usable=np.any(later, axis=0) & ~np.isnan(rows.design[:, 0]))
-            options = Options(placement=run.placement)
-            earlier = earlier.then(fit.locator, measured[name], needed, by_row, options)
-    return Responses(fits, measured, tuple(bound))
+            own = derive(seed, number), run.within(str(number))
+            fits[name] = fit_one(name, *bound[name][1:], *own)
+    coupling = couple([(f.posterior, f.report, bound[k][2]) for k, f in fits.items()], run)
+    return Responses(fits, Cokriging(coupling), tuple(bound))
 
 
 def _with_climate(model: Model, rows: Rows, fit: Callable[[Model, Rows], Fitted]) -> Fitted:
@@ -119,27 +95,7 @@ def warn_of_problems(responses: Responses) -> None:
         if problems := fit.report.problems:
             subject = f"The fit of {name!r}" if name else "The fit"
             warn(f"{subject} has not converged: {'; '.join(problems)}.", ConvergenceWarning)
-
-
-def _measurements(fit: Fitted, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """What later responses can rely on: by row, and by site where a site has just one.
-
-    Under a climate they are regressed on this one's anomalies.
-    """
-    model = fit.posterior.model
-    rows = standardized(fit.posterior, rows)[0]
-    position = fit.report.rows
-    by_row = np.full(len(position), np.nan)
-    by_site = np.full(fit.posterior.graph.size, np.nan)
-    if model.likelihood.is_additive:
-        low, high = (-np.inf, np.inf) if model.warp is None else model.warp.support
-        exact = (
-            (low < rows.y)
-            & (rows.y < high)
-            & (True if rows.censoring is None else rows.censoring == 0)
+    if responses.link is not None and (problems := responses.link.problems):
+        warn(
+            f"The responses' coupling has not converged: {'; '.join(problems)}.", ConvergenceWarning
         )
-        z = rows.y[exact] if model.warp is None else apply_warp(model.warp, rows.y[exact])[0]
-        by_row[exact] = z - rows.offset[exact]
-        lone = exact & (np.bincount(position[position >= 0])[position] == 1)
-        by_site[position[lone]] = by_row[lone]
-    return by_row, by_site

@@ -95,7 +95,7 @@ def bind_models(
         )
         if response and is_bounded(chosen.conditional):
             raise ValueError(
-                f"`{name}` has a bounded conditional, whose bounds an uncertain earlier response "
+                f"`{name}` has a bounded conditional, whose bounds the other responses "
                 f"would break. For {response!r}, use `warp=nnngp.Logit()`."
             )
         with blaming(response):
@@ -107,8 +107,8 @@ def bind_models(
             own, schema, rows = bound[response] = bind(chosen, schema, rows, pooled)
             if response and (own.likelihood.is_direct or own.likelihood.is_ordinal):
                 raise ValueError(
-                    "`y` has several responses, each regressed on the earlier ones, but classes "
-                    "and Direct() have no regression. Fit this one alone."
+                    "`y` has several responses, which are coupled as numbers, but classes, grades "
+                    "and Direct() are not. Fit this one alone."
                 )
             screen(own, rows, schema.has_trials)
             check_offset(chosen, schema)

@@ -4,13 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, final
 
-import numpy as np
-
 from .._inputs.arrays import check_indexes, index_of, named_columns
 from .._inputs.locations import Locations
 from .._inputs.table import Rows
-from .._prediction.chain import Earlier, JointPrediction
+from .._prediction.joint import AbstractLink, JointPrediction
 from .._prediction.outputs import check_target
+from .._prediction.prediction import Prediction
 from .._prediction.request import Options
 from .._runtime.aliases import Coordinates, Covariates, Labelled, Values
 from .._runtime.precision import double_precision
@@ -19,16 +18,16 @@ from .fitted import Fitted
 
 @final
 class Responses(NamedTuple):
-    """The fits of all responses, in the order in which they depend on one another.
+    """The fits of all responses, the one with most rows first.
 
     Attributes:
         fits: By name. A lone response has the empty name.
-        measured: Each one's value at the sites of its graph, or NaN.
+        link: For several.
         names: Those of several responses, in the order of the columns of `y`.
     """
 
     fits: dict[str, Fitted]
-    measured: dict[str, np.ndarray]
+    link: AbstractLink | None = None
     names: tuple[str, ...] = ()
 
     @property
@@ -37,13 +36,10 @@ class Responses(NamedTuple):
 
     def tree(self) -> Any:
         """What is saved."""
-        if not self.names:
+        if self.link is None:
             return self.first.tree()
-        links = [
-            (name, *fit.tree()[:3], self.measured[name], fit.rows)
-            for name, fit in self.fits.items()
-        ]
-        return {"responses": self.names, "links": links}
+        fits = {name: fit.tree() for name, fit in self.fits.items()}
+        return {"responses": self.names, "fits": fits, **self.link.saved()}
 
     @double_precision
     def read_and_predict(
@@ -92,24 +88,13 @@ class Responses(NamedTuple):
         return sites, rows
 
     def predict(self, sites: Locations, rows: dict[str, Rows], options: Options) -> Any:
-        if not self.names:
+        if self.link is None:
             return self.first.predict(sites, rows[""], options)
-        count = len(sites.coords)
-        earlier = Earlier.none(count)
-        predictions = {}
-        for name, fit in self.fits.items():
-            own = rows[name]
-            if options.target == "latent":
-                unknown = np.full((count, len(fit.schema.given)), np.nan)
-                own = own._replace(design=np.hstack([own.design, unknown]))
-            else:
-                own = earlier.extend(own, fit.posterior.coefficients)
-            predictions[name] = fit.predict(sites, own, options)
-            if options.target != "latent" and len(predictions) < len(self.fits):
-                earlier = earlier.then(
-                    fit.locator, self.measured[name], rows[name], np.nan, options
-                )
-        return JointPrediction(predictions, self.names, earlier, sites)
+        locators = {name: fit.locator for name, fit in self.fits.items()}
+        streams, drawer = self.link.streams(locators, rows, options)
+        crs = self.first.schema.crs
+        predictions = {name: Prediction(stream, sites, crs) for name, stream in streams.items()}
+        return JointPrediction(predictions, self.names, drawer, sites)
 
 
 def for_response(given: Any, name: str, response: str, responses: Sequence[str]) -> Any:

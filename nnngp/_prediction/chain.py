@@ -1,18 +1,19 @@
-"""Several responses, each regressed on the earlier ones, as in Requeima et al. (2019)."""
+"""Several responses as formats 1 to 5 saved them: each regressed on the earlier ones.
+
+Nothing is fitted this way, but such a file must predict as it did (Requeima et al., 2019).
+"""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs.locations import Locations
 from .._inputs.table import Rows
 from .._runtime.seeds import Seed, derive
-from .base import AbstractPrediction, Internals, internals_of
+from .joint import AbstractLink
 from .locator import Locator
-from .prediction import Prediction
 from .request import Options
 from .sampling import Sampler
 from .stream import Stream
@@ -56,24 +57,18 @@ class Earlier(NamedTuple):
         return rows._replace(design=design, usable=usable, input_variance=variance)
 
     def then(
-        self, locator: Locator, measured: np.ndarray, rows: Rows, own: Any, options: Options
+        self, locator: Locator, measured: np.ndarray, rows: Rows, options: Options
     ) -> "Earlier":
-        """With one more response: as measured in the row, or else at its site, or else predicted.
-
-        Args:
-            measured: The response's value at each site of its graph, or NaN.
-            own: Its value in each of the rows, or NaN.
-        """
+        """With one more response: as it was `measured` at the row's site, or else predicted."""
         posterior = locator.posterior
         count = len(rows.usable)
         rows = self.extend(
             rows._replace(offset=np.zeros(count), trials=np.ones(count), input_variance=None)
         )
-        known = np.broadcast_to(own, count).copy()
         rows, sites = locator.place(rows)
         site = np.full(count, -1)
         site[rows.usable] = locator.match(sites.take(rows.usable))
-        known = np.where(np.isnan(known) & (site >= 0), measured[site], known)
+        known = np.where(site >= 0, measured[site], np.nan)
         rows = rows._replace(usable=rows.usable & np.isnan(known))
         noisy = options.target == "response" and posterior.model.likelihood.is_additive
         stream = Stream(locator, rows, options._replace(target="response" if noisy else "signal"))
@@ -91,62 +86,49 @@ class Earlier(NamedTuple):
 
 
 @final
-class JointPrediction(AbstractPrediction):
-    """Several responses at new sites. `prediction[name]` is the `Prediction` of one.
+class Chain(AbstractLink):
+    """`measured` holds each response's value at the sites of its graph, or NaN."""
 
-    Draws have shape `(count, sites, responses)`, and they and areas are joint across responses.
+    def __init__(self, measured: dict[str, np.ndarray]) -> None:
+        self._measured = measured
 
-    Attributes:
-        responses: Their names, in the order of the columns of `y`.
-        mean: Shape `(sites, responses)`.
-        std: The standard deviation, likewise.
-        coords: As for `Prediction`.
-    """
+    def saved(self) -> dict[str, Any]:
+        return {"measured": self._measured}
 
-    def __init__(
-        self,
-        predictions: dict[str, Prediction],
-        responses: Sequence[str],
-        earlier: Earlier,
-        sites: Locations,
-    ) -> None:
-        streams = {name: internals_of(each).stream for name, each in predictions.items()}
-        self.responses = tuple(responses)
-        drawer = functools.partial(_drawer, streams, self.responses, earlier)
-        progress = streams[responses[0]].options.progress
-        predicted = np.all([stream.rows.usable for stream in streams.values()], axis=0)
-        super().__init__(Internals(sites, drawer, progress, predicted, self.responses))
-        self._predictions = predictions
-        self.coords = sites.coords
-        self.mean = np.column_stack([predictions[name].mean for name in responses])
-        self.std = np.column_stack([predictions[name].std for name in responses])
-
-    def __repr__(self) -> str:
-        return f"<JointPrediction of {list(self.responses)} at {len(self.mean):,} sites>"
-
-    def __getitem__(self, response: str) -> Prediction:
-        if str(response) not in self._predictions:
-            raise KeyError(f"{response!r} is not among the responses {list(self.responses)}.")
-        return self._predictions[str(response)]
+    def streams(
+        self, locators: dict[str, Locator], rows: dict[str, Rows], options: Options
+    ) -> tuple[dict[str, Stream], Callable[[bool], Callable]]:
+        count = len(next(iter(rows.values())).usable)
+        earlier = Earlier.none(count)
+        streams: dict[str, Stream] = {}
+        for name, locator in locators.items():
+            own = rows[name]
+            if options.target == "latent":
+                unknown = np.full((count, len(streams)), np.nan)
+                own = own._replace(design=np.hstack([own.design, unknown]))
+            else:
+                own = earlier.extend(own, locator.posterior.coefficients)
+            streams[name] = Stream(locator, own, options)
+            if options.target != "latent" and len(streams) < len(locators):
+                earlier = earlier.then(locator, self._measured[name], rows[name], options)
+        return streams, functools.partial(_drawer, streams, earlier)
 
 
-def _drawer(
-    streams: dict[str, Stream], responses: tuple[str, ...], earlier: Earlier, sequential: bool
-) -> Callable:
+def _drawer(streams: dict[str, Stream], earlier: Earlier, sequential: bool) -> Callable:
     """Each response is drawn in turn, shifted by its slopes times the errors of those before it."""
     samplers = {name: Sampler(stream, sequential) for name, stream in streams.items()}
     means, factors = earlier
 
     def draw(size: int, seed: Seed, tick: Callable) -> np.ndarray:
-        result = np.empty((size, len(means), len(responses)))
+        result = np.empty((size, len(means), len(streams)))
         errors = np.zeros((means.shape[1], size, len(means)))
-        for number, (name, sampler) in enumerate(samplers.items()):
+        for number, sampler in enumerate(samplers.values()):
             count = min(number, len(errors))
             terms = sampler.stream.rows.design.shape[1]
             slopes = sampler.posterior.coefficients.mean(0)[terms - count : terms]
             shift = np.tensordot(slopes, errors[:count], 1) if count else None
             signal = errors[number] if number < len(errors) else None
-            result[..., responses.index(name)] = sampler.draw(
+            result[..., number] = sampler.draw(
                 size, derive(seed, number), lambda done: tick(done / len(samplers)), shift, signal
             )
             if signal is not None:

@@ -1,7 +1,8 @@
 """The one way from the field to what was asked for.
 
 Distributions and draws both end here, so points, rasters, areas and `loo` cannot disagree. In
-order, the steps are: the trend, the noise, the total's correction, the link, the warp, the climate.
+order, the steps are: the trend, the noise, other responses, the total's correction, the link, the
+warp, the climate.
 """
 
 from collections.abc import Callable
@@ -39,10 +40,13 @@ class RowTerms(NamedTuple):
 
     Attributes:
         climate: The center and the spread by which the response was standardized.
+        borrowed: Beside other responses: kriging's mean, cokriging's, and the share of kriging's
+            variance that cokriging leaves.
     """
 
     trials: Float[AnyArray, " rows"]
     climate: tuple[Float[AnyArray, " rows"], Float[AnyArray, " rows"]] | None
+    borrowed: Float[AnyArray, "rows 3"] | None = None
 
 
 class AbstractOutput(eqx.Module):
@@ -122,6 +126,11 @@ class AbstractOutput(eqx.Module):
     def _finished(
         self, ensemble: Ensemble, found: AbstractDistribution, row: RowTerms
     ) -> Predicted:
+        if row.borrowed is not None:
+            # What the model adds to kriging counts only as far as the error is still there.
+            alone, together, share = jnp.asarray(row.borrowed)
+            mean = together + share * (found.mean() - alone)
+            found = with_moments(found, mean, share * found.variance())
         if self.excess is not None:
             found = shifted(found, -found.variance() * self.excess)
         found = self.through_link(ensemble.model.likelihood, found, jnp.asarray(row.trials))

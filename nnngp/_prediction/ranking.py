@@ -4,17 +4,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
+from .outputs import AbstractOutput
 from .stream import Stream, quantile
 
 _SCORES = np.linspace(-4.8, 4.8, 17)  # Each site's quantiles are kept at these normal scores.
 _TAMED_SCORE = 7.0  # As far as a tamed signal reaches, in its standard deviations.
 
 
-def signal_quantiles(stream: Stream) -> Float[np.ndarray, "scores rows"]:
-    """Before the likelihood and the warp."""
+def signal_quantiles(stream: Stream, end: AbstractOutput) -> Float[np.ndarray, "scores rows"]:
+    """At an `end` before the warp and any link."""
     output = stream.output
     chances = np.broadcast_to(ndtr(_SCORES), (len(stream.match), len(_SCORES)))
-    quantiles = stream.ending_at(output.before_likelihood()).evaluate(quantile, chances)
+    quantiles = stream.ending_at(end).evaluate(quantile, chances)
     if output.smoothing and output.has_link and not stream.posterior.model.likelihood.is_additive:
         middle = len(_SCORES) // 2
         low, center, high = quantiles[middle - 2 : middle + 3 : 2].copy()

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, final
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -79,8 +80,7 @@ class Request(NamedTuple):
         return expanded(self.posterior, self.rows.take(index))
 
     def terms_at(self, index: np.ndarray) -> RowTerms:
-        trials, climate = self.terms
-        return RowTerms(trials[index], climate and (climate[0][index], climate[1][index]))
+        return jax.tree.map(lambda column: column[index], self.terms)
 
     def design(self, rows: Rows) -> Float[np.ndarray, "rows free"] | None:
         """The output's, in the coordinates of the regression's error."""

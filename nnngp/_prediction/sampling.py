@@ -62,7 +62,8 @@ class Sampler:
         self.posterior = stream.posterior
         # Draws that are not ranked are of the response, so each holds its nugget.
         self.simulation = Simulation(stream, sequential, has_nugget=not is_ranked(stream))
-        self.quantiles = signal_quantiles(stream) if is_ranked(stream) else None
+        end = stream.output.before_likelihood()
+        self.quantiles = signal_quantiles(stream, end) if is_ranked(stream) else None
 
     def draw(
         self,

@@ -108,6 +108,11 @@ class Stream:
         request = request._replace(output=output, terms=request.terms._replace(climate=None))
         return replace(self, request=request, cache={})
 
+    def informed(self, borrowed: Float[np.ndarray, "rows 3"]) -> Self:
+        """With what other responses say of each row, as in `RowTerms`."""
+        terms = self.request.terms._replace(borrowed=borrowed)
+        return replace(self, request=self.request._replace(terms=terms), cache={})
+
     def moments(self) -> tuple[Column, Column]:
         """Computes every distribution once, and keeps as many as the cache holds."""
         mean, std = np.full((2, len(self.match)), np.nan)

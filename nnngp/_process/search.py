@@ -133,7 +133,7 @@ class Search:
         # A site that several views hold counts once, with the least of its noises.
         order = np.argsort(np.hstack(ratios), axis=1, kind="stable")
         ratio = np.minimum(np.take_along_axis(np.hstack(ratios), order, 1), 1 - 1e-6)
-        chosen = _without_repeats(np.take_along_axis(np.hstack(neighbors), order, 1))
+        chosen = without_repeats(np.take_along_axis(np.hstack(neighbors), order, 1))
         return chosen, _FADE_VARIANCE * (np.maximum(ratio - _FADE_FROM, 0) / (1 - ratio)) ** 2
 
     @functools.cached_property
@@ -225,7 +225,7 @@ def with_selected_neighbors(
     return replace(graph, neighbors=neighbors)
 
 
-def _without_repeats(index: Indexes) -> Indexes:
+def without_repeats(index: Indexes) -> Indexes:
     """With -1 in place of each entry that an earlier one of its row equals."""
     repeats = np.triu(index[:, :, None] == index[:, None, :], 1).any(1)
     return np.where(repeats, -1, index)

@@ -207,6 +207,13 @@ def _to_6(content: Any, arrays: Arrays) -> Any:
             fields["varying"] = _with_added(fields["varying"], _added_in_6(_unvaried))
         return fields
 
+    if "dict" in content:  # Each link was a name, a fit's first three items, `measured`, its rows.
+        links = _fits(content)
+        fits = {link[0]: {"tuple": link[1:4] + link[5:]} for link in links}
+        measured = {link[0]: link[4] for link in links}
+        parts = {"fits": {"dict": fits}, "measured": {"dict": measured}}
+        content = {"dict": {"responses": content["dict"]["responses"], **parts}}
+
     return _changed(content, change)
 
 

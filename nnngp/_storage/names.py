@@ -30,6 +30,7 @@ from .._parts import (
     warps,
 )
 from .._parts.classes import ClassVotes, CovariateClassifier
+from .._parts.coregion import Coregionalized
 from .._parts.covariance import On, PairSum, Product, Sum
 from .._parts.encoder import Encoder
 from .._parts.flexible_trends import GPTrend, GroupTrend, RidgeTrend, SeasonalTrend, SmoothTrend
@@ -45,6 +46,7 @@ from .._parts.parameters import Parameter
 from .._parts.trends import LinearTrend, TrendSum
 from .._parts.within import Within
 from .._posterior.climate import Climate
+from .._posterior.coupling import Coupling
 from .._posterior.posterior import Posterior, RegressionError, Report, Surface
 from .._process.features import Imputer, LabelEffects
 
@@ -87,6 +89,11 @@ CLASSES = {
         "surface regression knots smoothing imputer labels pseudo tail excess trends climate",
     ),
     "fit/surface": _entry(Surface, "anchors level mean loadings deviations"),
+    "fit/coupling": _entry(
+        Coupling,
+        "model sites values errors scales design units coefficients factor own_factor gain "
+        "correlations problems",
+    ),
     "fit/climate": _entry(Climate, "points mean spread roughness"),
     "fit/regression_error": _entry(RegressionError, "basis loadings roots=factors"),
     "fit/imputer": _entry(Imputer, "fill donors"),
@@ -115,6 +122,7 @@ CLASSES = {
     "kernel/product": _entry(Product, "factors"),
     "kernel/on": _entry(On, "kernel columns"),
     "kernel/same": _entry(Same, "columns scale"),
+    "kernel/coregionalized": _entry(Coregionalized, "terms spreads leanings"),
     "kernel/dot": _entry(Dot, "columns scale"),
     "trend/sum": _entry(TrendSum, "scale terms"),
     "trend/linear": _entry(LinearTrend, "scale columns"),

@@ -20,6 +20,7 @@ from .._parts.row import Row
 from .._runtime.compiling import compiled, in_chunks
 from .._runtime.records import replace
 from .._runtime.shapes import Array
+from .exhaustive import MOST_SITES, may_hide_its_distance, most_correlated, share_missed
 from .places import has_pair_kernel, rows_at
 from .views import View, kernel_views
 
@@ -36,6 +37,11 @@ _PER_ANCHOR = 8
 _FADING_NEIGHBORS = 45
 _FADE_FROM = 0.7  # A neighbor's distance, over that of the first site that is left out.
 _FADE_VARIANCE = 0.01  # The unit of the noise that a fading neighbor gets, in field variances.
+_PROBES = 64
+# Shares of the most correlated sites that the views miss. Past the first, it pays to read every
+# pair. Past the second, the views are of no use.
+_MISSING = 0.1
+_BLIND = 0.5
 
 
 def is_selective(model: Model) -> bool:
@@ -50,7 +56,8 @@ class Search:
     Views of the sites nominate their nearest as candidates. A selective model then picks among
     them greedily, by the drop in kriging variance. A pair kernel has the views of `views.py`.
     `neighbors="informative"` adds the first quarter, sixteenth and so on of the maximin order,
-    whose nearest members lie off the site's own survey line.
+    whose nearest members lie off the site's own survey line. Where the views miss the most
+    correlated sites, as they do for a table of distances, those are found by reading every pair.
 
     Args:
         nuggets: In the response form, the sites' noise variances.
@@ -73,12 +80,13 @@ class Search:
 
     def __call__(self, sites: Sites) -> Indexes:
         """The neighbors of new sites."""
-        return self._choose(sites, self._nominees(sites, 0), self.sites)
+        found = self._nominees(sites, 0) + self._by_correlation(sites, self.sites)
+        return self._choose(sites, found, self.sites)
 
     def others(self, index: Int[np.ndarray, " rows"]) -> Indexes:
         """The neighbors of some reference sites, among all the other sites."""
         sites = self.sites.take(index)
-        found = self._nominees(sites, 1)
+        found = self._nominees(sites, 1) + self._by_correlation(sites, self.sites)
         for some in found:
             some[some == index[:, None]] = -1
         found[0] = np.take_along_axis(found[0], np.argsort(found[0] < 0, axis=1, kind="stable"), 1)
@@ -92,6 +100,7 @@ class Search:
         ]
         found += [np.where(some < index[:, None], some, -1) for some in self._corners(found)]
         sites = self.sites.take(index)
+        found += self._by_correlation(sites, self.sites, index)
         return self._choose(sites, found + self._from_thinned_sets(sites, index), self.sites)
 
     def in_sequence(self, old: Sites, new: Sites, given: Indexes) -> Indexes:
@@ -102,7 +111,8 @@ class Search:
         """
         if not has_pair_kernel(self.model):
             return with_earlier_sites(self.views[0](old), self.views[0](new), given)
-        earlier = (ordered_neighbors(view(new), self.count) for view in self.views)
+        earlier = [ordered_neighbors(view(new), self.count) for view in self.views]
+        earlier += self._by_correlation(new, new, np.arange(len(new)))
         found = [np.where(some >= 0, some + len(old), -1) for some in earlier]
         return self._choose(new, [given, *found], old.followed_by(new))
 
@@ -113,6 +123,11 @@ class Search:
         as far as the first site that is left out. A greedy choice cannot fade, so a selective model
         keeps the nearest of every view instead.
         """
+        if self._missed > _BLIND:
+            raise ValueError(
+                "`seamless` fades neighbors out by distance, but this kernel's most correlated "
+                "rows are not the nearest in its columns. Leave it out."
+            )
         sources: list[tuple[View, KDTree, np.ndarray | None]]
         sources = [(view, tree, None) for view, tree in zip(self.views, self.trees, strict=True)]
         sources += [(self.views[0], tree, members) for members, tree in self.thinned_sets]
@@ -153,6 +168,28 @@ class Search:
         sizes = (max(len(scaled) // _THINNING**k, 1) for k in range(1, 1 + _THINNED_SETS))
         sets = [np.sort(order[:size]) for size in sizes]
         return [(members, build_tree(scaled[members])) for members in sets]
+
+    @functools.cached_property
+    def _missed(self) -> float:
+        size = len(self.sites)
+        if not may_hide_its_distance(self.model) or size <= self.count:
+            return 0.0
+        probes = np.linspace(0, size - 1, _PROBES).astype(int)
+        nominees = np.hstack(self._nominees(self.sites.take(probes), 1))
+        return share_missed(self.model, self.sites, probes, nominees)
+
+    def _by_correlation(
+        self, sites: Sites, pool: Sites, before: np.ndarray | None = None
+    ) -> list[Indexes]:
+        if len(pool) > MOST_SITES and self._missed > _BLIND:
+            raise ValueError(
+                "`kernel` correlates rows that are not near in its columns, so every pair must be "
+                f"read, and {len(pool):,} sites are over the limit of {MOST_SITES:,}. Take a part "
+                "at a time, or have the kernel also read the sites' coordinates."
+            )
+        if len(pool) > MOST_SITES or self._missed <= _MISSING:
+            return []
+        return [most_correlated(self.model, sites, pool, 2 * self.count, before)]
 
     def _nominees(self, sites: Sites, spare: int) -> list[Indexes]:
         views = zip(self.views, self.trees, self.quotas, strict=True)

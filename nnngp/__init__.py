@@ -77,7 +77,7 @@ from ._prediction.prediction import Prediction
 from ._process.process import ConditionalLaw, Process
 from ._runtime.errors import ConvergenceWarning, DataWarning, FitError
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"
 
 __all__ = [
     "FIC",

@@ -113,14 +113,17 @@ class Fit(AbstractFit[Prediction]):
             self._fitted.posterior, self._fitted.report, len(self._fitted.schema.terms)
         )
 
+    @double_precision
     def summary(self) -> Summary:
-        """The estimates and their standard errors, in the caller's units, after any warp.
+        """The estimates with their errors and intervals, in the caller's units, after any warp.
 
         Example:
             >>> summary = fit.summary()
-            >>> low = summary["df"] - 2 * summary.standard_errors["df"]
+            >>> low, high = summary.intervals["practical_range"]
         """
-        return summarize_fit(self._fitted.posterior, self._fitted.report, self._fitted.schema.terms)
+        fitted = self._fitted
+        lazily = None if fitted.rows is None else functools.partial(getattr, self, "log_likelihood")
+        return summarize_fit(fitted.posterior, fitted.report, fitted.schema.terms, lazily)
 
     @double_precision
     def loo(self, *, progress: bool | None = None) -> Prediction:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float, PRNGKeyArray
 
 from .._runtime.shapes import Array, Scalar
@@ -71,6 +72,24 @@ class AbstractDistribution(eqx.Module):
             return invert_cdf(self.cdf, self.log_prob, level, self.mean(), spread, turn)
         return invert_cdf(self.cdf, self.log_prob, level, self.mean(), spread)
 
+    def score_of(self, x: Scalar) -> Scalar:
+        """The standard normal value with the same CDF. Each tail keeps its own digits."""
+        below = self.cdf(x)
+        return jnp.where(below < 0.5, 1, -1) * ndtri(
+            jnp.where(below < 0.5, below, self.upper_tail(x))
+        )
+
+    def at_score(self, score: Scalar) -> Scalar:
+        """Its inverse. The search for a quantile has no derivative, so that is found implicitly."""
+        if self.discrete:
+            return self._search_score(score)
+        return jax.lax.custom_root(
+            lambda x: self.score_of(x) - score,
+            score,
+            lambda *_: self._search_score(score),
+            lambda slope, change: change / slope(1.0),
+        )
+
     def point_mass(self, x: Scalar) -> Scalar:
         """`P(Y = x)`."""
         if self.is_amount:
@@ -90,6 +109,9 @@ class AbstractDistribution(eqx.Module):
     def core_scale(self) -> Scalar:
         """The scale of the distribution's center, which heavy tails do not inflate."""
         return jnp.minimum(jnp.sqrt(self.variance()), 0.4 * jnp.exp(-self.log_prob(self.mean())))
+
+    def _search_score(self, score: Scalar) -> Scalar:
+        return self.quantile(jnp.minimum(ndtr(score), 1 - jnp.finfo(score.dtype).eps))
 
     def _amount_quantile(self, level: Scalar) -> Scalar:
         """The search runs over the logarithm of the positive part, from a lognormal's quantile."""

@@ -37,6 +37,12 @@ class Normal(AbstractDistribution):
     def quantile(self, level: Scalar) -> Scalar:
         return self.loc + self.scale * special.ndtri(level)
 
+    def score_of(self, x: Scalar) -> Scalar:
+        return (x - self.loc) / self.scale
+
+    def at_score(self, score: Scalar) -> Scalar:
+        return self.loc + self.scale * score
+
     def sample(self, key: PRNGKeyArray) -> Scalar:
         return self.loc + self.scale * jr.normal(key)
 
@@ -88,6 +94,11 @@ class StudentT(AbstractDistribution):
     def log_tail(self, x: Scalar, upper: Scalar) -> Scalar:
         z = jnp.where(upper > 0, self.loc - x, x - self.loc) / self.scale
         return jnp.log(self._below(z) + 1e-300)
+
+    def _search_score(self, score: Scalar) -> Scalar:
+        """In the lower tail, where a level keeps its digits."""
+        below = self.quantile(special.ndtr(-jnp.abs(score)))
+        return jnp.where(score < 0, below, 2 * self.loc - below)
 
     def _below(self, z: Scalar) -> Scalar:
         middle = jnp.abs(z) < 1e-4  # Here the argument rounds to one, where the slope is infinite.

@@ -70,7 +70,8 @@ def find_waterways(water: Any) -> Waterways:
     sides = np.column_stack([triangles.ravel(), np.roll(triangles, 1, 1).ravel()])
     pairs = _distinct(sides, _near_pairs(nodes), len(corners) + _near_pairs(grid))
     clearance = clearances(nodes, len(corners), step)
-    edges = _distinct(shore, pairs[in_sight(outline, *nodes[pairs.T], clearance[pairs].max(1))])
+    starts, ends = nodes[pairs.T]
+    edges = _distinct(shore, pairs[in_sight(outline, starts, ends, clearance[pairs].max(1))])
     part = connected_components(_as_matrix(edges, np.ones(len(edges)), len(nodes)), False)[1]
     return Waterways(outline, step, nodes, part, edges, shore)
 

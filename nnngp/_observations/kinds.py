@@ -21,9 +21,10 @@ def observations_of(model: Model, rows: Rows) -> AbstractObservations:
     likelihood = model.likelihood
     censoring = censoring_of(model, rows)
     zeros = np.broadcast_to(0.0, len(rows.y))
+    kinds = kinds_of(model, rows.table, rows.usable, "covariates")
     known = censoring, rows.error, rows.input_variance
-    fields = rows.y, rows.trials, rows.offset, rows.design, *known, np.arange(len(rows.y)), zeros
-    fields += rows.weight, kinds_of(model, rows.table, rows.usable, "covariates")
+    later = np.arange(len(rows.y)), zeros, rows.weight, kinds
+    fields = rows.y, rows.trials, rows.offset, rows.design, *known, *later
     if likelihood.is_direct:
         return DirectObservations(*fields)
     if likelihood.is_additive and censoring is None:

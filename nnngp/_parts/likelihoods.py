@@ -153,7 +153,8 @@ class GaussianNoise(AbstractLikelihood):
 
     def __init__(self, variance: ParameterLike = None, *, by: str | None = None) -> None:
         self.by = None if by is None else check_instance("by", by, str, '"kind"')
-        ndim = 0 if by is None else min(np.ndim(getattr(variance, "value", variance)), 1)
+        value: Any = getattr(variance, "value", variance)
+        ndim = 0 if by is None else min(np.ndim(value), 1)
         self.variance = as_parameter(variance, "sigma2_eps", lower=0.0, ndim=ndim)
         self.kinds = ()
 

@@ -6,11 +6,15 @@ from typing import final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._geometry.ordering import ORDERINGS
+from .._inputs.arrays import as_key
 from .._inputs.dates import NUMBERS
 from .._inputs.locations import Locations
+from .._runtime.aliases import Key
 from .._runtime.errors import check_choice, check_count, check_instance
+from .._runtime.precision import double_precision
 from .._runtime.records import replace
 from .._runtime.shapes import Array
 from .conditionals import AbstractConditional, Gaussian, is_bounded
@@ -20,6 +24,7 @@ from .likelihoods import AbstractLikelihood, GaussianNoise, is_discrete, is_for_
 from .local import Local
 from .modules import check_stateless
 from .parameters import AbstractPart, Parameter
+from .priors import drawn_from_priors, given_log_priors
 from .spaces import AbstractSpace, Anisotropic, Euclidean, LonLat
 from .trends import AbstractTrend, LinearTrend, has_features
 from .warps import AbstractWarp
@@ -164,6 +169,30 @@ class Model(AbstractPart):
                 f"`conditional` {type(self.conditional).__name__} bounds the response itself, "
                 "which added noise or a warp would undo. Pass `latent=False`, and no `warp`."
             )
+
+    @double_precision
+    def sample_prior(self, key: Key) -> "Model":
+        """A copy in which each free `Parameter` that has a `prior` is drawn from it.
+
+        The others stay as they are, since their default priors are set by the data. A parameter
+        that is an array needs a value, for its shape. It works under `jit` and `vmap`.
+
+        Example:
+            >>> from flowjax.distributions import LogNormal
+            >>> length = nnngp.Parameter(prior=LogNormal(-1.0, 0.5))
+            >>> drawn = nnngp.zoo.nngp(kernel=nnngp.Matern32(1.0, length)).sample_prior(key)
+            >>> field = nnngp.Process(drawn, coords).simulate(key)
+        """
+        return drawn_from_priors(self, as_key(key))
+
+    @double_precision
+    def log_prior(self, *, jacobian: bool = False) -> Float[Array, ""]:
+        """The sum of those priors at the parameters' values.
+
+        Args:
+            jacobian: Give the density of `ravel`'s vector instead, which a sampler on it needs.
+        """
+        return given_log_priors(self, jacobian)
 
 
 def check_direct(model: Model) -> None:

@@ -1,15 +1,20 @@
 """Drawing parameters from priors that are known only by their log density."""
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 from scipy import special
 
 from .._runtime.records import replace
 from .._runtime.shapes import Array
 from .packing import (
     Part,
+    constrain,
     free_parameters,
     map_parameters,
     own_log_prior,
@@ -19,6 +24,7 @@ from .packing import (
 from .parameters import AbstractPart, Parameter
 
 _COARSE = np.sinh(np.linspace(-5.3, 5.3, 4001))  # To ±100 on the unconstrained scale.
+_WHOLE_LINE = np.sinh(np.linspace(-20, 20, 40_001))
 _FINE = 2001
 DEFAULT_SD = 0.5  # Narrow enough that every simulated field is one that a user might meet.
 _NEGLIGIBLE = 25.0  # In nats below the prior's peak.
@@ -47,6 +53,61 @@ def prior_quantiles(
             positions[:, span.start + entry] = np.interp(levels[:, span.start + entry], below, grid)
         _check_independent(parameter, positions[:3, span], name)
     return positions
+
+
+def drawn_from_priors(model: Part, key: PRNGKeyArray) -> Part:
+    """The key may be traced, since only the last step, from levels to quantiles, reads it."""
+    if not (count := len(_with_priors(model))):
+        raise ValueError(
+            "`model` has no free parameter with a prior. Give some one, as in "
+            "`nnngp.Parameter(prior=LogNormal(0.0, 0.5))` with FlowJAX's LogNormal."
+        )
+    keys = iter(jr.split(key, count))
+
+    def draw(parameter: Parameter) -> Parameter:
+        if parameter.fixed or parameter.prior is None:
+            return parameter
+        shape = np.shape(parameter.value)
+        with jax.core.eval_context(), jax.enable_x64(True):
+            grids, levels = _tables(replace(parameter, value=None), shape)
+        raw = jax.vmap(jnp.interp)(jr.uniform(next(keys), (len(grids),)), levels, grids)
+        return replace(parameter, value=constrain(parameter, raw.reshape(shape)))
+
+    return map_parameters(draw, model)
+
+
+def given_log_priors(model: AbstractPart, jacobian: bool) -> Float[Array, ""]:
+    total = jnp.zeros(())
+    for parameter in _with_priors(model):
+        if parameter.value is None:
+            raise ValueError(
+                f"`{parameter.name}` has no value. Give it one, or use `sample_prior`."
+            )
+        assert parameter.prior is not None
+        value = jnp.asarray(parameter.value)
+        total += jnp.sum(parameter.prior(value))
+        bounds = [bound for bound in (parameter.lower, parameter.upper) if bound is not None]
+        if jacobian and bounds:
+            slope = math.prod(jnp.abs(value - bound) for bound in bounds) / (np.ptp(bounds) or 1)
+            total += jnp.log(slope).sum()
+    return total
+
+
+def _with_priors(model: AbstractPart) -> list[Parameter]:
+    leaves = jax.tree.leaves(model, lambda leaf: isinstance(leaf, Parameter))
+    return [p for p in leaves if isinstance(p, Parameter) and p.prior is not None and not p.fixed]
+
+
+@functools.lru_cache(64)
+def _tables(parameter: Parameter, shape: tuple[int, ...]) -> Float[np.ndarray, "2 entries grid"]:
+    """For a parameter without a value, which is looked for along the whole line."""
+    name = f"`{parameter.name or 'model'}`"
+    densities = _log_priors(parameter, np.multiply.outer(_WHOLE_LINE, np.ones(shape)))
+    mode = _WHOLE_LINE[np.where(np.isfinite(densities), densities, -np.inf).argmax()]
+    parameter = replace(parameter, value=constrain(parameter, np.full(shape, mode)))
+    tables = np.stack([_tabulate(parameter, k, name) for k in range(parameter.value.size)], 1)
+    _check_independent(parameter, tables[0][:, [_FINE // 3, _FINE // 2]].T, name)
+    return tables
 
 
 def with_default_priors(model: Part) -> Part:

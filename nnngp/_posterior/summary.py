@@ -2,22 +2,31 @@
 
 import dataclasses
 import textwrap
-from typing import Any, final
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._parts.likelihoods import is_discrete
 from .._parts.model import Model
-from .._parts.packing import named_mask, pack, unpack
+from .._parts.packing import named_mask, network_mask, pack, unpack
+from .._runtime.errors import import_extra
 from .._runtime.records import replace
 from .posterior import Posterior, Report
+from .ranges import practical_ranges
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 EXACT = "exact"
 APPROXIMATE = "approximate"
 BOUND = "a lower bound"
 PROPAGATION = "expectation propagation"  # The name of the method whose draws give a bound.
 _DIFFERENCE = 1e-6
+_Z = 1.959964
+_DRAWS_OF_RANGES = 400
 _MARGINALIZED_SITES = 8192  # Integrating out the inducing variables needs all sites in one batch.
 
 
@@ -45,6 +54,11 @@ class Summary:
         diagnostics: Under NUTS, `r_hat`, `ess_bulk` and `ess_tail` by name, and the number of
             `divergences`. For `beta` and the field `w` they are the worst over the entries.
         notes: What kind of `log_likelihood` the fit has, and the choices that its size decided.
+        intervals: Central, of 95%. A sampler's parameters have those of their draws. The others
+            are normal on the unconstrained scale, and so keep within any bounds.
+        ranges: The `practical_range`, at which the field's correlation falls to 0.05, in the
+            units of distance; under `Anisotropic`, along its first axis. A kernel over named
+            columns has one for each factor.
     """
 
     heading: str
@@ -52,19 +66,49 @@ class Summary:
     standard_errors: dict[str, float]
     diagnostics: dict[str, Any]
     notes: tuple[str, ...] = ()
+    intervals: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    ranges: dict[str, float] = dataclasses.field(default_factory=dict)
+    _likelihood: Callable[[], float] | None = dataclasses.field(default=None, compare=False)
+    _penalty: int | None = None
+
+    @property
+    def log_likelihood(self) -> float | None:
+        """The fit's, if it has one. It is worked out when first asked for."""
+        return None if self._likelihood is None else self._likelihood()
+
+    @property
+    def aic(self) -> float | None:
+        """`None` for a mere bound, and where weights are shrunk, so that their count misleads."""
+        if self._penalty is None or self.log_likelihood is None:
+            return None
+        return 2 * (self._penalty - self.log_likelihood)
+
+    def to_frame(self) -> "DataFrame":
+        """A row for each estimate and range, with `std_error`, `lower` and `upper`."""
+        titles = {"std. error": "std_error", "2.5%": "lower", "97.5%": "upper"}
+        table = import_extra("pandas", "pandas").DataFrame(self._columns(), dtype=float)
+        return table.rename(columns=titles).rename_axis("name")
+
+    def _columns(self) -> dict[str, dict[str, float]]:
+        columns = {"estimate": self.estimates | self.ranges, "std. error": self.standard_errors}
+        for side, title in enumerate(("2.5%", "97.5%")):
+            columns[title] = {name: ends[side] for name, ends in self.intervals.items()}
+        return columns | {k: v for k, v in self.diagnostics.items() if isinstance(v, dict)}
 
     def __getitem__(self, name: str) -> float:
         """An estimate. Under a sum of kernels, a name without its number is the first term's."""
-        return _ByName(self.estimates)[name]
+        return _ByName(self.estimates | self.ranges)[name]
 
     def __repr__(self) -> str:
-        columns = {"estimate": self.estimates, "std. error": self.standard_errors}
-        columns |= {k: v for k, v in self.diagnostics.items() if isinstance(v, dict)}
+        columns = self._columns()
         names = dict.fromkeys(name for column in columns.values() for name in column)
         notes = (
             textwrap.fill(f"Note: {note}.", 100, subsequent_indent="  ") for note in self.notes
         )
-        return "\n".join([self.heading, format_table(list(names), columns), *notes])
+        scores = {"Log likelihood": self.log_likelihood, "AIC": self.aic}
+        line = ", ".join(f"{k} {v:,.1f}" for k, v in scores.items() if v is not None)
+        table = format_table(list(names), columns)
+        return "\n".join(filter(None, [self.heading, table, line, *notes]))
 
 
 def format_table(names: list[str], columns: dict[str, dict[str, float]]) -> str:
@@ -95,19 +139,31 @@ def parameter_draws(posterior: Posterior) -> dict[str, np.ndarray]:
     }
 
 
-def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Summary:
+def summarize_fit(
+    posterior: Posterior, report: Report, terms: list[str], likelihood: Callable[[], float] | None
+) -> Summary:
+    model = posterior.model
     names = [] if posterior.model.likelihood.is_direct else [f"beta[{term}]" for term in terms]
     estimates = dict(zip(names, posterior.coefficients.mean(0).tolist(), strict=False))
     variances = zip(names, np.diag(report.covariance), strict=False)
     errors = {name: float(np.sqrt(variance)) for name, variance in variances if variance > 0}
-    errors |= _standard_errors(posterior.model, report.parameter_covariance)
+    intervals = {k: (estimates[k] - _Z * e, estimates[k] + _Z * e) for k, e in errors.items()}
+    for name, (error, *ends) in _delta_method(model, report.parameter_covariance).items():
+        errors[name], intervals[name] = error, (min(ends), max(ends))
     sampled = posterior if report.chains is not None else replace(posterior, varying=None)
     for name, draws in parameter_draws(sampled).items():
         for entry, column in enumerate(draws.reshape(len(draws), -1).T):
             label = name if draws.ndim == 1 else f"{name}[{entry}]"
             estimates[label] = float(column.mean())
             if len(column) > 1:
-                errors[label] = float(column.std(ddof=1))
+                errors[label], intervals[label] = float(column.std(ddof=1)), _central(column)
+    ranges = practical_ranges(model.kernel)
+    if sampled.varying is not None and jax.tree.leaves(sampled.varying.kernel):
+        some = range(min(sampled.num_draws, _DRAWS_OF_RANGES))
+        drawn = [practical_ranges(sampled.model_at(draw).kernel) for draw in some]
+        for name in ranges:
+            column = np.array([each[name] for each in drawn if name in each])
+            intervals[name] = _central(column)
     diagnostics: dict[str, Any] = {
         k: dict(v) for k, v in report.diagnostics.items() if k != "diverging"
     }
@@ -120,7 +176,23 @@ def summarize_fit(posterior: Posterior, report: Report, terms: list[str]) -> Sum
         f"{posterior.graph.neighbors.shape[1]} neighbors; {report.method}, {status}"
     )
     notes = (_likelihood_note(posterior, report, len(terms)), *report.notes)
-    return Summary(heading, _ByName(estimates), _ByName(errors), diagnostics, notes)
+    kind = likelihood_kind(posterior, report)
+    is_counted = kind != BOUND and model.local is None and not network_mask(model).any()
+    return Summary(
+        heading,
+        _ByName(estimates),
+        _ByName(errors),
+        diagnostics,
+        notes,
+        intervals,
+        ranges,
+        likelihood if kind else None,
+        count_parameters(posterior, report, len(terms)) if is_counted else None,
+    )
+
+
+def _central(draws: np.ndarray) -> tuple[float, float]:
+    return float(np.quantile(draws, 0.025)), float(np.quantile(draws, 0.975))
 
 
 def likelihood_kind(posterior: Posterior, report: Report) -> str | None:
@@ -175,17 +247,31 @@ def _likelihood_note(posterior: Posterior, report: Report, num_terms: int) -> st
     return f"{note}. Compare it only with fits to the same rows, {rivals}"
 
 
-def _standard_errors(model: Model, covariance: np.ndarray) -> dict[str, float]:
-    """By the delta method, from the covariance on the unconstrained scale."""
-    named = np.flatnonzero(named_mask(model))
+def _delta_method(model: Model, covariance: np.ndarray) -> dict[str, tuple[float, float, float]]:
+    """Standard errors and the ends of intervals, from the covariance on the unconstrained scale."""
+    named = named_mask(model)
     if not covariance.any():
         return {}
     position = pack(model)
-    here = flat_estimates(model)
-    steps = (_DIFFERENCE * (np.arange(len(position)) == entry) for entry in named)
-    moved = [list(flat_estimates(unpack(model, position + step)).values()) for step in steps]
-    unmoved = list(flat_estimates(unpack(model, position)).values())
+
+    def at(step: np.ndarray) -> dict[str, float]:
+        moved = position.copy()
+        moved[named] += step
+        there = unpack(model, moved)
+        return flat_estimates(there) | practical_ranges(there.kernel)
+
+    here = at(np.zeros(named.sum()))
+    moved = [
+        [there.get(k, np.nan) for k in here] for there in map(at, _DIFFERENCE * np.eye(named.sum()))
+    ]
     with np.errstate(invalid="ignore"):  # A held value may be infinite.
-        slopes = np.nan_to_num(np.array(moved) - unmoved) / _DIFFERENCE
-    variances = (slopes * (covariance @ slopes)).sum(0)
-    return {name: float(np.sqrt(v)) for name, v in zip(here, variances, strict=True) if v > 0}
+        slopes = np.nan_to_num(np.array(moved) - list(here.values())) / _DIFFERENCE
+    found = {}
+    for name, slope in zip(here, slopes.T, strict=True):
+        if (variance := slope @ covariance @ slope) > 0:
+            # The other parameters follow this one as their covariance has them do.
+            step = _Z * covariance @ slope / np.sqrt(variance)
+            with np.errstate(all="ignore"):
+                low, high = (at(sign * step).get(name, np.inf) for sign in (-1, 1))
+            found[name] = float(np.sqrt(variance)), low, high
+    return found

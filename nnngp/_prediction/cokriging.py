@@ -144,7 +144,7 @@ class Cokriging(AbstractLink):
         # The response's own fit has its coefficients already, so alone they do not change.
         alone = moments(own, 0 * coupling.coefficients, coupling.own_factor)
         together = moments(every, coupling.coefficients, coupling.factor)
-        trend = 0.0
+        trend = np.zeros(len(index))
         if stream.output.has_trend:
             beta = stream.posterior.coefficients.mean(0, keepdims=True)
             trend = trend_of(stream.request.take(index), beta)[:, 0]

@@ -16,13 +16,13 @@ from .._parts.conditionals import AbstractConditional
 from .._parts.likelihoods import classes_of
 from .._parts.model import Model
 from .._parts.modules import call
-from .._parts.neighborhood import Neighborhood
+from .._parts.neighborhood import Neighborhood, with_trends
 from .._runtime.compiling import compiled
 from .._runtime.errors import check_memory
 from .._runtime.records import replace
 from .._runtime.shapes import AnyArray, Array, Stacked
 from ..distributions import AbstractDistribution
-from .kriging import neighborhoods
+from .kriging import neighbor_values, neighborhoods
 
 Values = Float[Array, "sites neighbors"]
 _EXAMPLE_SITES = 4
@@ -73,6 +73,31 @@ def site_log_probs(
     distributions: AbstractDistribution, x: Float[Array, " sites"]
 ) -> Float[Array, " sites"]:
     return eqx.filter_vmap(lambda each, value: each.log_prob(value))(distributions, x)
+
+
+def setting(
+    model: Model,
+    graph: Graph,
+    trend: Array,
+    field: Array,
+    shared: Array | None,
+    nuggets: Array | None = None,
+) -> tuple:
+    """The bound conditional, every neighborhood, their values, and `u` if it is known."""
+    if nuggets is None and not model.latent:
+        nuggets = jnp.full(graph.size, model.likelihood.additive_variance())
+    trends = jnp.column_stack([trend[graph.neighbors], trend])
+    sites = with_trends(neighborhoods(model, graph, nuggets), trends)
+    values = neighbor_values(field, graph.neighbors)
+    rank = num_inducing(model, graph)
+    if rank == 0 and shared is None:
+        shared = jnp.zeros(0)
+    if not (model.conditional.is_conjugate if shared is None else shared.shape == (rank,)):
+        raise ValueError(
+            f"`shared` must hold the mean's {rank} shared variables, which integrate out only "
+            f"under a Gaussian conditional. Pass an array of shape ({rank},)."
+        )
+    return model.conditional.bind_sites(sites, values), sites, values, shared
 
 
 def marginalize(

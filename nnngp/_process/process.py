@@ -1,5 +1,6 @@
 """The process on its own: density, conditional distribution and simulation."""
 
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -20,29 +21,30 @@ from .._inputs.locations import Locations, complete_coordinates
 from .._inputs.points import reproject
 from .._parts.likelihoods import classes_of
 from .._parts.model import Model, with_space_for
-from .._parts.neighborhood import with_trends
 from .._parts.row import Row
 from .._parts.trends import AbstractTrend, has_features, trend_terms
 from .._parts.warps import with_default_starts
 from .._runtime.aliases import Coordinates, Covariates, Key, Numbers
-from .._runtime.compiling import compiled
+from .._runtime.compiling import compiled, jittable
 from .._runtime.errors import check_instance, check_memory
 from .._runtime.precision import double_precision, is_traced, to_numpy, under_transformation
 from .._runtime.records import replace
 from .._runtime.shapes import Array, HostArray
 from ..distributions import AbstractDistribution
 from .binding import bind_kernel, bind_noise, kinds_of, named_labels, with_label_columns
+from .coloring import color, whiten
 from .definite import check_definite
 from .density import (
     check_size,
     distribution_at,
     marginalize,
     num_inducing,
+    setting,
     site_distributions,
     site_log_probs,
 )
 from .features import Imputer, adapt_trend, row_features
-from .kriging import neighbor_values, neighborhoods
+from .kriging import neighbor_values
 from .places import (
     check_in_space,
     has_pair_kernel,
@@ -53,6 +55,7 @@ from .places import (
     with_metric,
 )
 from .search import is_selective, with_selected_neighbors
+from .single import check_precision
 from .starts import initialize, summarize
 
 Vector = Float[Array, " sites"]
@@ -92,8 +95,10 @@ class ConditionalLaw(eqx.Module):
 class Process(eqx.Module):
     """A model's field on a reference set, with nothing estimated.
 
-    Its methods work under `jit`, `grad` and `vmap`, in JAX's current precision. Called plainly,
-    they run in float64 and return NumPy. Values are in the order of the caller's rows.
+    Its methods are pure, and work under `jit`, `grad` and `vmap`. There they need
+    `jax.enable_x64`, unless the parameters are not traced and single precision is found to do.
+    Called plainly, they run in float64 and return NumPy. Values are in the order of the caller's
+    rows.
 
     Args:
         model: Parameters without a value get one that suits a field of variance one. They may
@@ -193,6 +198,45 @@ class Process(eqx.Module):
         self._order = order[:size]
         self._trend = per_site(trend, "trend", len(sites), middle)[order]
 
+    @property
+    def order(self) -> Int[HostArray, " all"]:
+        """The sites' rows from first to last. New sites follow the reference set."""
+        xp = jnp if is_traced(self._order) else np
+        return xp.concatenate([self._order, xp.arange(len(self._order), self._graph.size)])
+
+    @property
+    def neighbors(self) -> Int[HostArray, "all neighbors"]:
+        """For each site, the rows of the earlier ones that it depends on; -1 in an empty slot."""
+        xp = jnp if is_traced(self._order) else np
+        order, found = self.order, self._graph.neighbors
+        return xp.where(found >= 0, order[found], -1)[xp.argsort(order)]
+
+    @jittable
+    @double_precision
+    def color(self, noise: Numbers, shared: Numbers | None = None) -> Vector:
+        """The field that these standard normals stand for. It is smooth in the parameters too.
+
+        A sampler mixes better on them than on a field that the data say little about.
+
+        Args:
+            noise: One for each reference site, or one for each site with the new ones last.
+            shared: As for `log_prob`. Their own prior is standard normal.
+
+        Example:
+            >>> process = nnngp.Process(nnngp.zoo.adaptive(latent=True), coords)
+            >>> noise = np.random.default_rng(0).normal(size=len(coords))
+            >>> bool(np.allclose(process.whiten(process.color(noise)), noise))
+            True
+        """
+        return self._site_by_site(color, noise, "noise", shared)
+
+    @jittable
+    @double_precision
+    def whiten(self, field: Numbers, shared: Numbers | None = None) -> Vector:
+        """The inverse of `color`: each site's normal score under its conditional."""
+        return self._site_by_site(whiten, field, "field", shared)
+
+    @jittable
     @double_precision
     def log_prob(self, values: Numbers, shared: Numbers | None = None) -> Float[Array, ""]:
         """The log density of the field on the reference set.
@@ -206,6 +250,7 @@ class Process(eqx.Module):
         reference = self.model, self._graph.reference(), self._trend[:size]
         return _log_prob(*reference, *self._read(values, shared))
 
+    @jittable
     @double_precision
     def condition(self, values: Numbers, shared: Numbers | None = None) -> ConditionalLaw:
         """The distribution at `new_coords`. The arguments are those of `log_prob`."""
@@ -213,15 +258,18 @@ class Process(eqx.Module):
             raise ValueError("There are no new sites. Pass `new_coords` to `Process`.")
         return _condition(self.model, self._graph, self._trend, *self._read(values, shared))
 
+    @jittable
     @double_precision
     def simulate(self, key: Key) -> Vector:
         """One draw of the field: the rows of `coords`, then those of `new_coords`.
 
         Classes are numbered from zero, in the order of `Direct(classes)`, here and in `log_prob`.
         """
+        check_precision(self.model, self._graph)
         field = simulate_field(self.model, self._graph, self._trend, as_key(key))
         return field.at[self._order].set(field[: len(self._order)])
 
+    @jittable
     @double_precision
     def observe(self, field: Numbers, key: Key, trials: Numbers = 1.0) -> Vector:
         """Responses for a draw of `simulate`: its trend, the likelihood's noise and the warp.
@@ -257,7 +305,22 @@ class Process(eqx.Module):
             y = jax.vmap(lambda z: transform.inverse(z))(y)
         return y
 
+    def _site_by_site(self, function: Callable, given: Any, name: str, shared: Any) -> Vector:
+        given, graph = jnp.asarray(given, float), self._graph
+        if given.shape not in (self._order.shape, (graph.size,)):
+            raise ValueError(
+                f"`{name}` has shape {given.shape}. Pass one for each site, shape ({graph.size},); "
+                "for several at once, use `jax.vmap`."
+            )
+        graph = graph if len(given) == graph.size else graph.reference()
+        check_precision(self.model, graph)
+        order = self.order[: graph.size]
+        shared = None if shared is None else jnp.asarray(shared, float)
+        found = function(self.model, graph, self._trend[: graph.size], given[order], shared)
+        return found.at[order].set(found)
+
     def _read(self, values: Any, shared: Any) -> tuple[Array, Array | None]:
+        check_precision(self.model, self._graph)
         values = jnp.asarray(values, float)
         if values.shape != self._order.shape:
             raise ValueError(
@@ -344,36 +407,11 @@ def graph_of(process: Process) -> tuple[Graph, np.ndarray, np.ndarray]:
     return process._graph, process._order, process._trend  # noqa: SLF001
 
 
-def _setting(
-    model: Model,
-    graph: Graph,
-    trend: Array,
-    field: Array,
-    shared: Array | None,
-    nuggets: Array | None = None,
-) -> tuple:
-    """The bound conditional, every neighborhood, their values, and `u` if it is known."""
-    if nuggets is None and not model.latent:
-        nuggets = jnp.full(graph.size, model.likelihood.additive_variance())
-    trends = jnp.column_stack([trend[graph.neighbors], trend])
-    sites = with_trends(neighborhoods(model, graph, nuggets), trends)
-    values = neighbor_values(field, graph.neighbors)
-    rank = num_inducing(model, graph)
-    if rank == 0 and shared is None:
-        shared = jnp.zeros(0)
-    if not (model.conditional.is_conjugate if shared is None else shared.shape == (rank,)):
-        raise ValueError(
-            f"`shared` must hold the mean's {rank} shared variables, which integrate out only "
-            f"under a Gaussian conditional. Pass an array of shape ({rank},)."
-        )
-    return model.conditional.bind_sites(sites, values), sites, values, shared
-
-
 @compiled
 def _log_prob(
     model: Model, graph: Graph, trend: Array, field: Array, shared: Array | None
 ) -> Array:
-    conditional, sites, values, shared = _setting(model, graph, trend, field, shared)
+    conditional, sites, values, shared = setting(model, graph, trend, field, shared)
     if shared is None:
         return marginalize(conditional, sites, values, field, jnp.ones_like(field))[0]
     return site_log_probs(site_distributions(conditional, sites, values, shared), field).sum()
@@ -383,7 +421,7 @@ def _log_prob(
 def _condition(
     model: Model, graph: Graph, trend: Array, field: Array, shared: Array | None
 ) -> ConditionalLaw:
-    conditional, sites, values, shared = _setting(model, graph, trend, field, shared)
+    conditional, sites, values, shared = setting(model, graph, trend, field, shared)
     old, new = _split((sites, values), len(field))
     loadings = jnp.zeros((len(new[1]), 0))
     if shared is None:
@@ -403,7 +441,7 @@ def simulate_field(
     """Draw `u`, then each site in turn. `nuggets` replace the response form's noise."""
     own, common = jr.split(key)
     shared = jr.normal(common, (num_inducing(model, graph),))
-    sites = _setting(model, graph, trend, jnp.zeros(graph.size), shared, nuggets)[1]
+    sites = setting(model, graph, trend, jnp.zeros(graph.size), shared, nuggets)[1]
 
     def draw(field: Array, inputs: tuple) -> tuple[Array, None]:
         index, site, neighbors, key = inputs

@@ -101,7 +101,12 @@ class Kriged(NamedTuple):
 
 
 def cokrige(
-    model: Model, known: Sites, errors: Column, neighbors: Indexes, new: Sites, own_errors: Column
+    model: Model,
+    known: Sites,
+    errors: Column,
+    neighbors: Indexes,
+    new: Sites,
+    own_errors: Float[np.ndarray, " new"],
 ) -> Kriged:
     """The errors are variances beside the kernel's."""
     nuggets = np.column_stack([errors[neighbors], own_errors])

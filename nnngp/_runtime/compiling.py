@@ -1,8 +1,9 @@
 """Compiling for a short wait: most fits spend longer in XLA than in their own arithmetic."""
 
 import functools
+import types
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar, final
+from typing import Any, Generic, TypeVar, cast, final
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from .precision import under_transformation
 from .threads import in_threads, is_jit_disabled
 
 T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable)
 
 _QUICK_ON_CPU: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
@@ -72,6 +74,16 @@ class Compiled(Generic[T]):
 
 def compiled(function: Callable[..., T]) -> Compiled[T]:
     return Compiled(function)
+
+
+def jittable(method: Method) -> Method:
+    """A module's method as a plain closure. `jax.jit` cannot hash a bound method's arrays."""
+
+    def bind(module: Any) -> Callable:
+        bound = types.MethodType(method, module)
+        return functools.wraps(bound)(lambda *args, **kwargs: bound(*args, **kwargs))
+
+    return cast(Method, property(bind, doc=method.__doc__))
 
 
 @jax.tree_util.register_static

@@ -9,7 +9,7 @@ import pytest
 import nnngp
 from nnngp import metrics, zoo
 
-from ..support import COORDS, KEY, NEW, Y, fitted, gaussian_field, known_nngp, matern
+from ..support import COORDS, KEY, NEW, Y, fitted, gaussian_field, matern
 
 SITES, FIELD = gaussian_field(600, length=0.1, noise=0)
 NOISE = 0.1 * np.random.default_rng(1).normal(size=(2, 600))
@@ -30,41 +30,46 @@ def both(together):
     return nnngp.fit(KRIGING, SITES[:460], measured(together), key=KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("together", [True, False])
 def test_a_cheap_response_helps_a_dear_one(together):
     y, prediction = measured(together).dear.dropna(), both(together).predict(SITES[460:])
     alone = nnngp.fit(KRIGING, SITES[y.index], y, key=KEY).predict(SITES[460:])
-    summary, truth = both(together).summary()["dear"], TRUTH.dear[460:].to_numpy()
-    assert summary["beta[cheap]"] == pytest.approx(
-        2, abs=4 * summary.standard_errors["beta[cheap]"]
-    )
+    truth = TRUTH.dear[460:].to_numpy()
+    assert both(together).correlations[0, 1] > 0.9
     assert metrics.crps(prediction["dear"], truth) < 0.6 * metrics.crps(alone, truth)
     assert metrics.cover(prediction["dear"], truth) > 95 - 3 * 100 * np.sqrt(0.05 * 0.95 / 140)
 
 
 @pytest.mark.slow
-@pytest.mark.optimized
-def test_the_chain_matches_dense_formulas():
-    """The second response is twice the first as measured, plus a field and noise of its own."""
-    coords, first, second = COORDS[:20], Y[:20], Y[20:40]
-    y, held = {"a": first, "b": 2 * first + second}, {"a": [0], "b": [0, 2]}
-    fit = nnngp.fit(known_nngp(20, latent=False), coords, y, key=KEY, coefficients=held)
-    new = np.vstack([NEW[:5], coords[:2]])
-    cross = matern(new, coords, length=0.3)
-    gain = cross @ np.linalg.inv(matern(coords, coords, length=0.3) + 0.04 * np.eye(20))
-    variance, fresh = 1.04 - (gain * cross).sum(1), np.arange(7) < 5
-    prediction = fit.predict(new)
-    np.testing.assert_allclose(
-        prediction["b"].mean,
-        2 * np.where(fresh, gain @ first, np.r_[[0] * 5, first[:2]]) + gain @ second,
-        atol=1e-6,
-    )
-    np.testing.assert_allclose(
-        prediction.std**2, np.c_[variance, variance * (1 + 4 * fresh)], rtol=1e-6
-    )
-    draws = prediction.sample(4096, key=KEY)
-    correlations = [np.corrcoef(draws[:, site].T)[0, 1] for site in range(7)]
-    np.testing.assert_allclose(correlations, fresh * 2 / np.sqrt(5), atol=4.5 / 64)
+def test_both_maps_and_their_sums_are_those_of_dense_cokriging():
+    """One is measured mostly in the west and one in the east, and the order does not matter."""
+    rng, count = np.random.default_rng(0), 460
+    new = np.stack(np.meshgrid(*2 * [np.linspace(0.1, 0.9, 12)]), -1).reshape(-1, 2)
+    places = np.vstack([SITES[:count], new])
+    covariance = np.kron([[1, -0.9], [-0.9, 1]], matern(places, places, length=0.12))
+    field = np.linalg.cholesky(covariance + 1e-9 * np.eye(len(covariance))) @ rng.normal(size=1208)
+    is_old, west = np.tile(np.arange(604) < count, 2), places[:, 0] < 0.5
+    seen = is_old & (rng.random(1208) < np.where(np.r_[west, ~west], 0.9, 0.15))
+    values = np.where(seen, field + 0.1 * rng.normal(size=1208), np.nan)
+    covariance += np.kron(100 * np.eye(2), np.ones((604, 604)))  # The levels are unknown.
+    cross = covariance[~is_old][:, seen]
+    gain = cross @ np.linalg.inv(covariance[seen][:, seen] + 0.01 * np.eye(seen.sum()))
+    mean, left = gain @ values[seen], covariance[~is_old][:, ~is_old] - gain @ cross.T
+
+    y = pd.DataFrame(values[is_old].reshape(2, -1).T, columns=["a", "b"])
+    fit = nnngp.fit(KRIGING, SITES[:count], y, key=KEY)
+    found = fit.predict(new, target="signal")
+    assert fit.converged and fit.correlations[0, 1] == pytest.approx(-0.9, abs=0.07)
+    assert fit.log_likelihood > fit["a"].log_likelihood + fit["b"].log_likelihood + 20
+    assert np.mean((found.mean.T.ravel() - mean) ** 2 / left.diagonal()) < 0.1
+    assert np.mean(found.std.T.ravel() ** 2 / left.diagonal()) == pytest.approx(1, abs=0.2)
+    draws = found.sample(1024, key=KEY).transpose(0, 2, 1).reshape(1024, -1)
+    for signs in ([1, 0], [0, 1], [1, 1], [1, -1]):
+        weights = np.repeat(signs, len(new))
+        assert (draws @ weights).std() == pytest.approx(np.sqrt(weights @ left @ weights), rel=0.2)
+    swapped = nnngp.fit(KRIGING, SITES[:count], y[["b", "a"]], key=KEY)
+    np.testing.assert_array_equal(swapped.predict(new, target="signal").mean[:, ::-1], found.mean)
 
 
 @pytest.mark.slow
@@ -97,8 +102,10 @@ def test_each_response_has_its_own_model_through_every_door(tmp_path):
     np.testing.assert_array_equal(
         prediction.to_xarray()["mean"].sel(response="cheap").values.ravel(), prediction.mean[:, 1]
     )
-    with pytest.raises(ValueError, match="cannot be predicted alone"):
-        fit["dear"].predict(grid)
+    assert (fit["dear"].predict(grid).std > prediction["dear"].std).all()
+    assert np.isfinite(prediction.sample(4, key=KEY, sequential=False)).all()
+    blocks = fit.predict_blocks(grid, 0.05, key=KEY, offset={"seen": 0}, num_points=4)
+    np.testing.assert_allclose(blocks["cheap"].mean, prediction["cheap"].mean, atol=0.15)
 
 
 @pytest.mark.slow

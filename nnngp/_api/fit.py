@@ -144,8 +144,12 @@ def load(path: PathLike, classes: Iterable[type | Callable] = ()) -> Fit | Any:
 
     match tree:
         case {"responses": names, "fits": fits}:
-            link = Cokriging(tree["coupling"]) if "coupling" in tree else Chain(tree["measured"])
-            return JointFit(Responses({k: one(fit) for k, fit in fits.items()}, link, tuple(names)))
+            fits = {name: one(saved) for name, saved in fits.items()}
+            lead = next(iter(fits.values())).posterior.model
+            link = (
+                Cokriging(tree["coupling"], lead) if "coupling" in tree else Chain(tree["measured"])
+            )
+            return JointFit(Responses(fits, link, tuple(names)))
     return Fit(one(tree))
 
 

@@ -67,7 +67,8 @@ def fit_responses(
             own = derive(seed, number), run.within(str(number))
             fits[name] = fit_one(name, *bound[name][1:], *own)
     coupling = couple([(f.posterior, f.report, bound[k][2]) for k, f in fits.items()], run)
-    return Responses(fits, Cokriging(coupling), tuple(bound))
+    lead = next(iter(fits.values())).posterior.model
+    return Responses(fits, Cokriging(coupling, lead), tuple(bound))
 
 
 def _with_climate(model: Model, rows: Rows, fit: Callable[[Model, Rows], Fitted]) -> Fitted:

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import Delaunay
+from scipy.spatial.distance import cdist
 
 from .._runtime.errors import import_extra
 from .graph import sums_by
@@ -21,7 +22,8 @@ _GRID_NODES = 8000
 _MOST_CELLS = 1e6  # In the box around the water, which may be mostly land.
 _MOST_ALONG_SHORE = 5e4
 _DETAIL = 0.02  # In steps of the grid: the shore's wiggles that are smoothed away.
-_STENCIL = 20  # A grid's nearest 20 lie in 16 directions, so a path is at most 3% too long.
+_STENCIL = 20  # A grid's nearest 20 lie in 16 directions,
+_ZIGZAG = 1.03  # so a path through them is at most this much too long.
 _LANDMARKS = 100
 
 
@@ -109,7 +111,11 @@ def unfold(
     by_part = np.argsort(ways.part, kind="stable")
     for members in np.split(by_part, np.flatnonzero(np.diff(ways.part[by_part])) + 1):
         landmarks = order_sites(ways.nodes[members], "maximin")[:_LANDMARKS]
-        squares = dijkstra(links[members][:, members], indices=landmarks) ** 2
+        paths = dijkstra(links[members][:, members], indices=landmarks)
+        # In open water the stencil's zigzags would pass for detours, and bend the coordinates.
+        squares = (
+            np.maximum(paths / _ZIGZAG, cdist(ground[members[landmarks]], ground[members])) ** 2
+        )
         squares -= squares[:, landmarks].mean(1, keepdims=True)
         products = -(squares - squares.mean(0)) / 2
         values, vectors = np.linalg.eigh(products[:, landmarks])

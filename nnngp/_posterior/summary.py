@@ -242,7 +242,7 @@ def _likelihood_note(posterior: Posterior, report: Report, num_terms: int) -> st
     )
     if posterior.pseudo is not None and posterior.model.likelihood.is_additive:
         rivals = "that treat the same rows as censored or as point masses"
-    if posterior.model.likelihood.is_direct:
+    if posterior.model.likelihood.is_direct or posterior.model.likelihood.is_ordinal:
         rivals = "that take the response for the same kind of value"
     return f"{note}. Compare it only with fits to the same rows, {rivals}"
 

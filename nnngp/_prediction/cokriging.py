@@ -16,6 +16,7 @@ from .._geometry.levels import levels
 from .._geometry.neighbors import build_tree
 from .._geometry.sites import Sites
 from .._inputs.table import Rows
+from .._parts.model import Model
 from .._posterior.coupling import Coupling
 from .._process.places import locate_beside
 from .._process.sparse import Triangular
@@ -54,12 +55,14 @@ class _Targets(NamedTuple):
 
 @final
 class Cokriging(AbstractLink):
-    def __init__(self, coupling: Coupling) -> None:
+    """`lead` is the first response's model, whose kernel decides what is near."""
+
+    def __init__(self, coupling: Coupling, lead: Model) -> None:
         self.coupling = coupling
-        self._pools: dict[int, Pool] = {}
+        self._lead = lead
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Cokriging, (self.coupling,)
+        return Cokriging, (self.coupling, self._lead)
 
     def saved(self) -> dict[str, Any]:
         return {"coupling": self.coupling}
@@ -77,11 +80,7 @@ class Cokriging(AbstractLink):
     ) -> tuple[dict[str, Stream], Callable[[bool], Callable]]:
         known = self.coupling.sites
         streams = [Stream(locators[name], rows[name], options) for name in locators]
-        lead = streams[0].posterior.model
-        self._pools = self._pools or {
-            number: Pool(lead, known, number, _OWN_NEIGHBORS) for number in range(len(streams))
-        }
-        sites = locate_beside(lead, untagged(known), streams[0].rows.table, "new_coords")
+        sites = locate_beside(self._lead, untagged(known), streams[0].rows.table, "new_coords")
         is_wanted = np.any([stream.rows.usable for stream in streams], axis=0)
         placed = np.flatnonzero(is_wanted & ~np.isnan(sites.told_apart(1.0)).any(1))
         targets = self._targets(streams, sites.take(placed), placed)
@@ -93,6 +92,11 @@ class Cokriging(AbstractLink):
             streams[number] = stream.informed(borrowed)
         drawer = functools.partial(self._drawer, streams, targets, placed)
         return dict(zip(locators, streams, strict=True)), drawer
+
+    @functools.cached_property
+    def _pools(self) -> dict[int, Pool]:
+        numbers = range(len(self.coupling.scales))
+        return {k: Pool(self._lead, self.coupling.sites, k, _OWN_NEIGHBORS) for k in numbers}
 
     def _targets(self, streams: list[Stream], sites: Sites, placed: np.ndarray) -> list[_Targets]:
         """A new row at a sample's site shares that sample's noise, as one more analysis of it.
@@ -156,7 +160,7 @@ class Cokriging(AbstractLink):
     ) -> Callable:
         """Cokriging's errors are drawn, and moved by rank onto each row's own distribution."""
         order = order_of(targets[0].sites, "maximin") if len(placed) else placed
-        errors = self._errors(streams, targets, order, sequential)
+        errors = self._errors(targets, order, sequential)
         ends = [
             stream.output.before_warp()
             if stream.posterior.model.likelihood.is_additive
@@ -192,7 +196,7 @@ class Cokriging(AbstractLink):
         return draw
 
     def _errors(
-        self, streams: list[Stream], targets: list[_Targets], order: np.ndarray, sequential: bool
+        self, targets: list[_Targets], order: np.ndarray, sequential: bool
     ) -> Callable[[np.ndarray, np.random.Generator], np.ndarray]:
         """Takes standard normals to them. New sites follow the known, one response at a time."""
         coupling, count = self.coupling, len(order)
@@ -208,7 +212,7 @@ class Cokriging(AbstractLink):
             index = old + number * count + np.arange(count)
             others = {k: pool for k, pool in pools.items() if k != number}
             if sequential:
-                pools[number] = Pool(streams[0].posterior.model, sites, number, _OWN_NEIGHBORS)
+                pools[number] = Pool(self._lead, sites, number, _OWN_NEIGHBORS)
             own = pools[number].predecessors(index) if sequential else pools[number].nearest(new)
             near = with_other_responses(own, new, sites, others, _OTHER_NEIGHBORS)
             if not sequential:  # Only the responses of one row are then drawn together.

@@ -102,7 +102,8 @@ def test_each_response_has_its_own_model_through_every_door(tmp_path):
     np.testing.assert_array_equal(
         prediction.to_xarray()["mean"].sel(response="cheap").values.ravel(), prediction.mean[:, 1]
     )
-    assert (fit["dear"].predict(grid).std > prediction["dear"].std).all()
+    alone, together = fit["dear"].predict(grid), prediction["dear"]
+    assert (alone.std / alone.mean > together.std / together.mean).all()
     assert np.isfinite(prediction.sample(4, key=KEY, sequential=False)).all()
     blocks = fit.predict_blocks(grid, 0.05, key=KEY, offset={"seen": 0}, num_points=4)
     np.testing.assert_allclose(blocks["cheap"].mean, prediction["cheap"].mean, atol=0.15)

@@ -39,7 +39,8 @@ def test_weights_that_count_nothing_are_refused(bad):
 @pytest.mark.parametrize("likelihood", [nnngp.Poisson(), nnngp.Bernoulli()])
 def test_a_whole_weight_is_as_many_rows(likelihood):
     weights, y = np.arange(80) % 4, 1.0 * (np.median(Y) < Y)
-    model, rows = zoo.nngp(likelihood=likelihood), np.repeat(np.arange(80), weights)
+    model = zoo.nngp(kernel=nnngp.Matern32(nnngp.fixed(1.0)), likelihood=likelihood)
+    rows = np.repeat(np.arange(80), weights)
     weighted = nnngp.fit(model, COORDS, y, key=KEY, row_weights=weights)
     repeated = nnngp.fit(model, COORDS[rows], y[rows], key=KEY)
     a, b = (fit.predict(NEW, target="signal") for fit in (weighted, repeated))

@@ -13,9 +13,12 @@ nav:
       - A survey index by year: gallery/survey.md
       - A map of classes: gallery/classes.md
       - Disease counts by district: gallery/districts.md
+      - A lagoon behind a spit: gallery/bay.md
+      - Cheap sensors among monitors: gallery/sensors.md
       - An ensemble: gallery/ensemble.md
       - A training image: gallery/image.md
       - A research project: gallery/research.md
+      - A model of your own: gallery/blocks.md
   - How-to guides:
       - Choose a model: choosing.md
       - Bring your data: data.md
@@ -35,6 +38,7 @@ nav:
       - The model: model.md
       - How a fit works: inference.md
   - Reference:
+      - The zoo: zoo.md
       - Limits: limits.md
       - Scores beside other libraries: comparison.md
       - Speed and memory: speed.md

@@ -1,5 +1,6 @@
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -17,6 +18,7 @@ import pytest
 import nnngp
 from nnngp.__main__ import main
 
+from .parts.test_parts import MEMBERS
 from .support import COORDS, KEY, NEW, Y, fitted
 
 ROOT = Path(__file__).parents[1]
@@ -68,6 +70,35 @@ def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
     test.globs = {"nnngp": nnngp, "np": np, "jax": jax, "jnp": jnp, "jr": jr, "key": KEY}
     test.globs |= {"coords": COORDS, "y": Y, "new_coords": NEW, "fit": fitted("adaptive")}
     assert not doctest.DocTestRunner().run(test).failed
+
+
+def test_the_page_of_the_zoo_lists_every_name_and_parameter():
+    page = (ROOT / "docs" / "zoo.md").read_text()
+    names = {*nnngp.__all__, *nnngp.zoo.__all__} - {
+        "distributions",
+        "metrics",
+        "plot",
+        "testing",
+        "zoo",
+    }
+    assert [name for name in names if f"`{name}`" not in page and "Abstract" not in name] == []
+    for part in MEMBERS:
+        line = next(
+            (row for row in page.splitlines() if row.startswith(f"| `{type(part).__name__}`")), ""
+        )
+        arguments = inspect.signature(type(part).__init__).parameters
+        for argument, value in vars(part).items():
+            is_shown = (
+                isinstance(value, nnngp.Parameter) and not value.fixed and argument in arguments
+            )
+            if is_shown and value.name not in (
+                "sigma_C",
+                "theta_C",
+                "gap",
+                "",
+                "trend_scale",
+            ):
+                assert f"`{argument}` → `{value.name}`" in line, (type(part), argument)
 
 
 def test_every_abstract_family_has_an_example():

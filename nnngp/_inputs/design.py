@@ -120,6 +120,7 @@ class Design(eqx.Module):
         given = self._match(covariates, argument) if len(used) else [[]] * len(self.columns)
         for position, (label, column) in enumerate(zip(self.columns, given, strict=True)):
             name = f"{argument}[{label!r}]"
+            column = [column] * len(used) if np.isscalar(column) else column
             levels = self.levels[position]
             constant = self.constants[position]
             is_linear = self.linear is None or label in self.linear

@@ -39,7 +39,7 @@ class AbstractSpace(AbstractPart):
         """Cartesian points, by NumPy; NaN outside the space. An error should blame `name`."""
         return coords
 
-    def parts(self, coords: Float[np.ndarray, "rows axes"]) -> Float[np.ndarray, " rows"] | None:
+    def parts_of(self, coords: Float[np.ndarray, "rows axes"]) -> Float[np.ndarray, " rows"] | None:
         """Where the space falls into parts with independent fields, the number of each row's."""
         return None
 

@@ -80,7 +80,7 @@ class Within(AbstractSpace):
     ) -> Float[np.ndarray, "rows embedded"]:
         return np.hstack([self._locate(coords, name)[0], coords[:, 2:]])
 
-    def parts(self, coords: Float[np.ndarray, "rows axes"]) -> Float[np.ndarray, " rows"] | None:
+    def parts_of(self, coords: Float[np.ndarray, "rows axes"]) -> Float[np.ndarray, " rows"] | None:
         return self._locate(coords, "coords")[1] if self._drawn.part.any() else None
 
     def adapt(self, points: Float[np.ndarray, "rows embedded"]) -> Self:

@@ -80,10 +80,15 @@ def uncertainty(
 
 
 def exceedance(
-    prediction: Prediction, threshold: float, *, ax: Axes | None = None, **style: object
+    prediction: Prediction | ClassPrediction,
+    threshold: float | str,
+    *,
+    ax: Axes | None = None,
+    **style: object,
 ) -> Axes:
-    """A map of the probability of exceeding `threshold`."""
-    defaults = {"label": f"Probability above {threshold:g}", "cmap": "RdBu_r", "vmin": 0, "vmax": 1}
+    """A map of the probability of exceeding `threshold`, which may be a grade."""
+    shown = threshold.replace("$", r"\$") if isinstance(threshold, str) else f"{threshold:g}"
+    defaults = {"label": f"Probability above {shown}", "cmap": "RdBu_r", "vmin": 0, "vmax": 1}
     return _map(prediction, prediction.exceedance(threshold), ax, defaults | style)
 
 

@@ -85,7 +85,7 @@ def locate_beside(
 
 def _fields(model: Model, table: Table) -> np.ndarray | None:
     """A number for each row's independent field: its realization's, in its part of the space."""
-    parts, realization = model.space.parts(table.coordinates), table.realization
+    parts, realization = model.space.parts_of(table.coordinates), table.realization
     if parts is None or realization is None:
         return realization if parts is None else parts
     # Cantor's pairing needs no count of either, so new labels leave the old numbers as they are.

@@ -44,9 +44,9 @@ def test_a_channel_far_narrower_than_the_grid_stays_open():
     lakes = shapely.box(0, 0, 1, 1) | shapely.box(2, 0, 3, 1)
     channel = shapely.LineString([(1, 0.5), (1.3, 0.9), (1.6, 0.1), (2, 0.5)])
     space = nnngp.Within(lakes | channel.buffer(1e-5))
-    assert space.parts(POINTS) is None
+    assert space.parts_of(POINTS) is None
     assert gap(space, [0.99, 0.5], [2.01, 0.5]) == pytest.approx(channel.length, rel=0.2)
-    apart = nnngp.Within(lakes).parts(np.array([[0.5, 0.5], [2.5, 0.5], [0.1, 0.9], [1.5, 0.5]]))
+    apart = nnngp.Within(lakes).parts_of(np.array([[0.5, 0.5], [2.5, 0.5], [0.1, 0.9], [1.5, 0.5]]))
     assert apart[0] == apart[2] != apart[1] and np.isnan(apart[3])
 
 
@@ -60,7 +60,7 @@ def test_a_point_ashore_belongs_to_the_nearest_water():
 def test_a_sea_that_is_cut_at_the_date_line_is_one_and_in_km():
     sea = shapely.box(178, 59, 180, 61) | shapely.box(-180, 59, -178, 61)
     space = nnngp.Within(sea).in_system("EPSG:4326", False)
-    assert space.parts(np.array([[179.0, 60.0]])) is None
+    assert space.parts_of(np.array([[179.0, 60.0]])) is None
     assert gap(space, [179, 60], [-179, 60]) == pytest.approx(111.2, rel=0.03)
     assert gap(space, [179, 59.5], [179, 60.5]) == pytest.approx(111.2, rel=0.03)
 

@@ -56,7 +56,7 @@ def test_each_kind_of_instrument_has_its_own_noise(tmp_path):
     nnngp.fit(model, COORDS[:20], Y[:20], kinds, key=KEY, coefficients=[0, 0]).save(tmp_path / "f")
     fit, (mean, variance) = nnngp.load(tmp_path / "f"), kriged(Y[:20], [0.01, 0.5] * 10)
     for kind, own in (("monitor", 0.01), ("sensor", 0.5)):
-        found = fit.predict(NEW, {"kind": [kind] * 25})
+        found = fit.predict(NEW, {"kind": kind})
         np.testing.assert_allclose([found.mean, found.std**2], [mean, variance + own], atol=1e-6)
     np.testing.assert_allclose(found.sample(1024, key=KEY).var(0), variance + 0.5, rtol=0.05)
     with pytest.raises(ValueError, match="kind"):
@@ -88,5 +88,6 @@ def test_ordered_grades_go_through_every_door(tmp_path):
     found = fit.predict(NEW, {"x": x[:25]})
     assert found.classes.tolist() == GRADES
     np.testing.assert_allclose(found.exceedance("slight"), found.probabilities[:, 2:].sum(1))
+    assert nnngp.plot.exceedance(found, "slight").figure.axes[1].get_ylabel().endswith("slight")
     shares = (found.sample(1024, key=KEY)[..., None] == GRADES).mean(0)
     np.testing.assert_allclose(shares, found.probabilities, atol=4.5 * 0.5 / 32)

@@ -13,6 +13,10 @@ import nnngp
 
 ROOT = Path(__file__).parents[1]
 LAST_RELEASE = "38fa537"
+#: In that release only the library could call the first, and the others always raised an error.
+NEVER_CALLED = re.compile(
+    r"JointPrediction\.__init__|ClassPrediction\.(quantile|interval|cdf|exceedance|return_level)"
+)
 LAYERS = [
     "_runtime",
     "_inputs",
@@ -42,6 +46,7 @@ def test_what_was_released_can_still_be_called_and_subclassed():
         change.explain()
         for change in griffe.find_breaking_changes(old, new)
         if change.kind is not griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
+        and not NEVER_CALLED.search(change.obj.path)
     ]
     assert not broken
     for name in filter(lambda name: name.startswith("Abstract"), old.exports):

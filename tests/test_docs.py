@@ -39,12 +39,22 @@ DOCSTRINGS = {
 
 #: The programs that a page spends its time in, beside the loops.
 BUSY = {"kernels.md": ["conditioned"], "responses.md": ["answers"]}
+LONG = {"blocks.md", "ensemble.md", "image.md", "methods.md", "research.md", "soil.md"}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=pytest.mark.optimized(*BUSY.get(page, ()))) for page in EXAMPLES],
+    [
+        pytest.param(
+            page,
+            marks=[
+                pytest.mark.optimized(*BUSY.get(page, ())),
+                *[pytest.mark.longest] * (page in LONG),
+            ],
+        )
+        for page in EXAMPLES
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -108,6 +118,7 @@ def test_every_abstract_family_has_an_example():
 
 @pytest.mark.optimized
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_demo_scores_three_models_and_draws(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["nnngp", "--sites=1000", f"--output={tmp_path / 'a.png'}"])
     main()

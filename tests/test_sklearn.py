@@ -23,6 +23,7 @@ def test_check_estimator():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("all_cores")
+@pytest.mark.longest
 def test_cross_val_score_with_two_jobs():
     regressor = SpatialRegressor(nnngp.zoo.nngp(latent=False))
     assert cross_val_score(regressor, COORDS, Y, cv=2, n_jobs=2).min() > 0.4

@@ -177,6 +177,7 @@ class Fit(AbstractFit[Prediction]):
         error_sd: Numbers | None = None,
         progress: bool | None = None,
         realization: Labelled | None = None,
+        row_weights: Numbers | None = None,
     ) -> "Fit":
         """A fit with these parameters to other rows: tomorrow's readings, or another region.
 
@@ -198,6 +199,7 @@ class Fit(AbstractFit[Prediction]):
             above=above,
             error_sd=error_sd,
             realization=realization,
+            row_weights=row_weights,
         )
         schema, rows = read_rows(self._fitted, coords, y, covariates, columns)
         is_kept = keeps_its_trend(self._fitted, rows)
@@ -224,8 +226,8 @@ class Fit(AbstractFit[Prediction]):
         """The joint log density of a whole new field, in the units of `y`.
 
         Nothing is estimated again, and the training rows inform it only through the parameters. It
-        is exact or a lower bound, as `log_likelihood` is. The arguments are those of `condition`;
-        with `realization`, the fields' densities are summed.
+        is exact or a lower bound, as `log_likelihood` is. The arguments are those of `condition`,
+        without weights. With `realization`, the fields' densities are summed.
 
         Example:
             >>> fit.log_prob(coords, y) > fit.log_prob(coords, y[::-1])

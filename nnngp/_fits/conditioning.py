@@ -15,6 +15,7 @@ from .._inputs.table import (
     Rows,
     Schema,
     read_response,
+    read_weights,
     with_realizations,
     with_response,
 )
@@ -60,11 +61,12 @@ def read_rows(
         sites, points, covariates, columns["offset"], columns["trials"], "covariates"
     )
     check_covariates(rows.table, rows.usable, "covariates")
-    response, classes = read_response(sites, y, False, schema.classes)
+    weights = read_weights(sites, columns.get("row_weights"))
+    response, classes = read_response(sites, y, False, schema.classes, weights)
     if schema.classes is None and classes is not None:
         response = as_numbers(classes, response)
     model = fitted.posterior.model
-    rows = with_response(rows, sites, on_ends_of(model, response), columns)
+    rows = with_response(rows._replace(weight=weights), sites, on_ends_of(model, response), columns)
     rows = rows._replace(table=with_label_columns(model, rows.table))
     linear = schema.design.linear
     check_complete(model, schema.design.columns if linear is None else linear, rows)

@@ -21,6 +21,7 @@ from .._prediction.locator import Locator
 from .._prediction.prediction import Prediction
 from .._prediction.request import Options, trend_of
 from .._prediction.stream import Stream
+from .._process.binding import with_label_columns
 from .._process.warping import apply_warp
 from .._runtime.aliases import Coordinates, Covariates, Labelled, Values
 from .._runtime.records import replace
@@ -121,7 +122,8 @@ class Fitted:
             # A polygon's row shows only means.
             has_ranges = self.rows is not None and self.rows.table.support is None
             ranges = self._ranges if has_ranges else None
-            check_covariates(rows.table, rows.usable, "new_covariates", ranges)
+            table = with_label_columns(self.posterior.model, rows.table)
+            check_covariates(table, rows.usable, "new_covariates", ranges)
             return self._with_new_label(rows)
         # Only a part that reads the covariates or the trend will miss them.
         offset = (np.nan if offset is None else offset) if schema.has_offset else None

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._runtime.errors import check_instance
 from .._runtime.records import replace
@@ -55,7 +56,7 @@ class AbstractWarp(AbstractPart):
         """A copy with starting values that suit these responses, all within the support."""
         return self
 
-    def opened(self, below: Column, above: Column) -> Self:
+    def opened(self, below: Float[np.ndarray, " low"], above: Float[np.ndarray, " high"]) -> Self:
         """A copy for rows that are censored at these limits. Few warps need to change."""
         return self
 
@@ -216,7 +217,7 @@ class Clipped(AbstractWarp):
     def adapt(self, y: Column) -> Self:
         return self if self.warp is None else replace(self, warp=self.warp.adapt(y))
 
-    def opened(self, below: Column, above: Column) -> Self:
+    def opened(self, below: Float[np.ndarray, " low"], above: Float[np.ndarray, " high"]) -> Self:
         """Rows that are marked as lying beyond a bound show that it is only a detection limit."""
         low = -math.inf if self.low in below else self.low
         return type(self)(low, math.inf if self.high in above else self.high, self.warp)

@@ -87,7 +87,7 @@ def exceedance(
     **style: object,
 ) -> Axes:
     """A map of the probability of exceeding `threshold`, which may be a grade."""
-    shown = threshold.replace("$", r"\$") if isinstance(threshold, str) else f"{threshold:g}"
+    shown = threshold if isinstance(threshold, str) else f"{threshold:g}"
     defaults = {"label": f"Probability above {shown}", "cmap": "RdBu_r", "vmin": 0, "vmax": 1}
     return _map(prediction, prediction.exceedance(threshold), ax, defaults | style)
 

@@ -181,7 +181,7 @@ def summarize_fit(
     return Summary(
         heading,
         _ByName(estimates),
-        _ByName(errors),
+        _ByName({name: error for name, error in errors.items() if name in estimates}),
         diagnostics,
         notes,
         intervals,

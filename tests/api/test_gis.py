@@ -158,6 +158,7 @@ def count_loads():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 @pytest.mark.usefixtures("all_cores")
+@pytest.mark.longest
 def test_two_worker_processes_load_the_fit_once_each():
     lazy = mapped().predict_raster(raster().chunk({"y": 5, "x": 5}))
     settings = {

@@ -156,8 +156,8 @@ def test_dispersion_is_recovered():
 def test_many_zeros_need_inflation_which_takes_a_users_likelihood(tmp_path):
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(4 + 0.5 * W)) * (rng.random(700) < 0.5)
-    with pytest.warns(nnngp.ConvergenceWarning, match="times the mean response.*ZeroInflated"):
-        assert not fit(nnngp.Poisson(), y).converged
+    with pytest.raises(ValueError, match="times the mean response.*ZeroInflated"):
+        fit(nnngp.Poisson(), y)
     fit(nnngp.ZeroInflated(OwnCounts()), y).save(tmp_path / "fit")
     result = nnngp.load(tmp_path / "fit", [OwnCounts])
     assert result.summary()["zero_probability"] == pytest.approx((y[TRAIN] == 0).mean(), abs=0.01)

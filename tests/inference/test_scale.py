@@ -81,6 +81,7 @@ def test_batches_are_unbiased_and_keep_the_early_sites():
 @pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["adaptive", "nnngp"])
+@pytest.mark.longest
 def test_minibatches_reach_the_full_fit(name, monkeypatch):
     coords, y = gaussian_field(1200, length=0.1)
     model = getattr(nnngp.zoo, name)()

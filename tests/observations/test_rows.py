@@ -26,6 +26,8 @@ def test_a_weight_divides_normal_noise_and_zero_leaves_a_row_out():
     fit = nnngp.fit(model, COORDS[:21], y, key=KEY, coefficients=[0], row_weights=weights)
     found, (mean, variance) = fit.predict(NEW), kriged(Y[:20], 0.04 / weights[:20])
     np.testing.assert_allclose([found.mean, found.std**2], [mean, variance + 0.04], atol=1e-6)
+    again = fit.condition(COORDS[:21], -y, row_weights=weights)
+    np.testing.assert_allclose(again.predict(NEW).mean, -mean, atol=1e-6)
 
 
 @pytest.mark.parametrize("bad", [-1.0, np.inf, np.nan])

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import shapely
 from flowjax.distributions import Normal as FlowNormal
 from sklearn.gaussian_process.kernels import RBF, Matern
 
@@ -63,6 +64,7 @@ MEMBERS = [
     nnngp.Euclidean(),
     nnngp.Anisotropic(),
     nnngp.LonLat(),
+    nnngp.Within(shapely.box(-5, -5, 5, 5)),
     nnngp.Log(),
     nnngp.BoxCox(),
     nnngp.Logit(),

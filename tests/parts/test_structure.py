@@ -61,6 +61,7 @@ def test_regions_get_their_own_ellipses(zone, tmp_path):
 @pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize("where", ["plane", "sphere", "volume"])
+@pytest.mark.longest
 def test_smooth_change_is_found_in_any_space(where):
     coords, space = SITES, None
     if where == "sphere":  # Across the date line.

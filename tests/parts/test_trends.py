@@ -189,6 +189,7 @@ def test_a_covariate_far_outside_its_range_is_named(flexible):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nnngp.ConvergenceWarning")
 @pytest.mark.parametrize("door", ["zeros", "counts", "presence", "NUTS", "nnngp"])
+@pytest.mark.longest
 def test_a_trend_serves_every_kind_of_model(door, tmp_path):
     rng = np.random.default_rng(1)
     entry, parts, y, options = {

@@ -152,6 +152,7 @@ def test_bad_areas_are_named(options, message):
 
 @pytest.mark.optimized
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_memory_of_areas_does_not_follow_the_draws(monkeypatch):
     monkeypatch.setattr(sampling, "_GROUP_VALUES", 2**16)
     prediction = fitted("nngp", latent=False).predict(np.random.default_rng(0).random((2000, 2)))

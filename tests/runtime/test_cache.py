@@ -156,6 +156,7 @@ def test_a_tilde_is_the_home_folder(folder, monkeypatch, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("all_cores")
+@pytest.mark.longest
 def test_two_processes_at_once_and_a_third_after_them(folder):
     def start():
         command = [sys.executable, "-c", UNOPTIMIZED + FIT]

@@ -1,5 +1,6 @@
 """Steps of an optax optimizer up the evidence lower bound (ELBO)."""
 
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, final
 
@@ -79,10 +80,10 @@ class Optimizer(NamedTuple):
             )
 
         own = self.given or optax.adam(rate, b2=0.99)
-        if isinstance(
-            own, optax.MultiSteps
-        ):  # It passes further arguments on, but does not say so.
-            own = optax.GradientTransformationExtraArgs(own.init, own.update)
+        # The types mislead: `MultiSteps` passes further arguments on, and `sam` takes none.
+        takes_more = inspect.getfullargspec(own.update).varkw is not None
+        kind = optax.GradientTransformationExtraArgs if takes_more else optax.GradientTransformation
+        own = kind(own.init, own.update)
         return optax.chain(own, optax.stateless(scaled))
 
 

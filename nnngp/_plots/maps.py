@@ -1,6 +1,6 @@
 """Maps of predictions, of draws, and of a kernel's shape."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -89,7 +89,7 @@ def exceedance(
     """A map of the probability of exceeding `threshold`, which may be a grade."""
     shown = threshold if isinstance(threshold, str) else f"{threshold:g}"
     defaults = {"label": f"Probability above {shown}", "cmap": "RdBu_r", "vmin": 0, "vmax": 1}
-    return _map(prediction, prediction.exceedance(threshold), ax, defaults | style)
+    return _map(prediction, prediction.exceedance(cast(Any, threshold)), ax, defaults | style)
 
 
 def classes(prediction: ClassPrediction, *, ax: Axes | None = None, **style: object) -> Axes:

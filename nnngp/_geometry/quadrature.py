@@ -11,6 +11,7 @@ _STRIPS = 3  # Along each of an area's two axes. Kriging's cost grows as the fou
 _DENSITY = 0.63
 _CUBE_BLUR = 0.4  # In sides. A lattice of such blurs is level, and yet ends where its cubes do.
 _HALVINGS = 10
+_TILT = 1e-3
 
 
 def nodes_for(
@@ -35,8 +36,10 @@ def nodes_for(
     stretch = 1 + 0.01 * np.arange(axes)
     directions = np.linalg.eigh(spread * np.outer(stretch, stretch))[1]
     part = owner
-    for axis in (-1, -2):
-        part = _STRIPS * part + _strips(part, (offsets * directions[owner, :, axis]).sum(1), shares)
+    for axis, other in ((-1, -2), (-2, -1)):
+        # A strip may end within a row of cells. A slight tilt says where, and not their rounding.
+        tilted = directions[:, :, axis] + _TILT * directions[:, :, other]
+        part = _STRIPS * part + _strips(part, (offsets * tilted[owner]).sum(1), shares)
     mass = np.bincount(part, shares, count * _STRIPS**2)[:, None]
     nodes = sums_by(part, weighted, len(mass)) / mass.clip(1e-300)
     mass, nodes = mass.reshape(count, -1, 1), nodes.reshape(count, -1, axes)

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 import nnngp
 from nnngp._geometry.neighbors import build_tree, nearest, ordered_neighbors
 from nnngp._geometry.ordering import coarse_to_fine, order_sites
+from nnngp._geometry.quadrature import nodes_for
 from nnngp._geometry.sites import distinct_points
 
 from ..support import KEY, matern
@@ -106,3 +107,10 @@ def test_lonlat_with_time_ignores_the_longitude_convention():
     )
     np.testing.assert_allclose(a.mean, b.mean, atol=1e-4)
     assert nnngp.metrics.rsr(a, y[120:]) < 20
+
+
+def test_rounding_in_the_weights_does_not_move_an_areas_nodes():
+    cells, owner = np.indices((10, 10)).reshape(2, -1).T / 10, np.zeros(100, int)
+    noisy = 1 + 1e-8 * np.random.default_rng(0).normal(size=(5, 100))
+    blurs = [nodes_for(owner, cells, weights)[0, 0, -2] for weights in (np.ones(100), *noisy)]
+    assert np.ptp(blurs) < 1e-3

@@ -45,8 +45,9 @@ class Within(AbstractSpace):
     ratios: Parameter
     ashore: float | None = eqx.field(static=True)
     is_latitude_first: bool = eqx.field(static=True)
-    _water: str = eqx.field(static=True, repr=False)
-    _water_crs: str | None = eqx.field(static=True, repr=False)
+    # As WKB. A checkpoint knows its run by the public fields, so these two are not private.
+    water: str = eqx.field(static=True, repr=False)
+    water_crs: str | None = eqx.field(static=True, repr=False)
     _crs: str | None = eqx.field(static=True, repr=False)
     _chart: Chart | None = eqx.field(static=True, repr=False)
 
@@ -57,22 +58,22 @@ class Within(AbstractSpace):
         if ashore is not None and not 0 <= ashore < np.inf:
             raise ValueError(f"`ashore` is {ashore!r}. Pass a distance that is not negative.")
         geometry = read_geometry(water, "water")
-        self._water_crs = crs_text(geometry.crs)
-        shapes = checked_shapes(geometry, self._water_crs, "water")
+        self.water_crs = crs_text(geometry.crs)
+        shapes = checked_shapes(geometry, self.water_crs, "water")
         remedy = "Give lines a `.buffer(...)`; for a river network, write a kernel of your own."
         reject_rows(shapely.area(shapes) == 0, "water", "has a geometry without area", remedy)
         if not len(shapes):
             raise ValueError("`water` has no rows. Pass a polygon.")
-        self._water = _polygons_of(shapes).wkb_hex
+        self.water = _polygons_of(shapes).wkb_hex
         self.ratios = as_parameter(ratios, "range_ratio", lower=0.0, ndim=1)
         self.ashore = ashore
         self.is_latitude_first = False
         self._crs = self._chart = None
 
     def in_system(self, crs: str | None, is_latitude_first: bool) -> Self:
-        crs = crs or self._water_crs
+        crs = crs or self.water_crs
         is_drawn = self._chart is not None and crs == self._crs
-        chart = self._chart if is_drawn else _chart_of(self._water, self._water_crs, crs)
+        chart = self._chart if is_drawn else _chart_of(self.water, self.water_crs, crs)
         return replace(self, is_latitude_first=is_latitude_first, _crs=crs, _chart=chart)
 
     def embed(
@@ -91,7 +92,7 @@ class Within(AbstractSpace):
 
     @property
     def is_spherical(self) -> bool:
-        return is_geographic(self._crs or self._water_crs)
+        return is_geographic(self._crs or self.water_crs)
 
     @property
     def map_axes(self) -> int:
@@ -99,7 +100,7 @@ class Within(AbstractSpace):
 
     @property
     def _drawn(self) -> Chart:
-        return self._chart or _chart_of(self._water, self._water_crs, self._water_crs)
+        return self._chart or _chart_of(self.water, self.water_crs, self.water_crs)
 
     def _locate(self, coords: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
         if coords.shape[1] < 2:

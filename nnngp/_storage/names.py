@@ -179,7 +179,7 @@ CLASSES = {
     "space/lon_lat": _entry(spaces.LonLat, "ratios is_latitude_first"),
     "space/within": _entry(
         Within,
-        "ratios ashore is_latitude_first water=_water water_crs=_water_crs crs=_crs chart=_chart",
+        "ratios ashore is_latitude_first water water_crs crs=_crs chart=_chart",
     ),
     "space/chart": _entry(Chart, "origin squeeze outline step nodes part shore unfolded slopes"),
     "warp/log": _entry(warps.Log),

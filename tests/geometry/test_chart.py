@@ -6,6 +6,7 @@ import shapely
 from scipy.spatial.distance import cdist, pdist
 
 import nnngp
+from nnngp._runtime.fingerprint import fingerprint
 
 WALL = shapely.box(0.499, 0, 0.501, 0.8)
 BAY = shapely.box(0, 0, 1, 1) - WALL
@@ -75,3 +76,9 @@ def test_a_sea_that_is_cut_at_the_date_line_is_one_and_in_km():
 def test_what_is_no_water_is_refused(water, message):
     with pytest.raises(ValueError, match=message):
         nnngp.Within(water)
+
+
+def test_a_checkpoint_tells_one_water_from_another():
+    waters = BAY, BAY, shapely.box(0, 0, 1, 1)
+    first, same, other = (fingerprint(nnngp.Within(water)) for water in waters)
+    assert first == same != other

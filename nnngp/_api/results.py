@@ -24,7 +24,7 @@ from .._fits.responses import Responses
 from .._inputs.arrays import as_key, check_indexes, reject_rows
 from .._parts.model import Model
 from .._posterior.effects import Effect, effect_of, importances
-from .._posterior.summary import Summary, count_parameters, summarize_fit
+from .._posterior.summary import Summary, count_parameters, heading_of, summarize_fit
 from .._prediction.base import Internals, joint_draws
 from .._prediction.cokriging import Cokriging
 from .._prediction.joint import JointPrediction
@@ -51,7 +51,7 @@ class Fit(AbstractFit[Prediction]):
         self._fitted = fitted
 
     def __repr__(self) -> str:
-        return f"<Fit: {self.summary().heading}>"
+        return f"<Fit: {heading_of(self._fitted.posterior, self._fitted.report)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit, (self._fitted,)

@@ -8,7 +8,7 @@ import numpy as np
 from .._inference.coupling import couple
 from .._inference.fitting import infer
 from .._inference.method import AbstractMethod
-from .._inputs.table import Rows, Schema
+from .._inputs.table import Rows
 from .._observations.polygons import PolygonRows
 from .._parts.model import Model
 from .._posterior.climate import Climate, rescaled
@@ -38,9 +38,10 @@ def fit_responses(
         settings: By response, the keyword arguments of `infer`.
     """
 
-    def fit_one(name: str, schema: Schema, rows: Rows, seed: Seed, run: Run) -> Fitted:
+    def fit_one(name: str, seed: Seed, run: Run) -> Fitted:
+        given, schema, rows = bound[name]
         # Programs are compiled for each model, so they must not see its text.
-        model, reasons = replace(bound[name][0], reasons=()), bound[name][0].reasons
+        model, reasons = replace(given, reasons=()), given.reasons
         own = (settings or {}).get(name, {})
         held = own.get("coefficients")
         if held is not None and (len(held) != len(schema.terms) or not np.isfinite(held).all()):
@@ -60,12 +61,11 @@ def fit_responses(
         return with_right_total(fitted, held is None and "earlier" not in own)
 
     if list(bound) == [""]:
-        return Responses({"": fit_one("", *bound[""][1:], seed, run)})
+        return Responses({"": fit_one("", seed, run)})
     fits = {}
     for number, name in enumerate(sorted(bound, key=lambda k: (-bound[k][2].usable.sum(), k))):
         with blaming(name):
-            own = derive(seed, number), run.within(str(number))
-            fits[name] = fit_one(name, *bound[name][1:], *own)
+            fits[name] = fit_one(name, derive(seed, number), run.within(str(number)))
     coupling = couple([(f.posterior, f.report, bound[k][2]) for k, f in fits.items()], run)
     lead = next(iter(fits.values())).posterior.model
     return Responses(fits, Cokriging(coupling, lead), tuple(bound))

@@ -78,15 +78,15 @@ class Chart:
         outline = shapely.from_wkb(self.outline.tobytes())  # Threads cannot share a prepared shape.
         shapely.prepare(outline)
         rows = np.flatnonzero(np.isfinite(points).all(1))
-        is_wet = shapely.contains_xy(outline, *points[rows].T)
-        found[rows[is_wet]] = self._from_nodes(outline, points[rows[is_wet]])
+        is_wet = np.zeros(len(points), bool)
+        is_wet[rows] = shapely.contains_xy(outline, *points[rows].T)
+        found[is_wet] = self._from_nodes(outline, points[is_wet])
         # The rest lie ashore, or see none of their nearest nodes.
         rows = rows[np.isnan(found[rows, 0])]
         reach = ashore + self.step
         rows = rows[self._tree.query(points[rows], distance_upper_bound=reach)[0] < reach]
-        is_wet = shapely.contains_xy(outline, *points[rows].T)
         gaps, values = self._from_shore(points[rows])
-        found[rows] = np.where((is_wet | (gaps <= ashore))[:, None], values, np.nan)
+        found[rows] = np.where((is_wet[rows] | (gaps <= ashore))[:, None], values, np.nan)
         return found
 
     def _from_nodes(self, outline: Any, points: Plane) -> np.ndarray:

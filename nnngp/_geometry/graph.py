@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._inputs.arrays import reject_rows
 from .._runtime.records import replace
-from .neighbors import APART, build_tree, nearest, ordered_neighbors
+from .neighbors import build_tree, nearest, ordered_neighbors
 from .ordering import lexical_order, order_sites
 from .sites import Sites
 
@@ -70,8 +70,7 @@ def connect(graph: Graph, count: int, ordering: str) -> tuple[Graph, Int[np.ndar
     order = np.r_[order, size : graph.size]
     sites = graph.sites.take(order)
     if graph.size > size:
-        apart = [] if sites.realization is None else [APART * sites.realization]
-        known, others = np.split(np.column_stack([sites.scaled(), *apart]), [size])
+        known, others = np.split(sites.kept_apart(sites.scaled()), [size])
         neighbors = np.vstack([neighbors, nearest(build_tree(known), others, count)])
     return Graph(sites, neighbors, size, graph.covariates[order]), order
 

@@ -5,11 +5,11 @@ from typing import Self, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._runtime.records import replace
 from .._runtime.shapes import AnyArray
-from .neighbors import build_tree
+from .neighbors import APART, build_tree
 from .ordering import lexical_order
 
 _BY_SITE = ("positions", "columns", "realization", "polygon", "nodes")
@@ -94,6 +94,17 @@ class Sites(eqx.Module):
         labels = [each for each in (self.polygon, self.realization) if each is not None]
         apart = (tolerance / _SAME_SITE * each for each in labels)
         return np.column_stack([self.scaled(), *apart]) if labels else self.scaled()
+
+    def kept_apart(
+        self, points: Float[np.ndarray, "sites axes"]
+    ) -> Float[np.ndarray, "sites more"]:
+        """These points of theirs, with each realization too far from the others for a neighbor."""
+        apart = [] if self.realization is None else [APART * self.realization]
+        return np.column_stack([points, *apart])
+
+    def are_placed(self) -> Bool[np.ndarray, " sites"]:
+        """One that lacks a coordinate or a column, or lies outside its space, is not."""
+        return ~np.isnan(self.told_apart(1.0)).any(1)
 
     def distinct(
         self, tolerance: float | None = None

@@ -73,15 +73,14 @@ class _Evaluation(NamedTuple):
 def couple(fits: Sequence[tuple[Posterior, Report, Rows]], run: Run) -> Coupling:
     """The first fit lends its space and the shapes of its kernel. All have the same rows."""
     lead, _, lead_rows = fits[0]
-    frame = replace(lead.graph.sites, nodes=None)
-    everywhere = locate_beside(lead.model, frame, lead_rows.table, "coords")
-    is_placed = ~np.isnan(everywhere.told_apart(1.0)).any(1)
+    everywhere = locate_beside(lead.model, lead.graph.sites, lead_rows.table, "coords")
+    is_placed = everywhere.are_placed()
+    placed = everywhere.take(is_placed)
     place = np.full(len(everywhere), -1)
-    place[is_placed] = everywhere.take(is_placed).distinct()[1]
+    place[is_placed] = placed.distinct()[1]
     responses = [_by_site(*fit, number, everywhere, place) for number, fit in enumerate(fits)]
     sites = functools.reduce(Sites.followed_by, (each.sites for each in responses))
     design = block_diag(*(each.design / each.scale for each in responses))
-    placed = everywhere.take(is_placed)
     some = rows_at(lead.model, placed.take(np.linspace(0, len(placed) - 1, _BLOCK).astype(int)))
     empty = np.zeros(design.shape[1])
     coupling = Coupling(
@@ -201,10 +200,9 @@ def _with_kernel(
         weights = (np.arange(_BLOCK) < len(part)) * 1.0
         return patch._replace(nuggets=coupling.errors[members]), left[members], weights
 
-    blocks = [
-        _log_density.given(model, start, 1 / -(-len(index) // _BLOCK) * np.ones(()), *block(part))
-        for part in cut(np.arange(len(index)), _BLOCK)
-    ]
+    parts = cut(np.arange(len(index)), _BLOCK)
+    share = np.asarray(1 / len(parts))
+    blocks = [_log_density.given(model, start, share, *block(part)) for part in parts]
 
     def objective(point: np.ndarray) -> _Evaluation:
         total = sum(in_threads(lambda each: np.asarray(each(point)), blocks), np.zeros(()))

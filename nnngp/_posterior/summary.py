@@ -167,19 +167,13 @@ def summarize_fit(
     diagnostics: dict[str, Any] = {
         k: dict(v) for k, v in report.diagnostics.items() if k != "diverging"
     }
-    status = "NOT CONVERGED: " + "; ".join(report.problems) if report.problems else "converged"
     if "diverging" in report.diagnostics:
         diagnostics |= {"divergences": int(report.diagnostics["diverging"].sum())}
-        status += f" ({diagnostics['divergences']} divergences)"
-    heading = (
-        f"{(report.rows >= 0).sum():,} observations, {posterior.graph.size:,} sites, "
-        f"{posterior.graph.neighbors.shape[1]} neighbors; {report.method}, {status}"
-    )
     notes = (_likelihood_note(posterior, report, len(terms)), *report.notes)
     kind = likelihood_kind(posterior, report)
     is_counted = kind != BOUND and model.local is None and not network_mask(model).any()
     return Summary(
-        heading,
+        heading_of(posterior, report),
         _ByName(estimates),
         _ByName({name: error for name, error in errors.items() if name in estimates}),
         diagnostics,
@@ -188,6 +182,16 @@ def summarize_fit(
         ranges,
         likelihood if kind else None,
         count_parameters(posterior, report, len(terms)) if is_counted else None,
+    )
+
+
+def heading_of(posterior: Posterior, report: Report) -> str:
+    status = "NOT CONVERGED: " + "; ".join(report.problems) if report.problems else "converged"
+    if "diverging" in report.diagnostics:
+        status += f" ({int(report.diagnostics['diverging'].sum())} divergences)"
+    return (
+        f"{(report.rows >= 0).sum():,} observations, {posterior.graph.size:,} sites, "
+        f"{posterior.graph.neighbors.shape[1]} neighbors; {report.method}, {status}"
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from .._geometry.graph import order_of
 from .._geometry.levels import levels
@@ -82,7 +83,7 @@ class Cokriging(AbstractLink):
         streams = [Stream(locators[name], rows[name], options) for name in locators]
         sites = locate_beside(self._lead, untagged(known), streams[0].rows.table, "new_coords")
         is_wanted = np.any([stream.rows.usable for stream in streams], axis=0)
-        placed = np.flatnonzero(is_wanted & ~np.isnan(sites.told_apart(1.0)).any(1))
+        placed = np.flatnonzero(is_wanted & sites.are_placed())
         targets = self._targets(streams, sites.take(placed), placed)
         for number, (stream, own) in enumerate(zip(streams, targets, strict=True)):
             borrowed = np.tile([0.0, 0.0, 1.0], (len(sites), 1))
@@ -98,18 +99,22 @@ class Cokriging(AbstractLink):
         numbers = range(len(self.coupling.scales))
         return {k: Pool(self._lead, self.coupling.sites, k, _OWN_NEIGHBORS) for k in numbers}
 
+    @functools.cached_property
+    def _samples(self) -> tuple[KDTree, float]:
+        """And the distance within which a new row lies on one. A raster's tiles share them."""
+        known = untagged(self.coupling.sites)
+        tolerance = known.tolerance()
+        return build_tree(known.told_apart(tolerance)), tolerance
+
     def _targets(self, streams: list[Stream], sites: Sites, placed: np.ndarray) -> list[_Targets]:
         """A new row at a sample's site shares that sample's noise, as one more analysis of it.
 
         If its own response was measured there, it is a second sample instead.
         """
         coupling = self.coupling
-        known = untagged(coupling.sites)
         response, place, _ = tags_of(coupling.sites)
-        tolerance = known.tolerance()
-        gaps, found = build_tree(known.told_apart(tolerance)).query(
-            sites.told_apart(tolerance), distance_upper_bound=tolerance
-        )
+        tree, tolerance = self._samples
+        gaps, found = tree.query(sites.told_apart(tolerance), distance_upper_bound=tolerance)
         fresh = -1.0 - np.arange(len(sites))
         matched = np.where(np.isfinite(gaps), place[found % len(place)], fresh)
         targets = []

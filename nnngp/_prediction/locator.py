@@ -46,8 +46,7 @@ class Locator:
         posterior = self.posterior
         known = posterior.graph.sites
         sites = locate_beside(posterior.model, known, rows.table, "new_coords", rows.nodes)
-        is_placed = ~np.isnan(sites.told_apart(self.tolerance)).any(1)
-        return rows._replace(usable=rows.usable & is_placed), sites
+        return rows._replace(usable=rows.usable & sites.are_placed()), sites
 
     @functools.cached_property
     @double_precision

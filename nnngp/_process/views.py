@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._geometry.neighbors import APART
 from .._geometry.sites import Sites
 from .._parts.covariance import AbstractCovariance, covariance, leaves_of, terms_of, unwrap
 from .._parts.model import Model
@@ -43,9 +42,7 @@ class View(NamedTuple):
     is_group: bool = False
 
     def __call__(self, sites: Sites) -> Float[np.ndarray, "sites projected"]:
-        """Each realization lies too far from the others to hold their neighbors."""
-        apart = [] if sites.realization is None else [APART * sites.realization]
-        return np.column_stack([self.of_points(sites.points), *apart])
+        return sites.kept_apart(self.of_points(sites.points))
 
     def of_points(self, points: Points) -> Float[np.ndarray, "sites projected"]:
         circles = [
